@@ -1,0 +1,164 @@
+"""CSV and TSV, on pandas' reader."""
+
+import dataclasses
+import io
+import re
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from spidersqn_jax.extras import require
+from spidersqn_jax.readers import dialect, labels, storage
+from spidersqn_jax.readers.dialect import Sheet
+from spidersqn_jax.readers.table import Layout, Table
+from spidersqn_jax.readers.text import Line, quote
+
+_LABEL_NAMES = ("label", "labels", "target", "class")
+_TRUTH = {"true": 1.0, "false": 0.0}
+_ASK_LABEL = "--label COLUMN (label=), a name or a position from 0"
+
+
+def read(lines: Iterable[Line], layout: Layout, dtype: np.dtype) -> Table:
+    """Read a table with one column of labels, and numbers in the others."""
+    sheet = dialect.inspect(lines, layout)
+    storage.check_dense_size(len(sheet.rows) * sheet.width * dtype.itemsize)
+    frame = _parse(sheet)
+    columns = [column for column in frame if not _is_padding(sheet, frame, column)]
+    label = _label_column(sheet, frame, columns, layout.label)
+    columns = [column for column in columns if column != label]
+    names = tuple(sheet.names[column] for column in columns) if sheet.names else None
+    if sheet.names and layout.columns and layout.columns != names:
+        columns, names = [_named(sheet.names, name) for name in layout.columns], layout.columns
+    if not columns:
+        raise ValueError("there is no column of features beside the labels")
+    features = np.empty((len(frame), len(columns)), dtype)
+    for position, column in enumerate(columns):
+        features[:, position] = _numbers(sheet, frame, column, dtype)
+    texts = _parse(sheet, usecols=[label], dtype=str)[label].tolist()
+    return Table(
+        features,
+        labels.parse(texts, lambda row: _place(sheet, row, label), sheet.decimal),
+        "CSV",
+        dataclasses.replace(
+            layout, label=(sheet.names and sheet.names[label]) or label, columns=names
+        ),
+    )
+
+
+def _parse(sheet: Sheet, **options: Any) -> Any:
+    pandas = require("pandas", "cli")
+    # Given a header as wide as the table, pandas pads the short rows with empty cells.
+    header = sheet.separator.join(map(str, range(sheet.width)))
+    with warnings.catch_warnings(action="ignore", category=pandas.errors.DtypeWarning):
+        frame = pandas.read_csv(
+            io.BytesIO("\n".join([header, *(row.text for row in sheet.rows)]).encode()),
+            sep=sheet.separator,
+            decimal=sheet.decimal,
+            na_filter=False,
+            skipinitialspace=True,
+            float_precision="round_trip",
+            **options,
+        )
+    return frame.rename(columns=int)
+
+
+def _place(sheet: Sheet, row: int, column: int) -> str:
+    name = quote(sheet.names[column]) if sheet.names and sheet.names[column] else column
+    return f"line {sheet.rows[row].number}, column {name}"
+
+
+def _is_padding(sheet: Sheet, frame: Any, column: int) -> bool:
+    """Whether an unnamed column is empty, or is the row index that pandas and R write first."""
+    if sheet.names and sheet.names[column] not in ("", "Unnamed: 0"):
+        return False
+    values = frame[column]
+    if sheet.names and column == 0 and values.dtype.kind != "f" and values.is_unique:
+        return True
+    return bool((values == "").all())
+
+
+def _named(names: list[str], name: str) -> int:
+    found = [i for i, other in enumerate(names) if other == name] or [
+        i for i, other in enumerate(names) if other.casefold() == name.casefold()
+    ]
+    if len(found) != 1:
+        raise ValueError(
+            f"one column named {quote(name)} is needed, and there are {len(found)}; "
+            f"the columns are {labels.show_all(names)}"
+        )
+    return found[0]
+
+
+def _label_column(sheet: Sheet, frame: Any, columns: list[int], label: str | int | None) -> int:
+    if label is None:
+        return _guess_label_column(sheet, frame, columns)
+    label = str(label).strip()
+    is_position = re.fullmatch(r"-?\d+", label)
+    if sheet.names and (label in sheet.names or not is_position):
+        return _named(sheet.names, label)
+    if not is_position:
+        raise ValueError(f"there is no header to find {quote(label)} in; give {_ASK_LABEL}")
+    if not -sheet.width <= int(label) < sheet.width:
+        raise ValueError(f"there is no column {label} among {sheet.width}; give {_ASK_LABEL}")
+    return int(label) % sheet.width
+
+
+def _guess_label_column(sheet: Sheet, frame: Any, columns: list[int]) -> int:
+    """The column named as labels usually are, else the only one of words, else the last."""
+    first, last = columns[0], columns[-1]
+    if sheet.names:
+        names = [name.casefold() for name in sheet.names]
+        for name in _LABEL_NAMES:
+            if name in names:
+                return _named(names, name)
+        if names[first] == "y":
+            return first
+        if names[last] == "y":
+            return last
+    words = [
+        column
+        for column in columns
+        if frame[column].dtype.kind not in "biuf"
+        and all(_cell(str(cell), sheet.decimal) is None for cell in frame[column])
+    ]
+    if len(words) == 1:
+        return words[0]
+    if not words and frame[first].nunique() == 2 < frame[last].nunique():
+        raise ValueError(
+            f"the labels could be the first column (two values) or the last; give {_ASK_LABEL}"
+        )
+    return last
+
+
+def _cell(text: str, decimal: str) -> float | None:
+    return _TRUTH.get(text.strip().casefold(), labels.to_number(text.strip(), decimal))
+
+
+def _numbers(sheet: Sheet, frame: Any, column: int, dtype: np.dtype) -> np.ndarray:
+    """A column of features, or an error at its first cell that is not a finite number."""
+    values = frame[column]
+    if values.dtype.kind not in "biuf":
+        values = [_cell(cell, sheet.decimal) if isinstance(cell, str) else cell for cell in values]
+    numbers = np.asarray(values, float)
+    usable = np.abs(numbers) <= np.finfo(dtype).max
+    if usable.all():
+        return numbers
+    row = int(usable.argmin())
+    text = (dialect.cells(sheet.rows[row], sheet.separator) + [""] * sheet.width)[column]
+    if labels.is_missing(text):
+        cause = "is a missing value; fill it in or remove the row"
+    elif not np.isnan(numbers[row]):
+        cause = f"is too large for {dtype}; rescale the column"
+    elif re.fullmatch(r"[-+]?\d[\d.,' ]*", text):
+        cause = (
+            f"is not a number with the decimal mark {sheet.decimal!r}; use one mark throughout, "
+            "and no thousands separators"
+        )
+    else:
+        cause = (
+            "is not a number; write the column as plain numbers or remove it, or if it holds "
+            f"the labels give {_ASK_LABEL}"
+        )
+    raise ValueError(f"{_place(sheet, row, column)}: {quote(text)} {cause}")

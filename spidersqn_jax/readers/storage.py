@@ -1,0 +1,62 @@
+"""Dense or sparse storage of features, and the limits on their size."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from spidersqn_jax.extras import require
+from spidersqn_jax.readers.table import Matrix
+
+MAX_FEATURES = 100_000_000
+MAX_DENSE_BYTES = 64 * 2**30
+BIG_BYTES = 256 * 2**20
+
+
+def check_dense_size(size: int) -> None:
+    """Refuse a dense array of `size` bytes if that is over the limit."""
+    if size > MAX_DENSE_BYTES:
+        raise ValueError(
+            f"dense features would take {size / 2**30:,.0f} GiB, and the limit is "
+            f"{MAX_DENSE_BYTES // 2**30} GiB; keep them sparse, or use fewer rows"
+        )
+
+
+def prefers_sparse(shape: tuple[int, int], nonzeros: int, dtype: DTypeLike) -> bool:
+    """Whether a dense array would be both big and mostly zeros."""
+    entries = shape[0] * shape[1]
+    return entries * np.dtype(dtype).itemsize > BIG_BYTES and 2 * nonzeros < entries
+
+
+def count_nonzeros(features: Matrix) -> int:
+    """The number of entries that are not zero."""
+    values = features if isinstance(features, np.ndarray) else features.data
+    return int(np.count_nonzero(values))
+
+
+def csr(values: np.ndarray, indices: np.ndarray, starts: np.ndarray, width: int) -> Matrix:
+    """A CSR array, with 32-bit indices if they fit."""
+    index = np.int32 if len(values) < 2**31 else np.int64
+    parts = (values, indices.astype(index, copy=False), starts.astype(index, copy=False))
+    return require("scipy.sparse", "cli").csr_array(parts, shape=(len(starts) - 1, width))
+
+
+def store(features: Matrix, sparse: bool) -> Matrix:
+    """`features` as a CSR array or as a NumPy array."""
+    if sparse:
+        return require("scipy.sparse", "cli").csr_array(features)
+    if isinstance(features, np.ndarray):
+        return features
+    check_dense_size(features.shape[0] * features.shape[1] * features.dtype.itemsize)
+    return features.toarray()
+
+
+def with_width(features: Matrix, width: int) -> Matrix:
+    """`features` cut to `width` columns, or padded to it with zeros."""
+    rows, present = features.shape
+    if width == present:
+        return features
+    if width < present:
+        return features[:, :width]
+    if isinstance(features, np.ndarray):
+        check_dense_size(rows * width * features.dtype.itemsize)
+        return np.pad(features, ((0, 0), (0, width - present)))
+    return csr(features.data, features.indices, features.indptr, width)

@@ -1,0 +1,42 @@
+"""What a reader is told about a file, and what it gives back."""
+
+import dataclasses
+from typing import Any, Literal
+
+import numpy as np
+
+# A NumPy array or a SciPy CSR array; SciPy is optional and has no type information.
+Matrix = Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How to read a file. A reader works out whatever is `None`.
+
+    `label`, `header`, `decimal` and `columns` (the names of the features) concern CSV,
+    `zero_based` concerns LIBSVM, and `split` concerns .npz.
+    """
+
+    label: str | int | None = None
+    header: bool | None = None
+    decimal: str | None = None
+    columns: tuple[str, ...] | None = None
+    zero_based: bool | None = None
+    split: Literal["train", "test"] = "train"
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """A file's content.
+
+    Attributes:
+        features: One row per example.
+        labels: As in the file: float64, or strings.
+        format: The kind of file.
+        layout: How the file was read, so that a test file can be read the same way.
+    """
+
+    features: Matrix
+    labels: np.ndarray
+    format: Literal["LIBSVM", "CSV", "npz"]
+    layout: Layout
