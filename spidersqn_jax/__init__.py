@@ -1,0 +1,51 @@
+"""Stochastic quasi-Newton optimizers for JAX, in the Optax style."""
+
+from spidersqn_jax import datasets, losses
+from spidersqn_jax.drivers.minimize import minimize
+from spidersqn_jax.drivers.objective import prepare_step
+from spidersqn_jax.drivers.results import History, Result, Status
+from spidersqn_jax.methods import (
+    online_spider_sqn,
+    online_spider_sqn_m,
+    online_spider_sqn_med,
+    online_spider_sqn_mer,
+    sdlbfgs,
+    sdlbfgs_vr,
+    spider_boost,
+    spider_med,
+    spider_sqn,
+    spider_sqn_m,
+    spider_sqn_med,
+    spider_sqn_mer,
+)
+from spidersqn_jax.transforms.estimators import spider, svrg
+from spidersqn_jax.transforms.inspection import eval_params
+from spidersqn_jax.transforms.momentum import coupled_momentum
+from spidersqn_jax.transforms.sdlbfgs import scale_by_sdlbfgs
+
+__all__ = [
+    "History",
+    "Result",
+    "Status",
+    "coupled_momentum",
+    "datasets",
+    "eval_params",
+    "losses",
+    "minimize",
+    "online_spider_sqn",
+    "online_spider_sqn_m",
+    "online_spider_sqn_med",
+    "online_spider_sqn_mer",
+    "prepare_step",
+    "scale_by_sdlbfgs",
+    "sdlbfgs",
+    "sdlbfgs_vr",
+    "spider",
+    "spider_boost",
+    "spider_med",
+    "spider_sqn",
+    "spider_sqn_m",
+    "spider_sqn_med",
+    "spider_sqn_mer",
+    "svrg",
+]

@@ -1,0 +1,1 @@
+"""Training loops around the transformations."""

@@ -1,0 +1,173 @@
+"""`minimize`: its arguments, defaults and result. The loop itself is in `loop.py`."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.typing import ArrayLike
+
+from spidersqn_jax import methods
+from spidersqn_jax.drivers import loop, objective, progress as progress_bar
+from spidersqn_jax.drivers.results import History, Result, Status
+from spidersqn_jax.drivers.sampling import Rows, rows_of
+from spidersqn_jax.transforms import arguments
+from spidersqn_jax.transforms.inspection import find
+from spidersqn_jax.transforms.vectors import Tree
+
+# The paper's batch size.
+BATCH_SIZE = 256
+# The history's length is a power of two in this range, so most budgets share a compiled program.
+HISTORY_SIZES = (2**10, 2**16)
+
+
+def minimize(
+    loss_fn: objective.LossFn,
+    params: Tree,
+    data: Tree,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    key: jax.Array | None = None,
+    batch_size: int | None = None,
+    max_passes: ArrayLike = 200,
+    tol: ArrayLike = 1e-4,
+    progress: bool = False,
+    chunk_size: int | None = None,
+    state: optax.OptState | None = None,
+) -> Result:
+    """Minimize the mean of a loss over `data`, in one compiled program.
+
+    It works under `jax.jit` and `jax.vmap`. A second call with the same loss function, optimizer
+    and shapes does not compile again.
+
+    Args:
+        loss_fn: `loss_fn(params, batch)`, a mean over the batch plus any penalty. A loss with
+            dropout is `loss_fn(params, batch, key)`, with no default for the key.
+        params: The starting point, a pytree of floating-point arrays.
+        data: A pytree of arrays with a leading example axis. A leaf may be sparse (SciPy or
+            `BCOO`), sharded by rows, or a `numpy.memmap`, which stays on the host.
+        optimizer: Any Optax optimizer. The default is `auto_spider_sqn()`.
+        key: Seeds the batches and the loss. The default is `jax.random.key(0)`.
+        batch_size: Rows per step, drawn with replacement; at or above the number of rows, all of
+            them. The default grows with the data for `auto_spider_sqn`, is all the data for an
+            optimizer with a line search, and is otherwise 256.
+        max_passes: The budget, in evaluations of the loss on all the rows.
+        tol: Stop when the 2-norm of the full gradient is at most this.
+        progress: Show a bar on standard error. It needs the `cli` extra.
+        chunk_size: Rows in one piece of a full evaluation. Lower it if activations do not fit.
+        state: To go on from an earlier result with its curvature memory, pass `result.params`
+            as `params`, `result.state` here, and the same optimizer.
+
+    Returns:
+        A `Result`, whose `value` and `grad_norm` are exact for its `params`. Check its `status`.
+
+    Examples:
+        >>> data = sq.datasets.synthetic(5000, 40)
+        >>> result = sq.minimize(sq.losses.nonconvex_logistic, jnp.zeros(40), data)
+        >>> result.status == sq.Status.CONVERGED
+        True
+    """
+    objective.takes_key(loss_fn)
+    arguments.check_params(params)
+    arguments.check_number("max_passes", max_passes, lambda x: x > 0, "a positive number")
+    arguments.check_number("tol", tol, lambda x: x >= 0, "a number that is at least 0")
+    rows = rows_of(data)
+    optimizer = _check_optimizer(methods.spider_sqn(0.05, 64) if optimizer is None else optimizer)
+    plan = loop.Plan(
+        loss_fn=loss_fn if _hashable(loss_fn) else functools.partial(loss_fn),
+        optimizer=optimizer,
+        batch_size=rows.round_up(_choose_batch_size(batch_size, optimizer, params, rows)),
+        chunk_size=objective.choose_chunk_size(rows, chunk_size),
+        history_size=_history_size(max_passes),
+        progress=progress,
+    )
+    if state is not None:
+        _check_state(state, optimizer, params)
+    inputs = loop.Inputs(rows, _check_key(key), *(_as_float(x) for x in (max_passes, tol)))
+    if progress:
+        progress_bar.tqdm()  # a missing extra fails here, not inside the compiled program
+    return _deliver(*_solve(plan, inputs, params, state))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(plan: loop.Plan, inputs: loop.Inputs, params: Tree, state: Any) -> tuple[Result, Any]:
+    run = loop.advance(plan, inputs, loop.start(plan, inputs, params, state))
+    return loop.finish(plan, inputs, run)
+
+
+def _deliver(result: Result, entries: jax.Array) -> Result:
+    """Outside `jit` and `vmap`: a real Status, and a history without its padding."""
+    if _traced(result.status):
+        return result
+    status = Status(int(result.status))
+    if status == Status.NOT_A_MEAN:
+        raise ValueError(status.message)
+    history = History(*(np.asarray(x)[: int(entries)] for x in result.history))
+    return result._replace(status=status, history=history)
+
+
+def _choose_batch_size(
+    batch_size: int | None, optimizer: optax.GradientTransformation, params: Tree, rows: Rows
+) -> int:
+    if batch_size is not None:
+        return arguments.static_size("batch_size", batch_size)
+    state = jax.eval_shape(optimizer.init, params)
+    return rows.count if find(state, loop.LINE_SEARCHES) else BATCH_SIZE
+
+
+def _history_size(max_passes: Any) -> int:
+    """Room for a check at every pass. In a full history, the newest entry replaces the last."""
+    wanted = 0 if _traced(max_passes) else float(max_passes) + 1
+    return 2 ** int(np.ceil(np.log2(np.clip(wanted, *HISTORY_SIZES))))
+
+
+def _check_optimizer(optimizer: Any) -> optax.GradientTransformation:
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an Optax GradientTransformation, but got {optimizer!r}. Call the "
+            "factory, as in optimizer=optax.adam(1e-3)."
+        )
+    return optimizer
+
+
+def _check_state(state: Any, optimizer: optax.GradientTransformation, params: Tree) -> None:
+    def layout(tree: Tree) -> Any:
+        return jax.tree.structure(tree), [jnp.shape(x) for x in jax.tree.leaves(tree)]
+
+    if layout(state) != layout(jax.eval_shape(optimizer.init, params)):
+        raise ValueError(
+            "state does not belong to this optimizer and these params. Pass the optimizer of the "
+            "run that gave it, or leave state out to start afresh."
+        )
+
+
+def _check_key(key: Any) -> jax.Array:
+    if key is None:
+        return jax.random.key(0)
+    if getattr(key, "dtype", None) == jnp.uint32 and key.ndim == 1:
+        key = jax.random.wrap_key_data(key)
+    if (
+        not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key))
+        or key.ndim
+    ):
+        raise TypeError(f"key must be one random key, such as jax.random.key(0), but got {key!r}.")
+    return key
+
+
+def _as_float(x: Any) -> Any:
+    """One type for 200 and 200.0, so that they share a compiled program."""
+    return x if _traced(x) else float(x)
+
+
+def _hashable(x: Any) -> bool:
+    try:
+        return isinstance(x, Hashable) and hash(x) is not None
+    except TypeError:
+        return False
+
+
+def _traced(x: Any) -> bool:
+    return isinstance(x, jax.core.Tracer)

@@ -1,0 +1,83 @@
+"""What the drivers return."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import optax
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. Under `jit` or `vmap` it is an integer array, which compares equal.
+
+    Examples:
+        >>> sq.Status(0).name
+        'CONVERGED'
+    """
+
+    CONVERGED = 0
+    MAX_PASSES = 1
+    STALLED = 2
+    NON_FINITE = 3
+    NOT_A_MEAN = 4
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The gradient norm reached tol. For more accuracy, try a lower tol.",
+    Status.MAX_PASSES: (
+        "The budget ran out before the gradient norm reached tol. Try a larger max_passes (or "
+        "more batches), scaling the features alike, or another learning rate if you set one."
+    ),
+    Status.STALLED: (
+        "No step lowers the loss any more, though the run has not converged. Usually the "
+        "floating-point precision is used up: try a larger tol, or float64 (jax_enable_x64). "
+        "Otherwise check that the loss is smooth, and try a lower learning rate if you set one."
+    ),
+    Status.NON_FINITE: (
+        "The loss or its gradient is NaN or infinite. Check the data and the starting params for "
+        "such values. If the run diverged, try a lower learning rate, a larger delta or the "
+        "default optimizer. The result holds the best finite point, if there was one."
+    ),
+    Status.NOT_A_MEAN: (
+        "loss_fn grows with the number of rows in the batch, so it looks like a sum. Try "
+        "jnp.mean in place of jnp.sum: batches and the whole data must be on one scale."
+    ),
+}
+
+
+class History(NamedTuple):
+    """One entry per full evaluation, from the start on.
+
+    Under `jit` or `vmap` the arrays have a fixed length, and repeat the last entry to fill it.
+    """
+
+    passes: Any
+    value: Any
+    grad_norm: Any
+
+
+class Result(NamedTuple):
+    """The outcome of a run.
+
+    Attributes:
+        params: The best point that was checked.
+        value: The loss on all the data at `params`.
+        grad_norm: The 2-norm of its gradient.
+        passes: Rows that the loss saw, divided by the rows of the data.
+        status: Why the run ended.
+        history: Passes, value and gradient norm at each full evaluation.
+        state: The optimizer's last state, for `diagnose` or for going on.
+    """
+
+    params: Any
+    value: jax.Array
+    grad_norm: jax.Array
+    passes: jax.Array
+    status: Status | jax.Array
+    history: History
+    state: optax.OptState

@@ -1,0 +1,152 @@
+"""Sparse feature matrices whose batches cost what their nonzeros cost.
+
+A compiled program needs fixed shapes, but rows differ in length. Padding every row to the longest
+wastes memory and time. Here a selection of rows is only their offsets into the shared CSR arrays,
+and a product loops over as many fixed-size blocks of nonzeros as those rows need.
+"""
+
+import dataclasses
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+# Nonzeros in one block: enough to amortise a loop iteration, few enough to stay in cache.
+BLOCK = 16384
+# Rows are read in pieces of a width between these two, near the mean length of a row.
+WIDTHS = (4, 64)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SparseRows:
+    """What a loss receives in place of a sparse matrix. It supports `@` with a dense array."""
+
+    values: Any  # padded at the end by one piece
+    columns: Any
+    starts: Any
+    lengths: Any
+    n_columns: int = dataclasses.field(metadata={"static": True})
+    width: int = dataclasses.field(metadata={"static": True})
+
+    ndim = 2
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.starts), self.n_columns
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.values.dtype
+
+    def select(self, pick: Callable[[Any], Any]) -> "SparseRows":
+        """The rows that `pick` takes from an array with one entry per row."""
+        return dataclasses.replace(self, starts=pick(self.starts), lengths=pick(self.lengths))
+
+    def __matmul__(self, other: Any) -> jax.Array:
+        other = jnp.asarray(other, jnp.result_type(other, self.dtype))
+        if other.ndim not in (1, 2) or len(other) != self.n_columns:
+            raise TypeError(f"Cannot multiply features of shape {self.shape} by {other.shape}.")
+        return _product(self, other)
+
+    def todense(self) -> jax.Array:
+        """The rows as a dense array."""
+
+        def add(out: jax.Array, rows: jax.Array, columns: jax.Array, x: jax.Array) -> jax.Array:
+            return out.at[rows[:, None], columns].add(x)
+
+        return _fold(self, add, jnp.zeros(self.shape, self.dtype))
+
+    def __jax_array__(self) -> jax.Array:
+        raise TypeError(
+            "These features are sparse. In the loss, use `features @ weights`, or call "
+            "`features.todense()` to make the batch a dense array."
+        )
+
+
+def is_sparse(x: Any) -> bool:
+    """Whether `x` is a SciPy sparse matrix, a `BCOO`, a `BCSR` or `SparseRows`."""
+    # Whoever made such a matrix has imported its module; we need not.
+    scipy, ours = sys.modules.get("scipy.sparse"), sys.modules.get("jax.experimental.sparse")
+    return (
+        isinstance(x, SparseRows)
+        or (scipy is not None and scipy.issparse(x))
+        or (ours is not None and isinstance(x, ours.BCOO | ours.BCSR))
+    )
+
+
+def as_rows(x: Any) -> Any:
+    """A sparse matrix as `SparseRows`; anything else as it is."""
+    if isinstance(x, SparseRows) or not is_sparse(x):
+        return x
+    if x.ndim != 2 or getattr(x, "n_batch", 0) or getattr(x, "n_dense", 0):
+        raise ValueError(f"Sparse data must be a plain matrix of rows and features, but is {x!r}.")
+    if hasattr(x, "tocsr"):
+        x = x.tocsr()
+        values, columns, offsets, xp = x.data, x.indices, x.indptr, np
+    else:
+        (values, columns, offsets), xp = _compress(x), jnp
+    if max(len(values), x.shape[1]) >= 2**31 - BLOCK:
+        raise ValueError("Sparse data must have fewer than 2**31 nonzeros and features.")
+    width = int(np.clip(2 ** np.ceil(np.log2(1 + len(values) / max(x.shape[0], 1))), *WIDTHS))
+    columns, offsets = xp.asarray(columns, np.int32), xp.asarray(offsets, np.int32)
+    values, columns = xp.pad(values, (0, width)), xp.pad(columns, (0, width))
+    return SparseRows(values, columns, offsets[:-1], xp.diff(offsets), x.shape[1], width)
+
+
+def _compress(x: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The CSR arrays of a `BCOO` or `BCSR`, which may be traced, unsorted or padded."""
+    x = x.to_bcoo() if hasattr(x, "to_bcoo") else x
+    rows, columns, values = x.indices[:, 0], x.indices[:, 1], x.data
+    if not x.indices_sorted:
+        rows, columns, values = lax.sort((rows, columns, values))
+    values = jnp.where(columns < x.shape[1], values, 0)
+    offsets = jnp.searchsorted(rows, jnp.arange(x.shape[0] + 1))
+    return values, jnp.minimum(columns, x.shape[1] - 1), offsets
+
+
+def _fold(matrix: SparseRows, visit: Callable[..., jax.Array], out: jax.Array) -> jax.Array:
+    """Fold `visit(out, rows, columns, values)` over blocks of pieces, each from a single row."""
+    width, n_rows = matrix.width, matrix.shape[0]
+    size = max(1, min(BLOCK // width, n_rows))
+    pieces = (matrix.lengths + (width - 1)) // width
+    ends = jnp.cumsum(pieces, dtype=jnp.int32)
+
+    def block(i: jax.Array, out: jax.Array) -> jax.Array:
+        piece = i * size + jnp.arange(size, dtype=jnp.int32)
+        rows = jnp.minimum(jnp.searchsorted(ends, piece, side="right"), n_rows - 1)
+        done = (piece - (ends - pieces)[rows]) * width
+        inside = jnp.arange(width)[None, :] < (matrix.lengths[rows] - done)[:, None]
+
+        def read(array: jax.Array) -> jax.Array:
+            window = lambda start: lax.dynamic_slice_in_dim(array, start, width)
+            return jax.vmap(window)(matrix.starts[rows] + done)
+
+        return visit(out, rows, read(matrix.columns), jnp.where(inside, read(matrix.values), 0))
+
+    matrix = jax.tree.map(jnp.asarray, matrix)
+    return lax.fori_loop(jnp.int32(0), (ends[-1] + (size - 1)) // size, block, out)
+
+
+@jax.custom_vjp
+def _product(matrix: SparseRows, other: jax.Array) -> jax.Array:
+    def add(out: jax.Array, rows: jax.Array, columns: jax.Array, x: jax.Array) -> jax.Array:
+        terms = jnp.expand_dims(x, range(2, other.ndim + 1)) * other[columns]
+        return out.at[rows].add(terms.sum(1))
+
+    return _fold(matrix, add, jnp.zeros((matrix.shape[0], *other.shape[1:]), other.dtype))
+
+
+def _transposed_product(matrix: SparseRows, other: jax.Array) -> tuple[None, jax.Array]:
+    def add(out: jax.Array, rows: jax.Array, columns: jax.Array, x: jax.Array) -> jax.Array:
+        terms = jnp.expand_dims(x, range(2, other.ndim + 1)) * other[rows][:, None]
+        return out.at[columns].add(terms)
+
+    return None, _fold(matrix, add, jnp.zeros((matrix.n_columns, *other.shape[1:]), other.dtype))
+
+
+_product.defvjp(lambda matrix, other: (_product(matrix, other), matrix), _transposed_product)

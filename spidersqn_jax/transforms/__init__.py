@@ -1,0 +1,1 @@
+"""Pure Optax pieces: no I/O, no random numbers and no host callbacks."""

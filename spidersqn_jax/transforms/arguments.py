@@ -1,0 +1,73 @@
+"""Checks of arguments, with messages that name the remedy. Traced values pass unchecked."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spidersqn_jax.transforms.vectors import Tree
+
+_HOW_TO_PASS = {
+    "params": "call update(grads, state, params, ...)",
+    "value_fn": "pass value_fn=lambda p: loss(p, batch) to update, with the batch of grads",
+    "full_value_fn": "pass full_value_fn=lambda p: loss(p, data) to update",
+}
+
+
+def check_number(name: str, value: Any, valid: Callable[[Any], Any], wanted: str) -> None:
+    """Refuse a `value` that is not one real number for which `valid` holds."""
+    if isinstance(value, jax.core.Tracer):
+        return
+    number = np.asarray(value)
+    if number.ndim or not any(jnp.issubdtype(number.dtype, t) for t in (jnp.integer, jnp.floating)):
+        raise TypeError(f"{name} must be {wanted}, but got {value!r}.")
+    if not valid(float(number)):
+        raise ValueError(f"{name} must be {wanted}, but got {value!r}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    check_number(name, value, lambda x: 0 < x < np.inf, "a positive, finite number")
+
+
+def check_count(name: str, value: Any) -> None:
+    check_number(name, value, lambda x: x >= 1 and x.is_integer(), "a positive whole number")
+
+
+def static_size(name: str, value: Any) -> int:
+    """`value` as a positive Python int, as array shapes need."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"{name} sets an array's shape, so it must be static: pass a Python int, not a value "
+            f"traced by jit or vmap. With optax.inject_hyperparams, use static_args='{name}'."
+        )
+    check_count(name, value)
+    return int(value)
+
+
+def require(owner: str, **arguments: Any) -> None:
+    """Refuse a call of `update` that lacks one of `arguments`."""
+    for name, value in arguments.items():
+        if value is None:
+            raise ValueError(f"{owner} needs {name}: {_HOW_TO_PASS[name]}.")
+
+
+def check_params(params: Tree) -> None:
+    """Refuse leaves that are not real floating point."""
+    for path, leaf in jax.tree.leaves_with_path(params):
+        numeric = hasattr(leaf, "dtype") or isinstance(leaf, numbers.Number)
+        if numeric and jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+            continue
+        kind = jnp.result_type(leaf) if numeric else type(leaf).__name__
+        remedy = (
+            "Store its real and imaginary parts as two real leaves"
+            if numeric and jnp.iscomplexobj(leaf)
+            else "Cast it to a float dtype or, if it is not to be trained (an integer counter, "
+            "a function), keep it out of params"
+        )
+        raise TypeError(
+            f"params{jax.tree_util.keystr(path)} is {kind}, but only real floating-point leaves "
+            f"can be optimized. {remedy}."
+        )

@@ -1,0 +1,80 @@
+"""What refresh steps reveal about the estimator and its use. `diagnose` puts it into words."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.vectors import Tree
+
+# Two computations of one gradient may differ by this share of the largest batch gradient seen,
+# or by a few roundings where the params have fewer digits than float32.
+MISMATCH_TOLERANCE = 1e-4
+MISMATCH_ROUNDINGS = 8
+# A cosine above this counts as parallel.
+PARALLEL = 0.99
+
+
+class Audit(NamedTuple):
+    """Evidence gathered at refresh steps."""
+
+    refreshes: jax.Array
+    estimator_error: jax.Array  # |estimate - gradient| / |gradient| at the last refresh
+    peak_norm: jax.Array  # of the batch gradients
+    mismatches: jax.Array  # refreshes whose incoming updates were not the gradient of value_fn
+    reshaped: jax.Array  # those that differed along the params or the gradient
+    loss_ratios: jax.Array  # how many ratios of batch loss to full loss were positive and finite
+    log_loss_ratio: jax.Array  # the sum of their logarithms
+
+
+def start(params: Tree) -> Audit:
+    return Audit(
+        refreshes=jnp.int32(0),
+        estimator_error=vectors.scalar(0, params),
+        peak_norm=vectors.scalar(0, params),
+        mismatches=jnp.int32(0),
+        reshaped=jnp.int32(0),
+        loss_ratios=jnp.int32(0),
+        log_loss_ratio=vectors.scalar(0, params),
+    )
+
+
+def compare_estimate(audit: Audit, estimate: Tree, gradient: Tree) -> Audit:
+    """Record a refresh that replaced `estimate` by `gradient`."""
+    error = vectors.norm(optax.tree.sub(estimate, gradient))
+    error = jnp.where(audit.refreshes > 0, vectors.ratio(error, vectors.norm(gradient)), 0)
+    return audit._replace(refreshes=audit.refreshes + 1, estimator_error=error)
+
+
+def compare_updates(audit: Audit, updates: Tree, batch_grad: Tree, params: Tree) -> Audit:
+    """Record whether the incoming `updates` were the gradient of `value_fn`."""
+    eps = max(
+        (float(jnp.finfo(jnp.result_type(x)).eps) for x in jax.tree.leaves(params)), default=0
+    )
+    difference = optax.tree.sub(updates, batch_grad)
+    size = vectors.norm(difference)
+    peak = jnp.fmax(audit.peak_norm, vectors.norm(batch_grad))
+    mismatch = size > max(MISMATCH_TOLERANCE, MISMATCH_ROUNDINGS * eps) * peak
+
+    def parallel(other: Tree) -> jax.Array:
+        return jnp.abs(vectors.dot(difference, other)) > PARALLEL * size * vectors.norm(other)
+
+    # Weight decay adds a multiple of the params; clipping and scaling, one of the gradient.
+    reshaped = parallel(vectors.widen(params)) | parallel(batch_grad)
+    return audit._replace(
+        peak_norm=peak,
+        mismatches=audit.mismatches + mismatch,
+        reshaped=audit.reshaped + (mismatch & reshaped),
+    )
+
+
+def compare_losses(audit: Audit, batch_value: jax.Array, full_value: jax.Array) -> Audit:
+    """Record the ratio of the batch loss to the full loss, which is near 1 for two means."""
+    ratio = vectors.ratio(batch_value * jnp.sign(full_value), jnp.abs(full_value))
+    valid = jnp.isfinite(ratio) & (ratio > 0)
+    return audit._replace(
+        loss_ratios=audit.loss_ratios + valid,
+        log_loss_ratio=audit.log_loss_ratio + jnp.log(jnp.where(valid, ratio, 1)),
+    )

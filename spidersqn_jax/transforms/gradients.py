@@ -1,0 +1,90 @@
+"""Gradients of the `value_fn` and `full_value_fn` that callers pass to `update`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.vectors import Tree
+
+ValueFn = Callable[[Tree], Any]
+
+
+class Cue(NamedTuple):
+    """A driver's word on the step, passed to `update` as `cue`.
+
+    A driver that reads `refresh_due` knows each step's kind in advance. Saying so removes the
+    branch from the compiled step, and spares the evaluations that the driver has made already.
+    """
+
+    refresh: bool
+    grad: Tree  # of value_fn at the params
+    full_value: jax.Array | None = None  # given when `refresh` is true
+    full_grad: Tree = None
+
+
+def value_and_grad(fn: ValueFn | None, point: Tree, params: Tree) -> tuple[jax.Array, Tree]:
+    """`fn` and its gradient at `point`, evaluated in the dtypes of `params`, then widened."""
+    assert fn is not None
+
+    def checked(p: Tree) -> jax.Array:
+        value = fn(p)
+        check_scalar(value)
+        return value
+
+    try:
+        value, grad = jax.value_and_grad(checked)(vectors.cast_like(point, params))
+    except (TypeError, AttributeError, ValueError) as error:
+        if not any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+            raise
+        raise ValueError(
+            "value_fn failed on params whose frozen leaves optax.masked or optax.partition had "
+            "removed. Build the arguments of update with spidersqn_jax.prepare_step, which puts "
+            "those leaves back."
+        ) from error
+    return vectors.scalar(value, params), vectors.widen(grad)
+
+
+def gradient_change(
+    fn: ValueFn | None, params: Tree, previous: Tree, cue: Cue | None
+) -> tuple[Tree, int]:
+    """The gradient of `fn` at `params` less that at `previous`, and the calls of `fn` it took."""
+    now = value_and_grad(fn, params, params)[1] if cue is None else restrict(cue.grad, params)
+    change = optax.tree.sub(now, value_and_grad(fn, previous, params)[1])
+    return change, 2 if cue is None else 1
+
+
+def check_scalar(value: Any) -> None:
+    """Refuse a loss that is not one real number."""
+    is_array = hasattr(value, "shape") or isinstance(value, float)
+    if is_array and jnp.shape(value) == () and jnp.issubdtype(jnp.result_type(value), jnp.floating):
+        return
+    got = f"shape {jnp.shape(value)} of {jnp.result_type(value)}" if is_array else type(value)
+    raise TypeError(
+        f"The loss (loss_fn or value_fn) must return one floating-point scalar, but returned "
+        f"{got}. Return the mean over the batch, and nothing else."
+    )
+
+
+def restrict(tree: Tree, params: Tree) -> Tree:
+    """`tree`, widened, without the leaves that `optax.masked` has removed from `params`."""
+    return jax.tree.map(
+        lambda p, x: p if _is_masked(p) else vectors.widen(vectors.cast_like(x, p)),
+        params,
+        tree,
+        is_leaf=_is_masked,
+    )
+
+
+def unmasked(fn: ValueFn, params: Tree) -> ValueFn:
+    """`fn`, taking from `params` any leaves that `optax.masked` has removed from its argument."""
+    return lambda point: fn(
+        jax.tree.map(lambda x, p: p if _is_masked(x) else x, point, params, is_leaf=_is_masked)
+    )
+
+
+def _is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)

@@ -1,0 +1,35 @@
+"""Branches that stay branches under `vmap`.
+
+`lax.cond` on a batched predicate runs both sides in every call. Asking whether any lane wants a
+branch gives an unbatched predicate, so an expensive side runs only when some lane needs it.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import optax
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def any_lane(flag: jax.Array) -> jax.Array:
+    """Whether `flag` holds in any lane of the enclosing vmaps."""
+    return flag
+
+
+@any_lane.def_vmap
+def _any_lane_batched(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return any_lane(flags.any()), False
+
+
+def run_if(flag: bool | jax.Array, branch: Callable[[], T], otherwise: T) -> T:
+    """`branch()` in the lanes where `flag` holds. A Python bool is settled while tracing."""
+    if isinstance(flag, bool):
+        return branch() if flag else otherwise
+    return lax.cond(
+        any_lane(flag), lambda: optax.tree.where(flag, branch(), otherwise), lambda: otherwise
+    )

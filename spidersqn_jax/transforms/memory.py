@@ -1,0 +1,94 @@
+"""The curvature memory and the two-loop recursion that every method shares.
+
+The recursion runs over m coefficients instead of m vectors. It reads the memory twice, in four
+matrix-vector products, and needs two reductions when the params are sharded. Unlike a form built
+on all the pairs' inner products, it forms the vector between the two loops, which keeps float32
+accurate on nearly collinear pairs and allows any diagonal initial matrix.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.vectors import Tree
+
+
+class CurvatureMemory(NamedTuple):
+    """A ring buffer of the newest m pairs (s, y). An empty slot has rho = 0."""
+
+    s: Tree  # the params' tree, each leaf with a leading axis of m
+    y: Tree
+    rho: jax.Array  # 1 / s_i.y_i
+    sy: jax.Array  # s_i.y_j where pair i is older than pair j, else 0
+    head: jax.Array  # the slot to write next, which holds the oldest pair
+
+
+def empty(params: Tree, size: int) -> CurvatureMemory:
+    """A memory with room for `size` pairs."""
+
+    def stack() -> Tree:
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), vectors.zeros(params))
+
+    dtype = vectors.scalar_dtype(params)
+    rho, sy = jnp.zeros(size, dtype), jnp.zeros((size, size), dtype)
+    return CurvatureMemory(stack(), stack(), rho, sy, jnp.zeros((), jnp.int32))
+
+
+def usable(curvature: jax.Array) -> jax.Array:
+    """Whether s.y is positive and finite, with a finite reciprocal."""
+    return (curvature >= jnp.finfo(curvature.dtype).tiny) & (
+        curvature <= 1 / jnp.finfo(curvature.dtype).tiny
+    )
+
+
+def push(
+    memory: CurvatureMemory, s: Tree, y: Tree, curvature: jax.Array, keep: jax.Array
+) -> CurvatureMemory:
+    """Put (s, y), whose s.y is `curvature`, in the oldest pair's place, if `keep` holds."""
+    size = memory.rho.size
+
+    def write(rows: jax.Array, new: jax.Array) -> jax.Array:
+        old = lax.dynamic_index_in_dim(rows, memory.head, keepdims=False, **_IN_RANGE)
+        new = jnp.where(keep, new, old)
+        return lax.dynamic_update_index_in_dim(rows, new, memory.head, 0, **_IN_RANGE)
+
+    all_s, all_y = jax.tree.map(write, (memory.s, memory.y), (s, y))
+    slot = keep & (jnp.arange(size) == memory.head)
+    sy = jnp.where(slot[None, :], vectors.row_dots(all_s, y)[..., None], memory.sy)
+    return CurvatureMemory(
+        s=all_s,
+        y=all_y,
+        rho=jnp.where(slot, vectors.ratio(1, curvature), memory.rho),
+        sy=jnp.where(slot[:, None], 0, sy),
+        head=lax.rem(memory.head + keep, jnp.int32(size)),
+    )
+
+
+def two_loop(memory: CurvatureMemory, v: Tree, initial: Callable[[Tree], Tree]) -> Tree:
+    """H v, for the L-BFGS inverse Hessian H that starts from the linear map `initial`."""
+    alpha = _solve(memory, memory.sy, vectors.row_dots(memory.s, v), newest_first=True)
+    r = initial(vectors.add_scaled(v, -1, vectors.combine_rows(alpha, memory.y)))
+    rhs = vectors.ratio(alpha, memory.rho) - vectors.row_dots(memory.y, r)
+    weights = _solve(memory, memory.sy.T, rhs, newest_first=False)
+    return vectors.add_scaled(r, 1, vectors.combine_rows(weights, memory.s))
+
+
+def _solve(
+    memory: CurvatureMemory, coupling: jax.Array, rhs: jax.Array, newest_first: bool
+) -> jax.Array:
+    """One of the two loops: x_i = rho_i (rhs_i - coupling_i.x), for the pairs in order of age."""
+    size = memory.rho.size
+
+    def visit(step: jax.Array, x: jax.Array) -> jax.Array:
+        i = lax.rem(memory.head + (size - 1 - step if newest_first else step), jnp.int32(size))
+        row = lax.dynamic_index_in_dim(coupling, i, keepdims=False, **_IN_RANGE)
+        return jnp.where(jnp.arange(size) == i, memory.rho * (rhs - jnp.sum(row * x)), x)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(size), visit, jnp.zeros_like(memory.rho))
+
+
+_IN_RANGE = {"allow_negative_indices": False}

@@ -1,0 +1,105 @@
+"""The SPIDER estimator for streams, whose refresh averages successive batches."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from spidersqn_jax.transforms import arguments, audit, gradients, vectors
+from spidersqn_jax.transforms.gradients import ValueFn
+from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.vectors import Tree
+
+
+class OnlineSpiderState(NamedTuple):
+    """State of `online_spider`."""
+
+    count: jax.Array  # steps taken, which calls that only gather do not advance
+    point: Tree
+    estimate: Tree  # during a refresh, the mean of the gradients gathered so far
+    gathered: jax.Array  # batches in that mean; 0 outside a refresh
+    evaluations: jax.Array  # calls of value_fn in the last update
+    audit: audit.Audit
+    inner_state: optax.OptState
+
+
+def online_spider(
+    inner: optax.GradientTransformation, refresh_period: ArrayLike, refresh_batches: ArrayLike
+) -> optax.GradientTransformationExtraArgs:
+    """Feed `inner` the online SPIDER estimate.
+
+    It wraps `inner` instead of preceding it in a chain, because the first `refresh_batches - 1`
+    calls of a refresh return zero updates and must not advance the transforms that follow.
+    """
+    arguments.check_count("refresh_period", refresh_period)
+    arguments.check_count("refresh_batches", refresh_batches)
+    step = optax.with_extra_args_support(inner)
+
+    def init_fn(params: Tree) -> OnlineSpiderState:
+        arguments.check_params(params)
+        return OnlineSpiderState(
+            count=jnp.int32(0),
+            point=vectors.zeros(params),
+            estimate=vectors.zeros(params),
+            gathered=jnp.int32(0),
+            evaluations=jnp.int32(0),
+            audit=audit.start(params),
+            inner_state=step.init(params),
+        )
+
+    def update_fn(
+        updates: Tree,
+        state: OnlineSpiderState,
+        params: Tree = None,
+        *,
+        value_fn: ValueFn | None = None,
+        **extra_args: Any,
+    ) -> tuple[Tree, OnlineSpiderState]:
+        arguments.require("An online method", params=params, value_fn=value_fn)
+        z, grads = vectors.cast_like((params, updates), (state.point,) * 2)
+        refreshing = state.count % jnp.asarray(refresh_period, jnp.int32) == 0
+        opening = refreshing & (state.gathered == 0)
+
+        def inspect() -> audit.Audit:
+            batch_grad = gradients.value_and_grad(value_fn, params, params)[1]
+            record = audit.compare_updates(state.audit, grads, batch_grad, params)
+            return record._replace(refreshes=record.refreshes + 1)
+
+        def recurse() -> Tree:
+            previous = gradients.value_and_grad(value_fn, state.point, params)[1]
+            return optax.tree.add(state.estimate, optax.tree.sub(grads, previous))
+
+        gathered = state.gathered + 1
+        mean = vectors.add_scaled(
+            vectors.scale(state.gathered / vectors.scalar(gathered, z), state.estimate),
+            1 / vectors.scalar(gathered, z),
+            grads,
+        )
+        v = run_if(~refreshing, recurse, optax.tree.where(opening, grads, mean))
+        ready = ~refreshing | (gathered >= refresh_batches)
+
+        def take_step() -> tuple[Tree, optax.OptState]:
+            out, inner_state = step.update(
+                vectors.cast_like(v, params),
+                state.inner_state,
+                params,
+                value_fn=value_fn,
+                **extra_args,
+            )
+            return vectors.cast_like(out, params), inner_state
+
+        idle = vectors.cast_like(vectors.zeros(params), params), state.inner_state
+        out, inner_state = run_if(ready, take_step, idle)
+        return out, OnlineSpiderState(
+            count=jnp.where(ready, optax.safe_increment(state.count), state.count),
+            point=z,
+            estimate=v,
+            gathered=jnp.where(ready, 0, gathered),
+            evaluations=(opening | ~refreshing).astype(jnp.int32),
+            audit=run_if(opening, inspect, state.audit),
+            inner_state=inner_state,
+        )
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
