@@ -2,6 +2,7 @@
 
 import numbers
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -24,6 +25,7 @@ def load(
     sparse: bool | None = None,
     dtype: DTypeLike = np.float32,
     label: str | int | None = None,
+    ignore: Sequence[str | int] = (),
     header: bool | None = None,
     decimal: Literal[".", ","] | None = None,
     zero_based: bool | None = None,
@@ -45,6 +47,7 @@ def load(
         dtype: `float32` or `float64`, for both features and labels.
         label: CSV: the column of labels, by name or by position from 0. By default the one named
             `label`, `target` or `class`, else the only column of words, else the last.
+        ignore: CSV: columns to leave out, such as an identifier.
         header: CSV: whether a row of column names comes first. Detected by default.
         decimal: CSV: the decimal mark. Detected by default.
         zero_based: LIBSVM: whether indices start at 0. By default they do if index 0 occurs.
@@ -74,7 +77,15 @@ def load(
     if split not in ("train", "test"):
         raise ValueError(f"split must be 'train' or 'test', got {split!r}.")
     path = Path(path).expanduser()
-    layout = Layout(label=label, header=header, decimal=decimal, zero_based=zero_based, split=split)
+    ignored = (ignore,) if isinstance(ignore, str | int) else tuple(ignore)
+    layout = Layout(
+        label=label,
+        ignore=ignored or None,
+        header=header,
+        decimal=decimal,
+        zero_based=zero_based,
+        split=split,
+    )
     with readers.naming(path):
         table = readers.read(path, layout, dtype)
         readers.check_options(layout, table)

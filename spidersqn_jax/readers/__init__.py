@@ -31,7 +31,8 @@ def read(path: Path, layout: Layout, dtype: np.dtype) -> Table:
 
 def check_options(layout: Layout, table: Table) -> None:
     """Refuse an option that was given in `layout` and means nothing for the file's format."""
-    formats = {"label": "CSV", "header": "CSV", "decimal": "CSV", "zero_based": "LIBSVM"}
+    formats = dict.fromkeys(("label", "ignore", "header", "decimal"), "CSV")
+    formats["zero_based"] = "LIBSVM"
     for option, wanted in formats.items():
         if getattr(layout, option) is not None and table.format != wanted:
             raise ValueError(

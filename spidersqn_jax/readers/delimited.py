@@ -17,22 +17,16 @@ from spidersqn_jax.readers.text import Line, quote
 
 _LABEL_NAMES = ("label", "labels", "target", "class")
 _TRUTH = {"true": 1.0, "false": 0.0}
-_ASK_LABEL = "--label COLUMN (label=), a name or a position from 0"
 
 
 def read(lines: Iterable[Line], layout: Layout, dtype: np.dtype) -> Table:
     """Read a table with one column of labels, and numbers in the others."""
     sheet = dialect.inspect(lines, layout)
     storage.check_dense_size(len(sheet.rows) * sheet.width * dtype.itemsize)
+    if not sheet.names and layout.names and len(layout.names) == sheet.width:
+        sheet = sheet._replace(names=list(layout.names))
     frame = _parse(sheet)
-    columns = [column for column in frame if not _is_padding(sheet, frame, column)]
-    label = _label_column(sheet, frame, columns, layout.label)
-    columns = [column for column in columns if column != label]
-    names = tuple(sheet.names[column] for column in columns) if sheet.names else None
-    if sheet.names and layout.columns and layout.columns != names:
-        columns, names = [_named(sheet.names, name) for name in layout.columns], layout.columns
-    if not columns:
-        raise ValueError("there is no column of features beside the labels")
+    label, columns = _roles(sheet, frame, layout)
     features = np.empty((len(frame), len(columns)), dtype)
     for position, column in enumerate(columns):
         features[:, position] = _numbers(sheet, frame, column, dtype)
@@ -42,7 +36,10 @@ def read(lines: Iterable[Line], layout: Layout, dtype: np.dtype) -> Table:
         labels.parse(texts, lambda row: _place(sheet, row, label), sheet.decimal),
         "CSV",
         dataclasses.replace(
-            layout, label=(sheet.names and sheet.names[label]) or label, columns=names
+            layout,
+            label=(sheet.names and sheet.names[label]) or label,
+            names=tuple(sheet.names) if sheet.names else None,
+            columns=tuple(sheet.names[column] for column in columns) if sheet.names else None,
         ),
     )
 
@@ -58,7 +55,6 @@ def _parse(sheet: Sheet, **options: Any) -> Any:
             decimal=sheet.decimal,
             na_filter=False,
             skipinitialspace=True,
-            float_precision="round_trip",
             **options,
         )
     return frame.rename(columns=int)
@@ -91,18 +87,33 @@ def _named(names: list[str], name: str) -> int:
     return found[0]
 
 
-def _label_column(sheet: Sheet, frame: Any, columns: list[int], label: str | int | None) -> int:
-    if label is None:
-        return _guess_label_column(sheet, frame, columns)
-    label = str(label).strip()
-    is_position = re.fullmatch(r"-?\d+", label)
-    if sheet.names and (label in sheet.names or not is_position):
-        return _named(sheet.names, label)
+def _column(sheet: Sheet, which: str | int) -> int:
+    """The position of a column that the user gave by name or by position."""
+    text = str(which).strip()
+    is_position = re.fullmatch(r"-?\d+", text)
+    if sheet.names and (which in sheet.names or not is_position):
+        return _named(sheet.names, text)
     if not is_position:
-        raise ValueError(f"there is no header to find {quote(label)} in; give {_ASK_LABEL}")
-    if not -sheet.width <= int(label) < sheet.width:
-        raise ValueError(f"there is no column {label} among {sheet.width}; give {_ASK_LABEL}")
-    return int(label) % sheet.width
+        raise ValueError(f"there is no header to find {quote(text)} in; give a position from 0")
+    if not -sheet.width <= int(text) < sheet.width:
+        raise ValueError(f"there is no column {text}; positions are 0 to {sheet.width - 1}")
+    return int(text) % sheet.width
+
+
+def _roles(sheet: Sheet, frame: Any, layout: Layout) -> tuple[int, list[int]]:
+    """The column of labels, and the columns of features."""
+    if sheet.names and layout.columns and tuple(sheet.names) != layout.names:
+        columns = [_named(sheet.names, name) for name in layout.columns]
+    else:
+        ignored = [_column(sheet, which) for which in layout.ignore or ()]
+        columns = [i for i in frame if i not in ignored and not _is_padding(sheet, frame, i)]
+    if layout.label is not None:
+        label = _column(sheet, layout.label)
+    else:
+        label = _guess_label_column(sheet, frame, columns) if columns else 0
+    if not (columns := [column for column in columns if column != label]):
+        raise ValueError("there is no column of features beside the labels")
+    return label, columns
 
 
 def _guess_label_column(sheet: Sheet, frame: Any, columns: list[int]) -> int:
@@ -127,7 +138,8 @@ def _guess_label_column(sheet: Sheet, frame: Any, columns: list[int]) -> int:
         return words[0]
     if not words and frame[first].nunique() == 2 < frame[last].nunique():
         raise ValueError(
-            f"the labels could be the first column (two values) or the last; give {_ASK_LABEL}"
+            "the labels could be the first column (two values) or the last; "
+            "give --label COLUMN (label=), a name or a position from 0"
         )
     return last
 
@@ -158,7 +170,7 @@ def _numbers(sheet: Sheet, frame: Any, column: int, dtype: np.dtype) -> np.ndarr
         )
     else:
         cause = (
-            "is not a number; write the column as plain numbers or remove it, or if it holds "
-            f"the labels give {_ASK_LABEL}"
+            "is not a number; write the column as plain numbers, leave it out with --ignore "
+            "COLUMN (ignore=), or if it holds the labels give --label COLUMN (label=)"
         )
     raise ValueError(f"{_place(sheet, row, column)}: {quote(text)} {cause}")

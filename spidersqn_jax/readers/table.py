@@ -13,13 +13,15 @@ Matrix = Any
 class Layout:
     """How to read a file. A reader works out whatever is `None`.
 
-    `label`, `header`, `decimal` and `columns` (the names of the features) concern CSV,
-    `zero_based` concerns LIBSVM, and `split` concerns .npz.
+    The fields are options of `datasets.load`, but for `names` and `columns`: the header of a CSV
+    training file, and the names of its features.
     """
 
     label: str | int | None = None
+    ignore: tuple[str | int, ...] | None = None
     header: bool | None = None
     decimal: str | None = None
+    names: tuple[str, ...] | None = None
     columns: tuple[str, ...] | None = None
     zero_based: bool | None = None
     split: Literal["train", "test"] = "train"
