@@ -1,0 +1,28 @@
+"""The `spidersqn` command. Each subcommand is a module with `add_parser(commands)`."""
+
+import importlib.metadata
+import os
+from collections.abc import Sequence
+
+from spidersqn_jax.cli import errors, fit
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with `argv` (by default the process's own) and return its exit status."""
+    parser = errors.Parser(
+        prog="spidersqn", description="Train linear models with stochastic quasi-Newton methods."
+    )
+    parser.add_argument(
+        "--version", action="version", version=importlib.metadata.version("spidersqn-jax")
+    )
+    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+    fit.add_parser(commands)
+    try:
+        args = parser.parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    status = errors.run_reporting(lambda: args.run(args))
+    if status == errors.INTERRUPTED and argv is None:
+        # A compiled program cannot be cancelled, and a normal exit would wait for it to finish.
+        os._exit(status)
+    return status

@@ -1,0 +1,61 @@
+"""Results that leave a command: strict JSON, and files that appear whole or not at all."""
+
+import contextlib
+import json
+import math
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+
+def print_json(result: dict[str, Any]) -> None:
+    """Print one JSON object, with `null` for NaN and infinity, which JSON does not have."""
+    print(json.dumps(_finite(result), allow_nan=False))
+
+
+def check_writable(path: Path, inputs: Iterable[Path | None] = ()) -> None:
+    """Fail now if `replacing(path)` would fail after the work, or would replace an input."""
+    if path.exists():
+        if not path.is_file():
+            raise ValueError(f"cannot write {path}: it is a folder or device; give a file's name")
+        if any(other and other.exists() and path.samefile(other) for other in inputs):
+            raise ValueError(f"cannot write {path}: it is an input file; give another name")
+        if not os.access(path, os.W_OK):
+            raise ValueError(f"cannot write {path}: it is read-only; give another name")
+    with _draft(path) as draft:
+        draft.touch()
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Open a new file, which takes the place of `path` only once it is complete."""
+    with _draft(path) as draft:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+        draft.replace(path.resolve())
+
+
+@contextlib.contextmanager
+def _draft(path: Path) -> Iterator[Path]:
+    """A temporary path on the file system of `path`, so that renaming it is atomic."""
+    target = path.resolve()
+    try:
+        with tempfile.TemporaryDirectory(prefix=".spidersqn-", dir=target.parent) as folder:
+            yield Path(folder, target.name)
+    except OSError as error:
+        raise OSError(f"cannot write {path} in {target.parent}: {error.strerror}") from error
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
