@@ -5,6 +5,7 @@ from spidersqn_jax.drivers.minimize import minimize
 from spidersqn_jax.drivers.objective import prepare_step
 from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.methods import (
+    auto_spider_sqn,
     online_spider_sqn,
     online_spider_sqn_m,
     online_spider_sqn_med,
@@ -18,6 +19,7 @@ from spidersqn_jax.methods import (
     spider_sqn_med,
     spider_sqn_mer,
 )
+from spidersqn_jax.transforms.diagnosis import diagnose
 from spidersqn_jax.transforms.estimators import spider, svrg
 from spidersqn_jax.transforms.inspection import eval_params
 from spidersqn_jax.transforms.momentum import coupled_momentum
@@ -27,8 +29,10 @@ __all__ = [
     "History",
     "Result",
     "Status",
+    "auto_spider_sqn",
     "coupled_momentum",
     "datasets",
+    "diagnose",
     "eval_params",
     "losses",
     "minimize",

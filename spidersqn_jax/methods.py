@@ -4,32 +4,51 @@ The arguments that they share are explained under `spider_sqn` and `online_spide
 """
 
 import functools
+import inspect
 from collections.abc import Callable
-from typing import ParamSpec
+from typing import Any, ParamSpec, TypeAlias
 
 import optax
 from jax.typing import ArrayLike
 
 from spidersqn_jax.transforms import arguments, momentum, vectors
+from spidersqn_jax.transforms.auto.optimizer import auto
 from spidersqn_jax.transforms.estimators import spider, svrg
 from spidersqn_jax.transforms.momentum import coupled_momentum
 from spidersqn_jax.transforms.online import online_spider
 from spidersqn_jax.transforms.sdlbfgs import scale_by_sdlbfgs
 
-Optimizer = optax.GradientTransformationExtraArgs
+Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
 P = ParamSpec("P")
 
 
-def _interned(factory: Callable[P, Optimizer]) -> Callable[P, Optimizer]:
-    """Give equal plain arguments the same optimizer, for which `minimize` compiles only once."""
-    cached: Callable[..., Optimizer] = functools.lru_cache(maxsize=256, typed=True)(factory)
+def _method(factory: Callable[P, Optimizer]) -> Callable[P, Optimizer]:
+    """Label the optimizer for `describe`, and give equal plain arguments the same optimizer.
+
+    `minimize` then compiles only once for them.
+    """
+
+    def labelled(*args: Any, **kwargs: Any) -> Optimizer:
+        optimizer = factory(*args, **kwargs)
+        bound = inspect.signature(factory).bind(*args, **kwargs)
+        bound.apply_defaults()
+        plain = {k: v for k, v in bound.arguments.items() if isinstance(v, int | float)}
+        vars(optimizer.update)["method"] = {"name": factory.__name__, **plain}
+        return optimizer
+
+    cached = functools.lru_cache(maxsize=256, typed=True)(labelled)
 
     @functools.wraps(factory)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> Optimizer:
+    def wrapper(*args: Any, **kwargs: Any) -> Optimizer:
         plain = all(isinstance(x, int | float) for x in (*args, *kwargs.values()))
-        return cached(*args, **kwargs) if plain else factory(*args, **kwargs)
+        return (cached if plain else labelled)(*args, **kwargs)
 
     return wrapper
+
+
+def describe(optimizer: optax.GradientTransformation) -> dict[str, Any]:
+    """The name and plain arguments of one of our methods; empty for any other optimizer."""
+    return getattr(optimizer.update, "method", {})
 
 
 def _descend(learning_rate: optax.ScalarOrSchedule) -> Optimizer:
@@ -49,7 +68,32 @@ def _descend(learning_rate: optax.ScalarOrSchedule) -> Optimizer:
     return Optimizer(inner.init, update_fn)
 
 
-@_interned
+@_method
+def auto_spider_sqn(memory_size: int = 20) -> Optimizer:
+    """The default: SPIDER under a quasi-Newton step, with every setting taken from what it sees.
+
+    It measures its step size, rolls back an epoch that raised the loss, and turns into full-batch
+    L-BFGS where sampling does not help. The paper's theorems do not cover it. Put any penalty in
+    the loss instead of chaining weight decay, since it judges points by `full_value_fn`.
+
+    `update` needs `params`, `value_fn` and `full_value_fn`. It also takes `batch_fraction`, the
+    batch's share of the rows, to space its refreshes; without it, it assumes 1/64. `prepare_step`
+    gives all of these. `eval_params` gives the best checked point.
+
+    Args:
+        memory_size: How many curvature pairs to keep. The state holds 2 memory_size + 10 copies
+            of the params. Static.
+
+    Examples:
+        >>> data = sq.datasets.synthetic(5000, 40)
+        >>> opt = sq.auto_spider_sqn(memory_size=10)
+        >>> sq.minimize(sq.losses.sigmoid_svm, jnp.zeros(40), data, optimizer=opt).status.name
+        'CONVERGED'
+    """
+    return auto(memory_size)
+
+
+@_method
 def spider_sqn(
     learning_rate: optax.ScalarOrSchedule,
     refresh_period: ArrayLike,
@@ -82,7 +126,7 @@ def spider_sqn(
     )
 
 
-@_interned
+@_method
 def spider_sqn_m(
     learning_rate: optax.ScalarOrSchedule,
     refresh_period: ArrayLike,
@@ -98,7 +142,7 @@ def spider_sqn_m(
     )
 
 
-@_interned
+@_method
 def spider_sqn_mer(
     learning_rate: optax.ScalarOrSchedule,
     refresh_period: ArrayLike,
@@ -114,7 +158,7 @@ def spider_sqn_mer(
     )
 
 
-@_interned
+@_method
 def spider_sqn_med(
     learning_rate: optax.ScalarOrSchedule,
     refresh_period: ArrayLike,
@@ -130,7 +174,7 @@ def spider_sqn_med(
     )
 
 
-@_interned
+@_method
 def online_spider_sqn(
     learning_rate: optax.ScalarOrSchedule,
     refresh_period: ArrayLike,
@@ -157,7 +201,7 @@ def online_spider_sqn(
     return online_spider(step, refresh_period, refresh_batches)
 
 
-@_interned
+@_method
 def online_spider_sqn_m(
     learning_rate: optax.ScalarOrSchedule,
     refresh_period: ArrayLike,
@@ -174,7 +218,7 @@ def online_spider_sqn_m(
     return online_spider(step, refresh_period, refresh_batches)
 
 
-@_interned
+@_method
 def online_spider_sqn_mer(
     learning_rate: optax.ScalarOrSchedule,
     refresh_period: ArrayLike,
@@ -191,7 +235,7 @@ def online_spider_sqn_mer(
     return online_spider(step, refresh_period, refresh_batches)
 
 
-@_interned
+@_method
 def online_spider_sqn_med(
     learning_rate: optax.ScalarOrSchedule,
     refresh_period: ArrayLike,
@@ -208,13 +252,13 @@ def online_spider_sqn_med(
     return online_spider(step, refresh_period, refresh_batches)
 
 
-@_interned
+@_method
 def spider_boost(learning_rate: optax.ScalarOrSchedule, refresh_period: ArrayLike) -> Optimizer:
     """SpiderBoost (Wang et al.), a baseline: plain steps along the SPIDER estimate."""
     return optax.chain(spider(refresh_period), _descend(learning_rate))
 
 
-@_interned
+@_method
 def spider_med(learning_rate: optax.ScalarOrSchedule, refresh_period: ArrayLike) -> Optimizer:
     """SpiderMED (Zhou et al.), a baseline: `spider_boost` with the momentum of `spider_sqn_med`."""
     return optax.chain(
@@ -224,7 +268,7 @@ def spider_med(learning_rate: optax.ScalarOrSchedule, refresh_period: ArrayLike)
     )
 
 
-@_interned
+@_method
 def sdlbfgs(
     learning_rate: optax.ScalarOrSchedule, memory_size: int = 5, delta: ArrayLike = 1.0
 ) -> Optimizer:
@@ -234,7 +278,7 @@ def sdlbfgs(
     )
 
 
-@_interned
+@_method
 def sdlbfgs_vr(
     learning_rate: optax.ScalarOrSchedule,
     refresh_period: ArrayLike,

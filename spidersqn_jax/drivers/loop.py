@@ -17,6 +17,8 @@ from spidersqn_jax.drivers import objective, progress
 from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.sampling import Rows
 from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.auto import safeguard
+from spidersqn_jax.transforms.auto.safeguard import SafeguardState
 from spidersqn_jax.transforms.estimators import EstimatorState
 from spidersqn_jax.transforms.gradients import Cue
 from spidersqn_jax.transforms.inspection import find
@@ -24,11 +26,6 @@ from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.online import OnlineSpiderState
 from spidersqn_jax.transforms.sdlbfgs import SdLBFGSState
 from spidersqn_jax.transforms.vectors import Tree
-
-
-class AutoState(NamedTuple):
-    pass
-
 
 RUNNING = -1
 # An optimizer with no refresh is checked after this many passes' worth of batches.
@@ -63,9 +60,10 @@ class Position(NamedTuple):
 
     params: Tree
     state: optax.OptState
+    cursor: jax.Array  # the sampler's
     steps: jax.Array
     batches: jax.Array  # evaluations of the loss on a batch
-    step_cost: jax.Array  # how many of them the last step made
+    step_cost: jax.Array  # the most that one step has made
 
 
 class Checked(NamedTuple):
@@ -95,7 +93,14 @@ def start(plan: Plan, inputs: Inputs, params: Tree, state: optax.OptState | None
         status = jnp.where(is_sum, Status.NOT_A_MEAN.value, status).astype(jnp.int32)
     unknown = vectors.scalar(jnp.inf, params)
     return Run(
-        position=Position(params, state, jnp.int32(0), jnp.int32(0), jnp.int32(2)),
+        position=Position(
+            params,
+            state,
+            jnp.uint32(0),
+            jnp.int32(0),
+            jnp.int32(0),
+            jnp.int32(0 if _is_whole(plan, inputs.rows) else 2),
+        ),
         best=Checked(params, unknown, unknown),
         history=History(*jnp.zeros((3, plan.history_size), unknown.dtype)),
         checks=jnp.int32(0),
@@ -137,11 +142,11 @@ def _epoch(plan: Plan, inputs: Inputs, run: Run) -> Run:
         return _passes(plan, inputs, run.full_passes + 1, after) <= inputs.max_passes
 
     first_step = lambda: _step(plan, inputs, here, (value, grad))
-    guards = find(here.state, AutoState)
+    guards = find(here.state, SafeguardState)
     if guards:
         # The safeguard judges the point in this step, which costs no evaluation.
         position = first_step()
-        run = _judge(inputs, run, checked, affordable(here), find(position.state, AutoState))
+        run = _judge(inputs, run, checked, affordable(here), find(position.state, SafeguardState))
     else:
         run = _judge(inputs, run, checked, affordable(here), guards)
         position = run_if(run.status == RUNNING, first_step, here)
@@ -178,11 +183,15 @@ def _step(
     """One update. `full` is the full loss and gradient here, for the first step of an epoch."""
     rows, params = inputs.rows, at.params
     seed = jnp.resize(jax.random.key_data(inputs.key), 2)
-    batch = rows.sample(seed, at.steps, plan.batch_size)
+    guarded = bool(find(at.state, SafeguardState))
+    if _is_whole(plan, rows):
+        batch, cursor = rows.chunk(0, rows.per_shard), at.cursor
+    else:
+        batch, cursor = (rows.sweep if guarded else rows.sample)(seed, at.cursor, plan.batch_size)
     # The chunks of a full evaluation take the keys from 0 up, and the steps those from -1 down.
     value_fn = objective.on_batch(plan.loss_fn, params, batch, inputs.key, ~at.steps)
-    if full is not None and (_is_whole(plan, rows) or find(at.state, AutoState)):
-        (value, grad), cost = full, 0
+    if full is not None and (_is_whole(plan, rows) or guarded):
+        (value, grad), cost, cursor = full, 0, at.cursor
     else:
         (value, grad), cost = jax.value_and_grad(value_fn)(params), 1
     grads = vectors.cast_like(grad, params)
@@ -193,7 +202,7 @@ def _step(
                 plan.loss_fn, params, rows, inputs.key, plan.chunk_size
             ),
             "batch_fraction": plan.batch_size / rows.count,
-            "cue": Cue(full is not None, grads, *(full or ())),
+            "cue": Cue(False, grads) if full is None else Cue(True, grads, *full),
         }
     update = optax.with_extra_args_support(plan.optimizer).update
     updates, state = update(grads, at.state, params, **extra)
@@ -201,9 +210,10 @@ def _step(
     return Position(
         params=optax.apply_updates(params, updates),
         state=vectors.cast_like(state, at.state),
+        cursor=cursor,
         steps=at.steps + 1,
         batches=at.batches + step_cost,
-        step_cost=step_cost,
+        step_cost=jnp.maximum(step_cost, at.step_cost),
     )
 
 
@@ -220,8 +230,8 @@ def _judge(inputs: Inputs, run: Run, new: Checked, affordable: jax.Array, guards
     finite = jnp.isfinite(new.value) & jnp.isfinite(new.grad_norm)
     flat = finite & (new.grad_norm <= inputs.tol)
     if guards:
-        better = finite & jnp.array([guard.safeguard.accepted for guard in guards]).all()
-        stalled = jnp.array([guard.safeguard.stalled for guard in guards]).all()
+        better = finite & jnp.array([guard.accepted for guard in guards]).all()
+        stalled = jnp.array([safeguard.stalled(guard) for guard in guards]).all()
         failed = first & ~finite
     else:
         # A flat spot above the start is a plateau that the run has strayed onto.

@@ -11,15 +11,21 @@ import optax
 from jax.typing import ArrayLike
 
 from spidersqn_jax import methods
-from spidersqn_jax.drivers import loop, objective, progress as progress_bar
+from spidersqn_jax.drivers import loop, objective
+from spidersqn_jax.drivers import progress as progress_bar
 from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.sampling import Rows, rows_of
 from spidersqn_jax.transforms import arguments
+from spidersqn_jax.transforms.auto.safeguard import SafeguardState
 from spidersqn_jax.transforms.inspection import find
 from spidersqn_jax.transforms.vectors import Tree
 
 # The paper's batch size.
 BATCH_SIZE = 256
+# That of auto_spider_sqn is 300 at 10,000 rows and 7,500 at a million. Smaller batches save few
+# passes, and pay the fixed cost of a step more often. With few rows it does not sample at all.
+BATCH_FACTOR, BATCH_POWER = 0.475, 0.7
+FEW_ROWS = 1024
 # The history's length is a power of two in this range, so most budgets share a compiled program.
 HISTORY_SIZES = (2**10, 2**16)
 
@@ -75,7 +81,7 @@ def minimize(
     arguments.check_number("max_passes", max_passes, lambda x: x > 0, "a positive number")
     arguments.check_number("tol", tol, lambda x: x >= 0, "a number that is at least 0")
     rows = rows_of(data)
-    optimizer = _check_optimizer(methods.spider_sqn(0.05, 64) if optimizer is None else optimizer)
+    optimizer = _check_optimizer(methods.auto_spider_sqn() if optimizer is None else optimizer)
     plan = loop.Plan(
         loss_fn=loss_fn if _hashable(loss_fn) else functools.partial(loss_fn),
         optimizer=optimizer,
@@ -115,6 +121,10 @@ def _choose_batch_size(
     if batch_size is not None:
         return arguments.static_size("batch_size", batch_size)
     state = jax.eval_shape(optimizer.init, params)
+    if find(state, SafeguardState):
+        return (
+            rows.count if rows.count < FEW_ROWS else round(BATCH_FACTOR * rows.count**BATCH_POWER)
+        )
     return rows.count if find(state, loop.LINE_SEARCHES) else BATCH_SIZE
 
 

@@ -1,6 +1,7 @@
 """Batches and chunks of a data set, drawn on the device."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,7 @@ from spidersqn_jax.transforms.vectors import Tree
 CHUNK_ENTRIES = 2**20
 # The least rows amortise a loop iteration; the most bound a network's activations.
 CHUNK_ROWS = (1024, 8192)
+GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @jax.tree_util.register_dataclass
@@ -46,11 +48,23 @@ class Rows:
         """The next size that the blocks can share equally, or else all the rows."""
         return min(-(-size // self.shards) * self.shards, self.count)
 
-    def sample(self, seed: jax.Array, step: jax.Array, size: int) -> Tree:
-        """Batch number `step`: `size` rows drawn uniformly with replacement, or all the rows."""
-        if size == self.count:
-            return self.chunk(0, self.per_shard)
-        return self.take(_uniform(seed, step, size, self.per_shard))
+    def sample(self, seed: jax.Array, cursor: jax.Array, size: int) -> tuple[Tree, jax.Array]:
+        """`size` rows drawn uniformly with replacement, and the next cursor."""
+        return self.take(_uniform(seed, cursor, size, self.per_shard)), cursor + 1
+
+    def sweep(self, seed: jax.Array, cursor: jax.Array, size: int) -> tuple[Tree, jax.Array]:
+        """The next `size` rows of a cycle through all the rows, and the next cursor.
+
+        The cycle strides by the golden section of the rows, so any stretch of it is spread evenly,
+        also over sorted data. The errors of successive batches then cancel in part.
+        """
+        n, share = self.per_shard, size // self.shards
+        stride = next(k for k in itertools.count(round(GOLDEN * n)) if math.gcd(k, n) == 1)
+        offsets = np.tile(np.arange(share, dtype=np.int64) * stride % n, self.shards)
+        wrap = lambda x: lax.rem(x, jnp.uint32(n))
+        origin = wrap(cursor + wrap(_mix(_mix(seed[0]) + seed[1])))
+        indices = wrap(origin + offsets.astype(np.uint32))
+        return self.take(indices), wrap(cursor + jnp.uint32(share * stride % n))
 
     def take(self, indices: Any) -> Tree:
         """Rows by their position in a block, with an equal run of `indices` for each block."""
@@ -135,7 +149,7 @@ def _uniform(seed: jax.Array, step: jax.Array, size: int, bound: int) -> jax.Arr
     `jax.random` would take longer to compile than the optimizer, and longer to run than a step
     on narrow data. The remainder favours some rows by at most bound / 2**32.
     """
-    offset = _mix(_mix(step.astype(jnp.uint32) ^ seed[0]) + seed[1])
+    offset = _mix(_mix(step ^ seed[0]) + seed[1])
     bits = _mix(_mix(jnp.arange(size, dtype=jnp.uint32) + offset) ^ offset)
     return lax.rem(bits, jnp.uint32(bound))
 

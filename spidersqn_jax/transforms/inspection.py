@@ -6,6 +6,7 @@ import jax
 import optax
 
 from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.auto.safeguard import SafeguardState
 from spidersqn_jax.transforms.momentum import MomentumState
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -28,6 +29,8 @@ def eval_params(state: optax.OptState, params: Tree) -> Tree:
         >>> sq.eval_params(opt.init(params), params).tolist()
         [1.0, 1.0]
     """
+    for part in find(state, SafeguardState):
+        params = _overlay(lambda p, anchor: anchor, params, part.anchor)
     for part in find(state, MomentumState):
         params = _overlay(lambda p, offset: p + offset, params, part.offset)
     return params

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 
 from spidersqn_jax.transforms import vectors
@@ -68,13 +69,29 @@ def push(
     )
 
 
+def forget(memory: CurvatureMemory, flag: jax.Array) -> CurvatureMemory:
+    """Empty the memory if `flag` holds, without touching its large arrays."""
+    return memory._replace(rho=jnp.where(flag, 0, memory.rho))
+
+
 def two_loop(memory: CurvatureMemory, v: Tree, initial: Callable[[Tree], Tree]) -> Tree:
     """H v, for the L-BFGS inverse Hessian H that starts from the linear map `initial`."""
-    alpha = _solve(memory, memory.sy, vectors.row_dots(memory.s, v), newest_first=True)
-    r = initial(vectors.add_scaled(v, -1, vectors.combine_rows(alpha, memory.y)))
+    alpha, q = _first_loop(memory, v)
+    r = initial(q)
     rhs = vectors.ratio(alpha, memory.rho) - vectors.row_dots(memory.y, r)
     weights = _solve(memory, memory.sy.T, rhs, newest_first=False)
     return vectors.add_scaled(r, 1, vectors.combine_rows(weights, memory.s))
+
+
+def quadratic_form(memory: CurvatureMemory, v: Tree, initial: Callable[[Tree], Tree]) -> jax.Array:
+    """v.Hv, which takes the first loop alone."""
+    alpha, q = _first_loop(memory, v)
+    return vectors.dot(q, initial(q)) + jnp.sum(alpha * vectors.ratio(alpha, memory.rho))
+
+
+def _first_loop(memory: CurvatureMemory, v: Tree) -> tuple[jax.Array, Tree]:
+    alpha = _solve(memory, memory.sy, vectors.row_dots(memory.s, v), newest_first=True)
+    return alpha, optax.tree.sub(v, vectors.combine_rows(alpha, memory.y))
 
 
 def _solve(

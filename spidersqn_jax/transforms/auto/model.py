@@ -1,0 +1,82 @@
+"""The local model of the loss, and what one batch teaches it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from spidersqn_jax.transforms import memory, vectors
+from spidersqn_jax.transforms.auto import scaling, step_size
+from spidersqn_jax.transforms.vectors import Tree
+
+# The share of a batch's squared gradient change that is counted as error in the estimate.
+ERROR_SHARE = 0.3
+
+
+class Model(NamedTuple):
+    """What is known of the loss around the current point, besides the curvature memory."""
+
+    scaling: scaling.ScalingState
+    step_size: step_size.StepSizeState
+    variance: jax.Array  # of the gradient estimate, as a squared size
+    s: Tree  # the pair that is being summed over steps
+    y: Tree
+    pairs: jax.Array  # offered to the memory
+    skipped: jax.Array  # for want of positive curvature
+
+
+def start(params: Tree) -> Model:
+    return Model(
+        scaling=scaling.start(params),
+        step_size=step_size.start(params),
+        variance=vectors.scalar(0, params),
+        s=vectors.zeros(params),
+        y=vectors.zeros(params),
+        pairs=jnp.int32(0),
+        skipped=jnp.int32(0),
+    )
+
+
+def observe(
+    model: Model, pairs: memory.CurvatureMemory, estimate: Tree, grads: Tree, s: Tree, y: Tree
+) -> tuple[Tree, Model]:
+    """The new estimate and model, after a step `s` changed the batch gradient by `y` to `grads`.
+
+    SPIDER's estimate is blended with the batch gradient in inverse proportion to their variances.
+    That matters on the first long moves. Near a solution the batch gradient's weight vanishes.
+    """
+    estimate = optax.tree.add(estimate, y)
+    deviation = optax.tree.sub(grads, estimate)
+    noise = scaling.gradient_square(model.scaling, deviation)
+    variance = model.variance + ERROR_SHARE * scaling.gradient_square(model.scaling, y)
+    weight = vectors.ratio(variance, variance + noise)
+    yhy = memory.quadratic_form(pairs, y, lambda q: scaling.apply(model.scaling, q))
+    return vectors.add_scaled(estimate, weight, deviation), model._replace(
+        scaling=scaling.observe_noise(model.scaling, deviation, noise),
+        step_size=step_size.measure(model.step_size, vectors.dot(s, y), yhy),
+        variance=(1 - weight) * variance,
+        s=optax.tree.add(model.s, s),
+        y=optax.tree.add(model.y, y),
+    )
+
+
+def store_pair(
+    model: Model, pairs: memory.CurvatureMemory, complete: jax.Array, exact: jax.Array
+) -> tuple[Model, memory.CurvatureMemory]:
+    """If the summed pair is `complete`, begin another, and store it if its curvature is positive."""
+    sy = vectors.dot(model.s, model.y)
+    keep = complete & memory.usable(sy)
+    s, y = optax.tree.where(complete, vectors.zeros((model.s, model.y)), (model.s, model.y))
+    return model._replace(
+        scaling=scaling.observe_pair(model.scaling, model.s, model.y, sy, keep, exact),
+        s=s,
+        y=y,
+        pairs=model.pairs + complete,
+        skipped=model.skipped + (complete & ~keep),
+    ), memory.push(pairs, model.s, model.y, sy, keep)
+
+
+def direction(model: Model, pairs: memory.CurvatureMemory, estimate: Tree) -> Tree:
+    """H times the estimate."""
+    return memory.two_loop(pairs, estimate, lambda q: scaling.apply(model.scaling, q))

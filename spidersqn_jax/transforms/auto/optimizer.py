@@ -1,0 +1,186 @@
+"""`auto_spider_sqn`, put together from its parts."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from spidersqn_jax.transforms import arguments, estimators, memory, vectors
+from spidersqn_jax.transforms.auto import model, refresh_rule, safeguard, scaling, step_size
+from spidersqn_jax.transforms.gradients import Cue, ValueFn
+from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.vectors import Tree
+
+# Assumed when `update` is not told: near the middle of what `minimize` chooses.
+BATCH_FRACTION = 1 / 64
+# A pair is summed over steps, to average its noise: at least two, and a share of the epoch.
+MIN_PAIR_STEPS = 2
+PAIRS_PER_EPOCH = 16
+
+
+class AutoState(NamedTuple):
+    """State of `auto_spider_sqn`."""
+
+    estimator: estimators.EstimatorState
+    model: model.Model
+    refresh_rule: refresh_rule.RefreshRuleState
+    safeguard: safeguard.SafeguardState
+    memory: Any  # a CurvatureMemory; None while the other parts pass through a branch
+
+
+class _Lesson(NamedTuple):
+    """The state after a batch or a refresh, and what is to be done to the memory."""
+
+    state: AutoState
+    pair_complete: jax.Array
+    forget: jax.Array
+
+
+def auto(memory_size: int) -> optax.GradientTransformationExtraArgs:
+    """See `methods.auto_spider_sqn`."""
+    size = arguments.static_size("memory_size", memory_size)
+
+    def init_fn(params: Tree) -> AutoState:
+        return AutoState(
+            estimator=estimators.start(params),
+            model=model.start(params),
+            refresh_rule=refresh_rule.start(params),
+            safeguard=safeguard.start(params),
+            memory=memory.empty(params, size),
+        )
+
+    def update_fn(
+        updates: Tree,
+        state: AutoState,
+        params: Tree = None,
+        *,
+        value_fn: ValueFn | None = None,
+        full_value_fn: ValueFn | None = None,
+        batch_fraction: ArrayLike = BATCH_FRACTION,
+        cue: Cue | None = None,
+        **extra_args: Any,
+    ) -> tuple[Tree, AutoState]:
+        arguments.require(
+            "auto_spider_sqn", params=params, value_fn=value_fn, full_value_fn=full_value_fn
+        )
+        arguments.check_positive("batch_fraction", batch_fraction)
+        z, grads = vectors.cast_like((params, updates), (state.estimator.point,) * 2)
+
+        def refresh() -> _Lesson:
+            value, grad, audit = estimators.refresh(
+                state.estimator.audit,
+                state.estimator.estimate,
+                grads,
+                params,
+                value_fn,
+                full_value_fn,
+                cue,
+            )
+            estimator = state.estimator._replace(audit=audit, evaluations=jnp.int32(0))
+            return _refresh(state._replace(estimator=estimator), z, value, grad, batch_fraction)
+
+        def sample() -> _Lesson:
+            y = estimators.correction(state.estimator, grads, params, value_fn)
+            return _sample(state, z, grads, y, batch_fraction)
+
+        if cue is None:
+            lesson = run_if(state.estimator.refresh_due, refresh, sample())
+        else:
+            lesson = refresh() if cue.refresh else sample()
+        step, state = _step(lesson, state.memory, batch_fraction)
+        # After a rejection the step starts from the anchor, not from the params.
+        way_back = optax.tree.sub(state.estimator.point, z)
+        return vectors.cast_like(optax.tree.add(way_back, step), params), state
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+def _sample(state: AutoState, z: Tree, grads: Tree, y: Tree, batch_fraction: ArrayLike) -> _Lesson:
+    """Learn from a batch whose gradient has changed by `y` since the last point."""
+    s = optax.tree.sub(z, state.estimator.point)
+    v, learnt = model.observe(state.model, state.memory, state.estimator.estimate, grads, s, y)
+    batches = refresh_rule.batches(state.refresh_rule, batch_fraction)
+    position = state.refresh_rule.position + 1
+    broken = ~jnp.isfinite(learnt.variance)  # the epoch ends, and the safeguard judges the point
+    estimator = state.estimator._replace(
+        point=z, estimate=v, refresh_due=broken | (position >= batches), evaluations=jnp.int32(1)
+    )
+    rule = state.refresh_rule._replace(position=position)
+    complete = position % jnp.maximum(MIN_PAIR_STEPS, batches // PAIRS_PER_EPOCH) == 0
+    return _Lesson(
+        AutoState(estimator, learnt, rule, state.safeguard, None), complete, jnp.array(False)
+    )
+
+
+def _refresh(
+    state: AutoState, z: Tree, value: jax.Array, grad: Tree, batch_fraction: ArrayLike
+) -> _Lesson:
+    """Learn from the full loss and gradient at `z`, and begin an epoch at the best checked point."""
+    old, rule, scale = state.safeguard, state.refresh_rule, state.model.scaling
+    steps = jnp.maximum(1, refresh_rule.batches(rule, batch_fraction))
+    guard = safeguard.judge(old, z, value, grad, steps, refresh_rule.passes(rule))
+    first, sampled = jnp.isinf(old.start_value), rule.position > 0
+    s, y = optax.tree.sub((z, grad), (old.anchor, old.anchor_grad))
+    sizes = jnp.sqrt(scaling.step_square(scale, s)) * jnp.sqrt(scaling.gradient_square(scale, y))
+    moved = guard.accepted & (sizes > 0)
+
+    v = state.estimator.estimate
+    left, error = (scaling.gradient_square(scale, x) for x in (v, optax.tree.sub(grad, v)))
+    tuned = optax.tree.where(
+        sampled & moved & (old.clipped <= safeguard.CLIPPED_SHARE),
+        step_size.adapt(state.model.step_size, left, error),
+        state.model.step_size,
+    )
+    tuned = optax.tree.where(sampled & ~guard.accepted, step_size.back_off(tuned), tuned)
+
+    grad_norm = vectors.norm(guard.anchor_grad)
+    gain = jnp.log(vectors.ratio(vectors.norm(old.anchor_grad), grad_norm, 1))
+    cosine = jnp.where(moved, vectors.ratio(vectors.dot(s, y), sizes), 0)
+    next_rule = refresh_rule.next_epoch(rule, jnp.where(first, 0, gain), cosine)
+    batches = refresh_rule.batches(next_rule, batch_fraction)
+
+    # What was learnt in a region where the loss explodes is of no use here. With nothing known,
+    # the first step goes as far as the safeguard allows.
+    blank = first | ~(value - guard.anchor_value <= jnp.abs(guard.anchor_value)) & sampled
+    reach = vectors.ratio(guard.radius / jnp.maximum(1, batches), grad_norm, 1)
+    fresh = scaling.start(z)._replace(scalar=reach)
+    learnt = state.model._replace(
+        scaling=optax.tree.where(blank, fresh, scaling.rebuild(scale)),
+        step_size=tuned._replace(smoothness=jnp.where(blank, 0, tuned.smoothness)),
+        variance=jnp.zeros_like(value),
+        s=s,
+        y=y,
+    )
+    audit = state.estimator.audit
+    estimator = state.estimator._replace(
+        point=guard.anchor,
+        estimate=guard.anchor_grad,
+        refresh_due=batches == 0,
+        audit=audit._replace(estimator_error=jnp.where(sampled, audit.estimator_error, 0)),
+    )
+    return _Lesson(
+        AutoState(estimator, learnt, next_rule, guard, None),
+        pair_complete=~first & (guard.accepted | ~sampled) & (sizes > 0),
+        forget=blank | (next_rule.exact & ~rule.exact),  # noisy pairs would mislead exact steps
+    )
+
+
+def _step(
+    lesson: _Lesson, pairs: memory.CurvatureMemory, batch_fraction: ArrayLike
+) -> tuple[Tree, AutoState]:
+    """Bring the memory up to date, and take a quasi-Newton step."""
+    state = lesson.state
+    estimator, position = state.estimator, state.refresh_rule.position
+    batches = refresh_rule.batches(state.refresh_rule, batch_fraction)
+    exact, steps = batches == 0, jnp.maximum(1, batches)
+    pairs = memory.forget(pairs, lesson.forget)
+    learnt, pairs = model.store_pair(state.model, pairs, lesson.pair_complete, exact)
+    size = step_size.current(learnt.step_size, vectors.scalar(position / steps, learnt.variance))
+    # An epoch's last call stays put, so that the refresh can measure the estimate's error.
+    size = jnp.where(exact, 1, jnp.where(estimator.refresh_due, 0, size))
+    step = vectors.scale(-size, model.direction(learnt, pairs, estimator.estimate))
+    step, guard = safeguard.clip(state.safeguard, step, steps)
+    estimator = estimator._replace(count=optax.safe_increment(estimator.count))
+    return step, AutoState(estimator, learnt, state.refresh_rule, guard, pairs)

@@ -1,0 +1,81 @@
+"""The refresh rule: how many sampled steps lie between two full gradients.
+
+An epoch's batches cost one pass, as its refresh does. Where sampling cannot help there are none,
+and the method is full-batch L-BFGS: "exact" below.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.vectors import Tree
+
+# With a batch of a quarter of the data, an epoch has too few steps to beat L-BFGS.
+MIN_STEPS = 3
+# A gain is the logarithm of the factor by which a pass lowers the gradient norm. Exact steps get
+# a trial when sampling gains less than L-BFGS does on an easy problem...
+SLOW_GAIN = math.log(1.6)
+# ...and the problem looks easy: the epoch's move and its change in gradient have this cosine.
+ALIGNED = 0.77
+# They go on while they gain more than sampling did, and more than L-BFGS does on a hard problem.
+LEAST_GAIN = math.log(1.3)
+# They may fall this far behind, or bank this much, since L-BFGS lowers the norm unevenly.
+SLACK = 0.7
+# Sampled epochs before another trial. The wait doubles with each trial that fails.
+FIRST_WAIT = 4
+
+
+class RefreshRuleState(NamedTuple):
+    exact: jax.Array
+    position: jax.Array  # batches seen in this epoch
+    rival_gain: jax.Array  # what exact steps have to beat
+    credit: jax.Array  # how far they are ahead of it
+    wait: jax.Array
+    next_wait: jax.Array
+
+
+def start(params: Tree) -> RefreshRuleState:
+    return RefreshRuleState(
+        exact=jnp.array(False),
+        position=jnp.int32(0),
+        rival_gain=vectors.scalar(0, params),
+        credit=vectors.scalar(0, params),
+        wait=jnp.int32(0),
+        next_wait=jnp.int32(FIRST_WAIT),
+    )
+
+
+def sampled_steps(batch_fraction: ArrayLike) -> jax.Array:
+    """The steps that cost one pass, at two batch gradients each; 0 if they are too few to help."""
+    steps = jnp.round(0.5 / jnp.asarray(batch_fraction)).astype(jnp.int32)
+    return jnp.where(steps < MIN_STEPS, 0, steps)
+
+
+def batches(state: RefreshRuleState, batch_fraction: ArrayLike) -> jax.Array:
+    """The batches in the current epoch."""
+    return jnp.where(state.exact, 0, sampled_steps(batch_fraction))
+
+
+def passes(state: RefreshRuleState) -> jax.Array:
+    """The cost of the epoch that is ending."""
+    return jnp.where(state.position > 0, jnp.int32(2), jnp.int32(1))
+
+
+def next_epoch(state: RefreshRuleState, gain: jax.Array, cosine: jax.Array) -> RefreshRuleState:
+    """Choose between sampled and exact steps, after an epoch that gained `gain` in all."""
+    gain = gain / passes(state)
+    credit = jnp.minimum(SLACK, state.credit + gain - state.rival_gain)
+    fails = state.exact & (credit < -SLACK)
+    begins = (state.position > 0) & (state.wait <= 1) & (gain < SLOW_GAIN) & (cosine > ALIGNED)
+    return RefreshRuleState(
+        exact=begins | (state.exact & ~fails),
+        position=jnp.int32(0),
+        rival_gain=jnp.where(begins, jnp.maximum(gain, LEAST_GAIN), state.rival_gain),
+        credit=jnp.where(state.exact, credit, 0),
+        wait=jnp.where(fails, state.next_wait, jnp.maximum(state.wait - 1, 0)),
+        next_wait=jnp.where(fails, 2 * state.next_wait, state.next_wait),
+    )

@@ -1,0 +1,126 @@
+"""The safeguard: a checked point to fall back to, and a limit on how far an epoch may go."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.vectors import Tree
+
+# The first epoch's path, and each of its steps, may be this long, times max(1, |start|). Without
+# a limit a saturating loss is thrown onto a plateau, where it stays.
+FIRST_RADIUS = 5.0
+FIRST_STEP = 0.25
+# The radius grows after an accepted epoch in which it shortened more than this share of the
+# steps. After a rejected one, it is the distance travelled over the same factor.
+CLIPPED_SHARE = 0.25
+RADIUS_FACTOR = 4.0
+# A loss that falls by more than this many roundings has surely fallen.
+SURE_ROUNDINGS = 4
+# One that rises by fewer than this many may have fallen too, and the gradients decide.
+DOUBTFUL_ROUNDINGS = 128
+# The run has stalled after this many passes that lower neither the loss, nor the least gradient
+# norm by the factor below. L-BFGS on a hard problem has long runs without a new least norm.
+STALL_PASSES = 24
+STALL_FACTOR = 0.9
+
+
+class SafeguardState(NamedTuple):
+    """The best checked point, and what the last check decided."""
+
+    anchor: Tree
+    anchor_value: jax.Array
+    anchor_grad: Tree
+    start_value: jax.Array  # no point above it is accepted; infinite before the first check
+    radius: jax.Array  # the longest path of one epoch
+    clipped: jax.Array  # the share of this epoch's steps that it has shortened
+    accepted: jax.Array
+    rejections: jax.Array
+    record_value: jax.Array  # the loss and the gradient norm that last counted as progress
+    record_norm: jax.Array
+    idle_passes: jax.Array
+
+
+def start(params: Tree) -> SafeguardState:
+    return SafeguardState(
+        anchor=jax.tree.map(jnp.copy, vectors.widen(params)),
+        anchor_value=vectors.scalar(jnp.inf, params),
+        anchor_grad=vectors.zeros(params),
+        start_value=vectors.scalar(jnp.inf, params),
+        radius=vectors.scalar(0, params),
+        clipped=vectors.scalar(0, params),
+        accepted=jnp.array(False),
+        rejections=jnp.int32(0),
+        record_value=vectors.scalar(jnp.inf, params),
+        record_norm=vectors.scalar(jnp.inf, params),
+        idle_passes=jnp.int32(0),
+    )
+
+
+def judge(
+    state: SafeguardState,
+    point: Tree,
+    value: jax.Array,
+    grad: Tree,
+    steps: jax.Array,
+    passes: jax.Array,
+) -> SafeguardState:
+    """Accept or reject `point`, reached by an epoch of so many `steps` and `passes`."""
+    move = optax.tree.sub(point, state.anchor)
+    distance, grad_norm = vectors.norm(move), vectors.norm(grad)
+    finite = jnp.isfinite(value) & jnp.isfinite(grad_norm)
+    first = jnp.isinf(state.start_value)
+    rounding = jnp.finfo(value.dtype).eps * jnp.where(finite, jnp.abs(value), 0)
+    rise = value - state.anchor_value
+    # The trapezoid rule gives the change in the loss long after its value has run out of digits.
+    downhill = vectors.dot(move, optax.tree.add(grad, state.anchor_grad)) < 0
+    lower = (rise < -SURE_ROUNDINGS * rounding) | (
+        downhill & (rise <= DOUBTFUL_ROUNDINGS * rounding)
+    )
+    # The anchor itself is checked again when a run is taken up anew.
+    accepted = finite & ((distance == 0) | (lower & (value <= state.start_value)))
+
+    size = jnp.maximum(1, vectors.norm(point))
+    radius = jnp.where(state.clipped > CLIPPED_SHARE, RADIUS_FACTOR, 1) * state.radius
+    radius = jnp.where(accepted, radius, distance / RADIUS_FACTOR)
+    radius = jnp.where(first, size * jnp.minimum(FIRST_RADIUS, FIRST_STEP * steps), radius)
+
+    new_value = accepted & (value < state.record_value - SURE_ROUNDINGS * rounding)
+    new_norm = accepted & (grad_norm < STALL_FACTOR * state.record_norm)
+    # A plain rise says that the step was too long, not that the precision is used up.
+    idle = state.idle_passes + jnp.where(rise <= DOUBTFUL_ROUNDINGS * rounding, passes, 0)
+    anchor = optax.tree.where(
+        accepted, (point, value, grad), (state.anchor, state.anchor_value, state.anchor_grad)
+    )
+    return SafeguardState(
+        *anchor,
+        start_value=jnp.where(
+            accepted & (first | (value > state.start_value)), value, state.start_value
+        ),
+        radius=radius,
+        clipped=jnp.zeros_like(radius),
+        accepted=accepted,
+        rejections=state.rejections + ~accepted,
+        record_value=jnp.where(new_value, value, state.record_value),
+        record_norm=jnp.where(new_norm, grad_norm, state.record_norm),
+        idle_passes=jnp.where(new_value | new_norm, 0, idle),
+    )
+
+
+def clip(state: SafeguardState, step: Tree, steps: jax.Array) -> tuple[Tree, SafeguardState]:
+    """Shorten `step` to its share of the radius, in an epoch of so many `steps`.
+
+    Equal steps are also those that give the SPIDER estimate its least variance for a given path.
+    """
+    share = 1 / steps.astype(state.radius.dtype)
+    length, limit = vectors.norm(step), share * state.radius
+    step = vectors.scale(jnp.minimum(1, vectors.ratio(limit, length, 1)), step)
+    step = optax.tree.where(jnp.isfinite(length), step, vectors.zeros(step))
+    return step, state._replace(clipped=state.clipped + jnp.where(length > limit, share, 0))
+
+
+def stalled(state: SafeguardState) -> jax.Array:
+    """Whether the floating-point precision allows no more progress."""
+    return state.idle_passes >= STALL_PASSES

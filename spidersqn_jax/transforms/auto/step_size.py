@@ -1,0 +1,65 @@
+"""The step size: a share of the longest stable step, which every batch measures anew."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.vectors import Tree
+
+# Steps are `boldness / smoothness`. At 1 a step would cancel the stiffest or noisiest direction.
+FIRST_BOLDNESS = 0.35
+MAX_BOLDNESS = 0.5
+# Over an epoch the boldness rises from 1 - RAMP to 1 + RAMP times its mean, up to the limit. The
+# first steps follow a large gradient, so they would add most of the estimate's variance.
+RAMP = 0.9
+MAX_RAMPED_BOLDNESS = 0.7
+# The metric changes every few steps, so the smoothness must forget quickly.
+DECAY = 0.5
+# One epoch is weak evidence: it moves the boldness by this root of its verdict, and at most twofold.
+FEEDBACK_POWER = 0.25
+MAX_CHANGE = 2.0
+
+
+class StepSizeState(NamedTuple):
+    smoothness: jax.Array  # of a batch's loss in the metric of H; 0 until it is measured
+    boldness: jax.Array
+
+
+def start(params: Tree) -> StepSizeState:
+    return StepSizeState(vectors.scalar(0, params), vectors.scalar(FIRST_BOLDNESS, params))
+
+
+def measure(state: StepSizeState, sy: jax.Array, yhy: jax.Array) -> StepSizeState:
+    """Take in a step s that changed the batch gradient by y.
+
+    y.Hy / s.y grows both with curvature that H has missed and with the batch's noise.
+    """
+    seen = vectors.ratio(yhy, jnp.abs(sy))
+    mean = jnp.where(state.smoothness > 0, DECAY * state.smoothness + (1 - DECAY) * seen, seen)
+    valid = jnp.isfinite(seen) & (seen > 0)
+    return state._replace(smoothness=jnp.where(valid, mean, state.smoothness))
+
+
+def adapt(state: StepSizeState, left: jax.Array, error: jax.Array) -> StepSizeState:
+    """Balance the squared norms of the estimate `left` by an epoch, and of its `error`.
+
+    Longer steps leave less of the gradient and make more error.
+    """
+    change = vectors.ratio(left, error, 1) ** FEEDBACK_POWER
+    boldness = state.boldness * jnp.clip(change, 1 / MAX_CHANGE, MAX_CHANGE)
+    return state._replace(boldness=jnp.fmin(boldness, MAX_BOLDNESS))
+
+
+def back_off(state: StepSizeState) -> StepSizeState:
+    """After a rejected epoch."""
+    return state._replace(boldness=state.boldness / MAX_CHANGE)
+
+
+def current(state: StepSizeState, progress: jax.Array) -> jax.Array:
+    """The step size when a share `progress` of the epoch is done: at most the Newton step, 1."""
+    ramped = state.boldness * (1 + RAMP * (2 * progress - 1))
+    return jnp.minimum(
+        1, vectors.ratio(jnp.minimum(ramped, MAX_RAMPED_BOLDNESS), state.smoothness, 1)
+    )

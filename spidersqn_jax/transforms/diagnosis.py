@@ -1,0 +1,94 @@
+"""An optimizer's state in plain words."""
+
+import math
+from collections.abc import Iterator
+
+import jax
+import optax
+
+from spidersqn_jax.transforms.audit import Audit
+from spidersqn_jax.transforms.auto import safeguard
+from spidersqn_jax.transforms.auto.model import Model
+from spidersqn_jax.transforms.auto.refresh_rule import RefreshRuleState
+from spidersqn_jax.transforms.inspection import find
+from spidersqn_jax.transforms.sdlbfgs import SdLBFGSState
+
+# The batch loss looks like a sum when its ratios to the full loss have a geometric mean above the
+# first figure, and a product above the second, which one unlucky batch hardly reaches.
+SUM_RATIO = 3.0
+SUM_EVIDENCE = 8.0
+
+
+def diagnose(state: optax.OptState) -> str:
+    """Describe the curvature pairs, the estimator's error and any likely misuse, a line each.
+
+    Lines that report a fault start with "Warning:". The evidence is gathered at refresh steps.
+    Call it outside `jit`, and on one lane of a vmapped state.
+
+    Examples:
+        >>> opt = sq.spider_sqn(0.1, refresh_period=10)
+        >>> print(sq.diagnose(opt.init(jnp.zeros(3))))
+        Refreshes: 0.
+        Curvature pairs: 0 offered, 0 skipped, 0 damped.
+    """
+    parts = find(state, (Audit, SdLBFGSState, Model, RefreshRuleState, safeguard.SafeguardState))
+    if not parts:
+        return "This state holds no transformation of spidersqn_jax, so there is nothing to report."
+    lines: list[str] = []
+    for part in parts:
+        counter = next(x for x in part if getattr(x, "dtype", None) == "int32")
+        if isinstance(counter, jax.core.Tracer) or counter.ndim:
+            raise ValueError(
+                "diagnose needs the concrete state of one run: call it outside jit, and pick a "
+                "lane of a vmapped state with jax.tree.map(lambda x: x[0], state)."
+            )
+        lines += _describe(part)
+    return "\n".join(sorted(lines, key=lambda line: line.startswith("Warning")))
+
+
+def _describe(part: object) -> Iterator[str]:
+    if isinstance(part, Audit):
+        yield from _describe_audit(part)
+    elif isinstance(part, SdLBFGSState | Model):
+        damped = part.damped if isinstance(part, SdLBFGSState) else 0
+        offered = max(0, int(part.pairs))
+        yield f"Curvature pairs: {offered} offered, {part.skipped} skipped, {damped} damped."
+    elif isinstance(part, RefreshRuleState) and part.exact:
+        yield "Sampling has stopped helping, so the steps are those of full-batch L-BFGS."
+    elif isinstance(part, safeguard.SafeguardState):
+        yield f"Epochs rolled back: {part.rejections}."
+        if safeguard.stalled(part):
+            yield "Stalled: the floating-point precision allows no further progress."
+        if part.rejections and math.isinf(part.start_value):
+            yield "Warning: the full loss or its gradient is not finite at the starting point."
+
+
+def _describe_audit(audit: Audit) -> Iterator[str]:
+    yield f"Refreshes: {audit.refreshes}."
+    error = float(audit.estimator_error)
+    if not math.isfinite(error):
+        yield (
+            "Warning: the gradient or its estimate was not finite at the last refresh. Check the "
+            "data, or try a lower learning rate."
+        )
+    elif error > 0:
+        yield f"Estimator error at the last refresh: {error:.2g} times the gradient's norm."
+    if audit.mismatches:
+        chained = (
+            "a transform is chained before the estimator. Put weight decay after the estimator, "
+            "and clipping after SdLBFGS"
+        )
+        unpaired = "value_fn uses another batch or random key than grads. Use prepare_step"
+        likely, other = (
+            (chained, unpaired) if 2 * audit.reshaped > audit.mismatches else (unpaired, chained)
+        )
+        yield (
+            f"Warning: at {audit.mismatches} of the refreshes, the estimator's input was not the "
+            f"gradient of value_fn, so the estimate drifts. Most likely {likely}. Or else {other}."
+        )
+    total, count = float(audit.log_loss_ratio), int(audit.loss_ratios)
+    if total > max(math.log(SUM_EVIDENCE), count * math.log(SUM_RATIO)):
+        yield (
+            f"Warning: value_fn is about {math.exp(total / count):.3g} times full_value_fn. Most "
+            "likely the batch loss is a sum where the full loss is a mean. Make both a mean."
+        )
