@@ -77,7 +77,7 @@ class Run(NamedTuple):
 
     position: Position
     best: Checked
-    history: History
+    history: jax.Array  # a row of passes, value and gradient norm for each check
     checks: jax.Array  # entries in the history
     full_passes: jax.Array
     status: jax.Array
@@ -102,7 +102,7 @@ def start(plan: Plan, inputs: Inputs, params: Tree, state: optax.OptState | None
             jnp.int32(0 if _is_whole(plan, inputs.rows) else 2),
         ),
         best=Checked(params, unknown, unknown),
-        history=History(*jnp.zeros((3, plan.history_size), unknown.dtype)),
+        history=jnp.zeros((plan.history_size, 3), unknown.dtype),
         checks=jnp.int32(0),
         full_passes=jnp.int32(0),
         status=status,
@@ -122,7 +122,7 @@ def finish(plan: Plan, inputs: Inputs, run: Run) -> tuple[Result, jax.Array]:
     """The result, and how many entries of its history are real."""
     entries = jnp.minimum(run.checks, plan.history_size)
     real = jnp.arange(plan.history_size) < entries
-    history = History(*(jnp.where(real, x, x[entries - 1]) for x in run.history))
+    history = History(*jnp.where(real[:, None], run.history, run.history[entries - 1][None]).T)
     passes = _passes(plan, inputs, run.full_passes, run.position)
     if plan.progress:
         jax.debug.callback(progress.close, passes)
@@ -235,7 +235,7 @@ def _judge(inputs: Inputs, run: Run, new: Checked, affordable: jax.Array, guards
         failed = first & ~finite
     else:
         # A flat spot above the start is a plateau that the run has strayed onto.
-        bar = jnp.where(flat & ~first, run.history.value[0], run.best.value)
+        bar = jnp.where(flat & ~first, run.history[0, 1], run.best.value)
         better = finite & (new.value <= bar + 4 * jnp.finfo(bar.dtype).eps * jnp.abs(bar))
         stalled, failed = flat, ~finite
     status = jnp.int32(RUNNING)
@@ -250,11 +250,11 @@ def _judge(inputs: Inputs, run: Run, new: Checked, affordable: jax.Array, guards
 
 
 def _record(plan: Plan, inputs: Inputs, run: Run, passes: jax.Array, checked: Checked) -> Run:
-    entry = History(passes, checked.value, checked.grad_norm)
+    entry = passes, checked.value, checked.grad_norm
     if plan.progress:
         jax.debug.callback(progress.report, passes, inputs.max_passes, *entry[1:])
     slot = jnp.minimum(run.checks, plan.history_size - 1)
-    history = jax.tree.map(lambda xs, x: xs.at[slot].set(x), run.history, entry)
+    history = lax.dynamic_update_index_in_dim(run.history, jnp.stack(entry), slot, 0)
     return run._replace(history=history, checks=run.checks + 1)
 
 

@@ -86,7 +86,7 @@ def minimize(
         loss_fn=loss_fn if _hashable(loss_fn) else functools.partial(loss_fn),
         optimizer=optimizer,
         batch_size=rows.round_up(_choose_batch_size(batch_size, optimizer, params, rows)),
-        chunk_size=objective.choose_chunk_size(rows, chunk_size),
+        chunk_size=objective.choose_chunk_size(params, rows, chunk_size),
         history_size=_history_size(max_passes),
         progress=progress,
     )

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 
 from spidersqn_jax.drivers.sampling import Rows, rows_of
@@ -56,7 +57,9 @@ def on_all_rows(loss_fn: LossFn, params: Tree, rows: Rows, key: Any, chunk_size:
         value, grad = full_value_and_grad(loss_fn, lax.stop_gradient(point), rows, key, chunk_size)
         # The second term is zero, and gives the sum the gradient that is already known.
         shift = jax.tree.map(lambda x: x - lax.stop_gradient(x), vectors.widen(point))
-        return lax.stop_gradient(value) + vectors.dot(lax.stop_gradient(grad), shift)
+        return lax.stop_gradient(value) + optax.tree.sum(
+            optax.tree.mul(lax.stop_gradient(grad), shift)
+        )
 
     return gradients.unmasked(value_fn, params)
 
@@ -148,13 +151,13 @@ def prepare_step(
     extra: dict[str, Any] = {"value_fn": on_batch(loss_fn, params, batch, key)}
     if data is not None:
         rows = rows_of(data)
-        size = choose_chunk_size(rows, chunk_size)
+        size = choose_chunk_size(params, rows, chunk_size)
         extra["full_value_fn"] = on_all_rows(loss_fn, params, rows, key, size)
         extra["batch_fraction"] = min(1.0, rows_of(batch).count / rows.count)
     return jax.grad(extra["value_fn"])(params), extra
 
 
-def choose_chunk_size(rows: Rows, chunk_size: int | None) -> int:
+def choose_chunk_size(params: Tree, rows: Rows, chunk_size: int | None) -> int:
     if chunk_size is None:
-        return rows.default_chunk_size()
+        return rows.default_chunk_size(sum(map(np.size, jax.tree.leaves(params))))
     return arguments.static_size("chunk_size", chunk_size)

@@ -15,10 +15,12 @@ from spidersqn_jax.drivers.host import HostArray, stays_on_host
 from spidersqn_jax.sparse import SparseRows, as_rows, is_sparse
 from spidersqn_jax.transforms.vectors import Tree
 
-# A chunk of about this many dense entries is still in cache when the backward pass reads it.
+# Up to this many entries, the data stays in cache and is evaluated whole.
+WHOLE_ENTRIES = 2**22
+# Beyond that, a chunk of this many is still in cache when the backward pass reads it.
 CHUNK_ENTRIES = 2**20
-# The least rows amortise a loop iteration; the most bound a network's activations.
-CHUNK_ROWS = (1024, 8192)
+# Fewer rows do not amortise an iteration: for sparse data that is a sweep over many parameters.
+LEAST_CHUNK_ROWS, SPARSE_CHUNK_ROWS = 1024, 2**15
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -39,10 +41,16 @@ class Rows:
     def per_shard(self) -> int:
         return self.count // self.shards
 
-    def default_chunk_size(self) -> int:
-        dense = [x for x in _columns(self.data) if not isinstance(x, SparseRows)]
-        entries = sum(math.prod(x.shape[1:]) for x in dense)
-        return int(np.clip(CHUNK_ENTRIES // max(entries, 1), *CHUNK_ROWS)) * self.shards
+    def default_chunk_size(self, parameters: int) -> int:
+        """Rows to evaluate at once, for a model with so many `parameters`."""
+        if any(isinstance(x, SparseRows) for x in _columns(self.data)):
+            return SPARSE_CHUNK_ROWS
+        entries = sum(math.prod(x.shape[1:]) for x in _columns(self.data))
+        # A network has about as many activations per row as its layers are wide.
+        entries = max(1, entries, 2 * math.isqrt(parameters))
+        if self.per_shard * entries <= WHOLE_ENTRIES:
+            return self.count
+        return max(CHUNK_ENTRIES // entries, LEAST_CHUNK_ROWS) * self.shards
 
     def round_up(self, size: int) -> int:
         """The next size that the blocks can share equally, or else all the rows."""

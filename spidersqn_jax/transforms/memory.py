@@ -6,6 +6,7 @@ on all the pairs' inner products, it forms the vector between the two loops, whi
 accurate on nearly collinear pairs and allows any diagonal initial matrix.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,12 +20,11 @@ from spidersqn_jax.transforms.vectors import Tree
 
 
 class CurvatureMemory(NamedTuple):
-    """A ring buffer of the newest m pairs (s, y). An empty slot has rho = 0."""
+    """A ring buffer of the newest m pairs (s, y). An empty slot is zero in the table."""
 
     s: Tree  # the params' tree, each leaf with a leading axis of m
     y: Tree
-    rho: jax.Array  # 1 / s_i.y_i
-    sy: jax.Array  # s_i.y_j where pair i is older than pair j, else 0
+    table: jax.Array  # s_i.y_j where pair i is older than pair j, and 1 / s_i.y_i on the diagonal
     head: jax.Array  # the slot to write next, which holds the oldest pair
 
 
@@ -34,9 +34,8 @@ def empty(params: Tree, size: int) -> CurvatureMemory:
     def stack() -> Tree:
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), vectors.zeros(params))
 
-    dtype = vectors.scalar_dtype(params)
-    rho, sy = jnp.zeros(size, dtype), jnp.zeros((size, size), dtype)
-    return CurvatureMemory(stack(), stack(), rho, sy, jnp.zeros((), jnp.int32))
+    table = jnp.zeros((size, size), vectors.scalar_dtype(params))
+    return CurvatureMemory(stack(), stack(), table, jnp.zeros((), jnp.int32))
 
 
 def usable(curvature: jax.Array) -> jax.Array:
@@ -50,7 +49,7 @@ def push(
     memory: CurvatureMemory, s: Tree, y: Tree, curvature: jax.Array, keep: jax.Array
 ) -> CurvatureMemory:
     """Put (s, y), whose s.y is `curvature`, in the oldest pair's place, if `keep` holds."""
-    size = memory.rho.size
+    size = len(memory.table)
 
     def write(rows: jax.Array, new: jax.Array) -> jax.Array:
         old = lax.dynamic_index_in_dim(rows, memory.head, keepdims=False, **_IN_RANGE)
@@ -59,53 +58,50 @@ def push(
 
     all_s, all_y = jax.tree.map(write, (memory.s, memory.y), (s, y))
     slot = keep & (jnp.arange(size) == memory.head)
-    sy = jnp.where(slot[None, :], vectors.row_dots(all_s, y)[..., None], memory.sy)
-    return CurvatureMemory(
-        s=all_s,
-        y=all_y,
-        rho=jnp.where(slot, vectors.ratio(1, curvature), memory.rho),
-        sy=jnp.where(slot[:, None], 0, sy),
-        head=lax.rem(memory.head + keep, jnp.int32(size)),
-    )
+    row, column = slot[:, None], slot[None, :]
+    table = jnp.where(column, vectors.row_dots(all_s, y)[..., None], memory.table)
+    table = jnp.where(row, jnp.where(column, vectors.ratio(1, curvature), 0), table)
+    return CurvatureMemory(all_s, all_y, table, lax.rem(memory.head + keep, jnp.int32(size)))
 
 
 def forget(memory: CurvatureMemory, flag: jax.Array) -> CurvatureMemory:
     """Empty the memory if `flag` holds, without touching its large arrays."""
-    return memory._replace(rho=jnp.where(flag, 0, memory.rho))
+    return memory._replace(table=jnp.where(flag, 0, memory.table))
 
 
 def two_loop(memory: CurvatureMemory, v: Tree, initial: Callable[[Tree], Tree]) -> Tree:
     """H v, for the L-BFGS inverse Hessian H that starts from the linear map `initial`."""
     alpha, q = _first_loop(memory, v)
     r = initial(q)
-    rhs = vectors.ratio(alpha, memory.rho) - vectors.row_dots(memory.y, r)
-    weights = _solve(memory, memory.sy.T, rhs, newest_first=False)
+    weights = _loop(memory, -vectors.row_dots(memory.y, r), alpha, newest_first=False)
     return vectors.add_scaled(r, 1, vectors.combine_rows(weights, memory.s))
 
 
 def quadratic_form(memory: CurvatureMemory, v: Tree, initial: Callable[[Tree], Tree]) -> jax.Array:
     """v.Hv, which takes the first loop alone."""
     alpha, q = _first_loop(memory, v)
-    return vectors.dot(q, initial(q)) + jnp.sum(alpha * vectors.ratio(alpha, memory.rho))
+    rho = jnp.diagonal(memory.table)
+    return vectors.dot(q, initial(q)) + jnp.sum(alpha * vectors.ratio(alpha, rho))
 
 
 def _first_loop(memory: CurvatureMemory, v: Tree) -> tuple[jax.Array, Tree]:
-    alpha = _solve(memory, memory.sy, vectors.row_dots(memory.s, v), newest_first=True)
+    sv = jnp.broadcast_to(vectors.row_dots(memory.s, v), len(memory.table))
+    alpha = _loop(memory, sv, jnp.zeros_like(sv), newest_first=True)
     return alpha, optax.tree.sub(v, vectors.combine_rows(alpha, memory.y))
 
 
-def _solve(
-    memory: CurvatureMemory, coupling: jax.Array, rhs: jax.Array, newest_first: bool
-) -> jax.Array:
-    """One of the two loops: x_i = rho_i (rhs_i - coupling_i.x), for the pairs in order of age."""
-    size = memory.rho.size
+@functools.partial(jax.jit, static_argnames="newest_first", inline=True)  # compiled once if eager
+def _loop(memory: CurvatureMemory, rhs: jax.Array, x: jax.Array, newest_first: bool) -> jax.Array:
+    """One of the two loops: x_i += (rhs_i - the sum of x_j s.y over pairs j visited) / s_i.y_i."""
+    size = len(memory.table)
 
     def visit(step: jax.Array, x: jax.Array) -> jax.Array:
         i = lax.rem(memory.head + (size - 1 - step if newest_first else step), jnp.int32(size))
-        row = lax.dynamic_index_in_dim(coupling, i, keepdims=False, **_IN_RANGE)
-        return jnp.where(jnp.arange(size) == i, memory.rho * (rhs - jnp.sum(row * x)), x)
+        line = lax.dynamic_index_in_dim(memory.table, i, 1 - newest_first, False, **_IN_RANGE)
+        here = jnp.arange(size) == i
+        return jnp.where(here, x + line * (rhs - jnp.sum(jnp.where(here, 0, line * x))), x)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(size), visit, jnp.zeros_like(memory.rho))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(size), visit, x)
 
 
 _IN_RANGE = {"allow_negative_indices": False}

@@ -124,7 +124,7 @@ def _damp(
     s: Tree, y: Tree, delta: jax.Array
 ) -> tuple[Tree, jax.Array, jax.Array, jax.Array, jax.Array]:
     """y_hat, s.y_hat, gamma, whether the pair was damped, and whether it can be stored."""
-    ss, sy, yy = vectors.dot(s, s), vectors.dot(s, y), vectors.dot(y, y)
+    ss, sy, yy = vectors.dots((s, s), (s, y), (y, y))
     gamma = jnp.maximum(vectors.ratio(yy, sy), delta)
     sigma = gamma * ss
     damped = sy < MIN_CURVATURE * sigma

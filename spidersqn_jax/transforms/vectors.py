@@ -1,14 +1,20 @@
 """Pytrees as vectors: never flattened, so they keep their sharding, and at least float32."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 Tree = Any
+# Up to this length, summing entries one after the other is fast and accurate enough.
+SHORT = 1024
+# From this size on, one core's bandwidth limits a matrix-vector product, which XLA does not split.
+HUGE = 2**21
 
 
 def widen(tree: Tree) -> Tree:
@@ -49,9 +55,18 @@ def add_scaled(tree: Tree, factor: Any, other: Tree) -> Tree:
     return jax.tree.map(jnp.add, tree, scale(factor, other))
 
 
+def dots(*pairs: tuple[Tree, Tree]) -> list[jax.Array]:
+    """The inner product of each pair. Asking for several at once takes fewer kernels."""
+    products = [jax.tree.leaves(jax.tree.map(jnp.multiply, a, b)) for a, b in pairs]
+    totals = [scalar(0, a) for a, _ in pairs]
+    for terms in zip(*products, strict=True):
+        totals = [total + part for total, part in zip(totals, _sums(terms), strict=True)]
+    return totals
+
+
 def dot(a: Tree, b: Tree) -> jax.Array:
     """The inner product."""
-    return sum(jax.tree.leaves(jax.tree.map(_contract, a, b)), scalar(0, a))
+    return dots((a, b))[0]
 
 
 def norm(tree: Tree) -> jax.Array:
@@ -66,15 +81,33 @@ def row_dots(rows: Tree, vector: Tree) -> jax.Array:
 
 def combine_rows(weights: jax.Array, rows: Tree) -> Tree:
     """The weighted sum of the vectors stacked in `rows`."""
-    return jax.tree.map(
-        lambda x: jnp.tensordot(weights.astype(x.dtype), x, 1, precision="highest"), rows
-    )
+
+    def combine(x: jax.Array) -> jax.Array:
+        w = weights.astype(x.dtype)
+        if x.size < HUGE:
+            return jnp.tensordot(w, x, 1, precision="highest")
+        return functools.reduce(jnp.add, (w[i] * x[i] for i in range(len(x))))
+
+    return jax.tree.map(combine, rows)
 
 
 def ratio(numerator: Any, denominator: jax.Array, otherwise: Any = 0.0) -> jax.Array:
     """numerator / denominator where the denominator is positive, with no NaN elsewhere."""
     positive = denominator > 0
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
+
+
+def _sums(terms: Sequence[jax.Array]) -> Sequence[jax.Array]:
+    """The sum of each of some arrays of one shape."""
+    first = terms[0]
+    if first.size > SHORT or jax.typeof(first).sharding.mesh.explicit_axes:
+        return list(_contract(jnp.stack(terms), jnp.ones_like(first)))
+    # XLA makes one kernel of a reduction with several operands, but three of one with a single
+    # operand. Kernels set the cost of a small model's step, and of compiling it.
+    if len(terms) == 1:
+        return [jnp.subtract(*_sums([first / 2, -first / 2]))]
+    add = lambda xs, ys: [x + y for x, y in zip(xs, ys, strict=True)]
+    return lax.reduce(list(terms), [np.zeros((), x.dtype) for x in terms], add, range(first.ndim))
 
 
 def _contract(x: jax.Array, vector: jax.Array) -> jax.Array:

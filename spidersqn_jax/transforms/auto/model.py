@@ -48,13 +48,17 @@ def observe(
     """
     estimate = optax.tree.add(estimate, y)
     deviation = optax.tree.sub(grads, estimate)
-    noise = scaling.gradient_square(model.scaling, deviation)
-    variance = model.variance + ERROR_SHARE * scaling.gradient_square(model.scaling, y)
+    noise, yy, sy = vectors.dots(
+        scaling.gradient_square(model.scaling, deviation),
+        scaling.gradient_square(model.scaling, y),
+        (s, y),
+    )
+    variance = model.variance + ERROR_SHARE * yy
     weight = vectors.ratio(variance, variance + noise)
     yhy = memory.quadratic_form(pairs, y, lambda q: scaling.apply(model.scaling, q))
     return vectors.add_scaled(estimate, weight, deviation), model._replace(
         scaling=scaling.observe_noise(model.scaling, deviation, noise),
-        step_size=step_size.measure(model.step_size, vectors.dot(s, y), yhy),
+        step_size=step_size.measure(model.step_size, sy, yhy),
         variance=(1 - weight) * variance,
         s=optax.tree.add(model.s, s),
         y=optax.tree.add(model.y, y),
@@ -64,12 +68,14 @@ def observe(
 def store_pair(
     model: Model, pairs: memory.CurvatureMemory, complete: jax.Array, exact: jax.Array
 ) -> tuple[Model, memory.CurvatureMemory]:
-    """If the summed pair is `complete`, begin another, and store it if its curvature is positive."""
-    sy = vectors.dot(model.s, model.y)
-    keep = complete & memory.usable(sy)
+    """If the summed pair is `complete`, begin another. Store it if its curvature is positive."""
+    sy = scaling.pair_products(model.scaling, model.s, model.y)[0]
+    # The last test always holds. It makes this write wait for `observe` to finish reading the
+    # memory, which XLA would otherwise copy.
+    keep = complete & memory.usable(sy) & (model.step_size.smoothness >= 0)
     s, y = optax.tree.where(complete, vectors.zeros((model.s, model.y)), (model.s, model.y))
     return model._replace(
-        scaling=scaling.observe_pair(model.scaling, model.s, model.y, sy, keep, exact),
+        scaling=scaling.observe_pair(model.scaling, model.s, model.y, keep, exact),
         s=s,
         y=y,
         pairs=model.pairs + complete,

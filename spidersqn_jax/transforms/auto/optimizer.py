@@ -117,17 +117,20 @@ def _sample(state: AutoState, z: Tree, grads: Tree, y: Tree, batch_fraction: Arr
 def _refresh(
     state: AutoState, z: Tree, value: jax.Array, grad: Tree, batch_fraction: ArrayLike
 ) -> _Lesson:
-    """Learn from the full loss and gradient at `z`, and begin an epoch at the best checked point."""
+    """Learn from the full loss and gradient at `z`, and begin an epoch at the best point."""
     old, rule, scale = state.safeguard, state.refresh_rule, state.model.scaling
     steps = jnp.maximum(1, refresh_rule.batches(rule, batch_fraction))
     guard = safeguard.judge(old, z, value, grad, steps, refresh_rule.passes(rule))
     first, sampled = jnp.isinf(old.start_value), rule.position > 0
     s, y = optax.tree.sub((z, grad), (old.anchor, old.anchor_grad))
-    sizes = jnp.sqrt(scaling.step_square(scale, s)) * jnp.sqrt(scaling.gradient_square(scale, y))
+    sy, s_size, y_size = scaling.pair_products(scale, s, y)
+    sizes = s_size * y_size
     moved = guard.accepted & (sizes > 0)
 
     v = state.estimator.estimate
-    left, error = (scaling.gradient_square(scale, x) for x in (v, optax.tree.sub(grad, v)))
+    left, error = vectors.dots(
+        scaling.gradient_square(scale, v), scaling.gradient_square(scale, optax.tree.sub(grad, v))
+    )
     tuned = optax.tree.where(
         sampled & moved & (old.clipped <= safeguard.CLIPPED_SHARE),
         step_size.adapt(state.model.step_size, left, error),
@@ -135,16 +138,15 @@ def _refresh(
     )
     tuned = optax.tree.where(sampled & ~guard.accepted, step_size.back_off(tuned), tuned)
 
-    grad_norm = vectors.norm(guard.anchor_grad)
-    gain = jnp.log(vectors.ratio(vectors.norm(old.anchor_grad), grad_norm, 1))
-    cosine = jnp.where(moved, vectors.ratio(vectors.dot(s, y), sizes), 0)
+    gain = jnp.log(vectors.ratio(old.anchor_norm, guard.anchor_norm, 1))
+    cosine = jnp.where(moved, vectors.ratio(sy, sizes), 0)
     next_rule = refresh_rule.next_epoch(rule, jnp.where(first, 0, gain), cosine)
     batches = refresh_rule.batches(next_rule, batch_fraction)
 
     # What was learnt in a region where the loss explodes is of no use here. With nothing known,
     # the first step goes as far as the safeguard allows.
     blank = first | ~(value - guard.anchor_value <= jnp.abs(guard.anchor_value)) & sampled
-    reach = vectors.ratio(guard.radius / jnp.maximum(1, batches), grad_norm, 1)
+    reach = vectors.ratio(guard.radius / jnp.maximum(1, batches), guard.anchor_norm, 1)
     fresh = scaling.start(z)._replace(scalar=reach)
     learnt = state.model._replace(
         scaling=optax.tree.where(blank, fresh, scaling.rebuild(scale)),

@@ -33,6 +33,7 @@ class SafeguardState(NamedTuple):
     anchor: Tree
     anchor_value: jax.Array
     anchor_grad: Tree
+    anchor_norm: jax.Array
     start_value: jax.Array  # no point above it is accepted; infinite before the first check
     radius: jax.Array  # the longest path of one epoch
     clipped: jax.Array  # the share of this epoch's steps that it has shortened
@@ -48,6 +49,7 @@ def start(params: Tree) -> SafeguardState:
         anchor=jax.tree.map(jnp.copy, vectors.widen(params)),
         anchor_value=vectors.scalar(jnp.inf, params),
         anchor_grad=vectors.zeros(params),
+        anchor_norm=vectors.scalar(0, params),
         start_value=vectors.scalar(jnp.inf, params),
         radius=vectors.scalar(0, params),
         clipped=vectors.scalar(0, params),
@@ -69,33 +71,31 @@ def judge(
 ) -> SafeguardState:
     """Accept or reject `point`, reached by an epoch of so many `steps` and `passes`."""
     move = optax.tree.sub(point, state.anchor)
-    distance, grad_norm = vectors.norm(move), vectors.norm(grad)
+    slope, *squares = vectors.dots(
+        (move, optax.tree.add(grad, state.anchor_grad)), (move, move), (grad, grad), (point, point)
+    )
+    distance, grad_norm, size = map(jnp.sqrt, squares)
     finite = jnp.isfinite(value) & jnp.isfinite(grad_norm)
     first = jnp.isinf(state.start_value)
     rounding = jnp.finfo(value.dtype).eps * jnp.where(finite, jnp.abs(value), 0)
     rise = value - state.anchor_value
     # The trapezoid rule gives the change in the loss long after its value has run out of digits.
-    downhill = vectors.dot(move, optax.tree.add(grad, state.anchor_grad)) < 0
-    lower = (rise < -SURE_ROUNDINGS * rounding) | (
-        downhill & (rise <= DOUBTFUL_ROUNDINGS * rounding)
-    )
+    lower = rise < rounding * jnp.where(slope < 0, DOUBTFUL_ROUNDINGS, -SURE_ROUNDINGS)
     # The anchor itself is checked again when a run is taken up anew.
     accepted = finite & ((distance == 0) | (lower & (value <= state.start_value)))
 
-    size = jnp.maximum(1, vectors.norm(point))
     radius = jnp.where(state.clipped > CLIPPED_SHARE, RADIUS_FACTOR, 1) * state.radius
     radius = jnp.where(accepted, radius, distance / RADIUS_FACTOR)
-    radius = jnp.where(first, size * jnp.minimum(FIRST_RADIUS, FIRST_STEP * steps), radius)
+    first_radius = jnp.maximum(1, size) * jnp.minimum(FIRST_RADIUS, FIRST_STEP * steps)
+    radius = jnp.where(first, first_radius, radius)
 
     new_value = accepted & (value < state.record_value - SURE_ROUNDINGS * rounding)
     new_norm = accepted & (grad_norm < STALL_FACTOR * state.record_norm)
     # A plain rise says that the step was too long, not that the precision is used up.
     idle = state.idle_passes + jnp.where(rise <= DOUBTFUL_ROUNDINGS * rounding, passes, 0)
-    anchor = optax.tree.where(
-        accepted, (point, value, grad), (state.anchor, state.anchor_value, state.anchor_grad)
-    )
+    new = point, value, grad, grad_norm
     return SafeguardState(
-        *anchor,
+        *optax.tree.where(accepted, new, tuple(state[:4])),
         start_value=jnp.where(
             accepted & (first | (value > state.start_value)), value, state.start_value
         ),

@@ -51,14 +51,17 @@ def apply(state: ScalingState, tree: Tree) -> Tree:
     return vectors.scale(state.scalar, optax.tree.mul(state.diagonal, tree))
 
 
-def gradient_square(state: ScalingState, y: Tree) -> jax.Array:
-    """y.Dy, the squared size of a gradient."""
-    return vectors.dot(y, optax.tree.mul(state.diagonal, y))
+def gradient_square(state: ScalingState, y: Tree) -> tuple[Tree, Tree]:
+    """The factors of y.Dy, the squared size of a gradient, for `vectors.dots`."""
+    return y, optax.tree.mul(state.diagonal, y)
 
 
-def step_square(state: ScalingState, s: Tree) -> jax.Array:
-    """s.(s / D), the squared size of a step."""
-    return vectors.dot(s, optax.tree.div(s, state.diagonal))
+def pair_products(state: ScalingState, s: Tree, y: Tree) -> list[jax.Array]:
+    """s.y, and the sizes of s and y in the metric of D."""
+    sy, ss, yy = vectors.dots(
+        (s, y), (s, optax.tree.div(s, state.diagonal)), gradient_square(state, y)
+    )
+    return [sy, jnp.sqrt(ss), jnp.sqrt(yy)]
 
 
 def observe_noise(state: ScalingState, deviation: Tree, square: jax.Array) -> ScalingState:
@@ -70,14 +73,14 @@ def observe_noise(state: ScalingState, deviation: Tree, square: jax.Array) -> Sc
 
 
 def observe_pair(
-    state: ScalingState, s: Tree, y: Tree, sy: jax.Array, keep: jax.Array, exact: jax.Array
+    state: ScalingState, s: Tree, y: Tree, keep: jax.Array, exact: jax.Array
 ) -> ScalingState:
     """Take in a curvature pair, if `keep` holds."""
-    ss, yy = step_square(state, s), gradient_square(state, y)
+    sy, s_size, y_size = pair_products(state, s, y)
     # Noise in y shrinks the usual s.y / y.y twice as fast as the ratio of the sizes.
-    rough = vectors.ratio(jnp.sqrt(ss), jnp.sqrt(yy))
-    smooth = state.scalar**SCALAR_DECAY * rough ** (1 - SCALAR_DECAY)
-    scalar = jnp.where(exact, vectors.ratio(sy, yy), jnp.where(state.pairs_seen > 0, smooth, rough))
+    scalar = vectors.ratio(*optax.tree.where(exact, (sy, y_size**2), (s_size, y_size)))
+    memory = jnp.where(exact | (state.pairs_seen == 0), 0, SCALAR_DECAY).astype(sy.dtype)
+    scalar = scalar * vectors.ratio(state.scalar, scalar, 1) ** memory
     keep = keep & jnp.isfinite(scalar) & (scalar > 0)
     count = state.pairs_seen + keep
     return state._replace(
@@ -94,42 +97,42 @@ def rebuild(state: ScalingState) -> ScalingState:
     It is one over the root of the gradient noise, as in Adam, which suits sparse features. For
     features on very different scales it turns into the secant diagonal, sqrt(s^2 / y^2).
     """
-    noise = _floored(state.noise, NOISE_FLOOR)
-    s2, y2 = _floored(state.s_squared, PAIR_FLOOR), _floored(state.y_squared, PAIR_FLOOR)
-    base = jax.tree.map(jax.lax.rsqrt, noise)
-    # The product of the pairs' sizes in a metric is least for the secant diagonal.
-    misfit = jnp.sqrt(vectors.dot(s2, optax.tree.mul(base, noise)) * vectors.dot(y2, base))
-    least = vectors.dot(*jax.tree.map(jnp.sqrt, (s2, y2)))
-    weight = jnp.clip(jnp.log(misfit / least) / math.log(SECANT_GAIN) - 1, 0, 1)
-    weight = jnp.where(state.pairs_seen >= MIN_PAIRS, weight, 0)
-
+    ones = optax.tree.ones_like(state.noise)
     # A parameter whose gradient never changed says nothing about its curvature.
     known = jax.tree.map(lambda y: (y > 0).astype(y.dtype), state.y_squared)
-    shift = jax.tree.map(lambda s, y, n: (jnp.log(s / y) + jnp.log(n)) / 2, s2, y2, noise)
-    centre = vectors.ratio(vectors.dot(shift, known), vectors.dot(known, known))
-    shift = optax.tree.mul(known, _offset(shift, -centre))
-    log = vectors.add_scaled(jax.tree.map(jnp.log, base), weight, shift)
-    return state._replace(diagonal=jax.tree.map(jnp.exp, _offset(log, -_mean(log))))
+    raw = state.noise, state.s_squared, state.y_squared
+    *totals, n_known = vectors.dots(*((x, ones) for x in (*raw, known)))
+    size = float(max(optax.tree.size(ones), 1))
+    noise, s2, y2 = (
+        _offset(vectors.scale(vectors.ratio(size, total), x), floor)
+        for x, total, floor in zip(raw, totals, (NOISE_FLOOR, PAIR_FLOOR, PAIR_FLOOR), strict=True)
+    )
+    base = jax.tree.map(lambda n: -jnp.log(n) / 2, noise)
+    shift = jax.tree.map(lambda s, y, n: jnp.log(s / y * n) / 2, s2, y2, noise)
+    s_square, y_square, least, base_total, shift_total = vectors.dots(
+        (s2, jax.tree.map(jnp.sqrt, noise)),
+        (y2, jax.tree.map(jax.lax.rsqrt, noise)),
+        (jax.tree.map(jnp.sqrt, optax.tree.mul(s2, y2)), ones),
+        (base, ones),
+        (shift, known),
+    )
+    # The product of the pairs' sizes in a metric is least for the secant diagonal.
+    gain = jnp.log(s_square * y_square / least**2) / 2
+    weight = jnp.clip(gain / math.log(SECANT_GAIN) - 1, 0, 1) * (state.pairs_seen >= MIN_PAIRS)
+    shift = optax.tree.mul(known, _offset(shift, -vectors.ratio(shift_total, n_known)))
+    log = vectors.add_scaled(_offset(base, -base_total / size), weight, shift)
+    return state._replace(diagonal=jax.tree.map(jnp.exp, log))
 
 
 def _mean_square(
     mean: Tree, new: Tree, size: jax.Array, valid: jax.Array, count: jax.Array, decay: float
 ) -> Tree:
     """Move `mean` towards new^2 / size. The first values get equal weights."""
-    rate = jnp.maximum(vectors.ratio(1, count.astype(size.dtype)), 1 - decay)
-    square = optax.tree.mul(new, vectors.scale(vectors.ratio(1, size), new))
-    moved = vectors.add_scaled(mean, rate, optax.tree.sub(square, mean))
-    return optax.tree.where(valid, moved, mean)
-
-
-def _floored(tree: Tree, floor: float) -> Tree:
-    """`tree` over its mean, plus `floor`."""
-    return _offset(vectors.scale(vectors.ratio(1, _mean(tree)), tree), floor)
+    span = jnp.clip(count.astype(size.dtype), 1, 1 / (1 - decay))
+    size = jnp.where(valid, size, 1)
+    move = lambda m, x: jnp.where(valid, m + (x * (x / size) - m) / span, m).astype(m.dtype)
+    return jax.tree.map(move, mean, new)
 
 
 def _offset(tree: Tree, amount: float | jax.Array) -> Tree:
     return jax.tree.map(lambda x: x + jnp.asarray(amount, x.dtype), tree)
-
-
-def _mean(tree: Tree) -> jax.Array:
-    return vectors.scalar(optax.tree.sum(tree), tree) / float(max(optax.tree.size(tree), 1))

@@ -17,7 +17,7 @@ RAMP = 0.9
 MAX_RAMPED_BOLDNESS = 0.7
 # The metric changes every few steps, so the smoothness must forget quickly.
 DECAY = 0.5
-# One epoch is weak evidence: it moves the boldness by this root of its verdict, and at most twofold.
+# One epoch is weak evidence: it moves the boldness by a root of its verdict, at most twofold.
 FEEDBACK_POWER = 0.25
 MAX_CHANGE = 2.0
 
