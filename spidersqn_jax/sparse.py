@@ -17,8 +17,11 @@ from jax import lax
 
 # Nonzeros in one block: enough to amortise a loop iteration, few enough to stay in cache.
 BLOCK = 16384
+# A batch takes at least this many blocks, so that little of the last one is padding.
+MIN_BLOCKS = 2
 # Rows are read in pieces of a width between these two, near the mean length of a row.
 WIDTHS = (4, 64)
+_IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 @jax.tree_util.register_dataclass
@@ -92,7 +95,7 @@ def as_rows(x: Any) -> Any:
         (values, columns, offsets), xp = _compress(x), jnp
     if max(len(values), x.shape[1]) >= 2**31 - BLOCK:
         raise ValueError("Sparse data must have fewer than 2**31 nonzeros and features.")
-    width = int(np.clip(2 ** np.ceil(np.log2(1 + len(values) / max(x.shape[0], 1))), *WIDTHS))
+    width = int(np.clip(2 ** np.round(np.log2(1 + len(values) / max(x.shape[0], 1))), *WIDTHS))
     columns, offsets = xp.asarray(columns, np.int32), xp.asarray(offsets, np.int32)
     values, columns = xp.pad(values, (0, width)), xp.pad(columns, (0, width))
     return SparseRows(values, columns, offsets[:-1], xp.diff(offsets), x.shape[1], width)
@@ -111,31 +114,37 @@ def _compress(x: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
 
 def _fold(matrix: SparseRows, visit: Callable[..., jax.Array], out: jax.Array) -> jax.Array:
     """Fold `visit(out, rows, columns, values)` over blocks of pieces, each from a single row."""
+    matrix = jax.tree.map(jnp.asarray, matrix)
     width, n_rows = matrix.width, matrix.shape[0]
-    size = max(1, min(BLOCK // width, n_rows))
-    pieces = (matrix.lengths + (width - 1)) // width
+    size = min(BLOCK // width, -(-n_rows // MIN_BLOCKS))
+    # With at least one piece to a row, a block spans at most `size` rows.
+    pieces = jnp.maximum(1, (matrix.lengths + (width - 1)) // width)
     ends = jnp.cumsum(pieces, dtype=jnp.int32)
+    slots = jnp.arange(size, dtype=jnp.int32)
 
-    def block(i: jax.Array, out: jax.Array) -> jax.Array:
-        piece = i * size + jnp.arange(size, dtype=jnp.int32)
-        rows = jnp.minimum(jnp.searchsorted(ends, piece, side="right"), n_rows - 1)
-        done = (piece - (ends - pieces)[rows]) * width
+    def block(i: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        out, first_row = carry
+        next_rows = ends.at[first_row + slots].get(mode="fill", fill_value=2**31 - 1) - i * size
+        turns = jnp.zeros_like(slots).at[next_rows].set(1, mode="drop")
+        rows = jnp.minimum(first_row + jnp.cumsum(turns, dtype=jnp.int32), n_rows - 1)
+        done = (i * size + slots - (ends[rows] - pieces[rows])) * width
         inside = jnp.arange(width)[None, :] < (matrix.lengths[rows] - done)[:, None]
 
         def read(array: jax.Array) -> jax.Array:
             window = lambda start: lax.dynamic_slice_in_dim(array, start, width)
             return jax.vmap(window)(matrix.starts[rows] + done)
 
-        return visit(out, rows, read(matrix.columns), jnp.where(inside, read(matrix.values), 0))
+        values = jnp.where(inside, read(matrix.values), 0)
+        return visit(out, rows, read(matrix.columns), values), rows[-1]
 
-    matrix = jax.tree.map(jnp.asarray, matrix)
-    return lax.fori_loop(jnp.int32(0), (ends[-1] + (size - 1)) // size, block, out)
+    blocks = (ends[-1] + (size - 1)) // size
+    return lax.fori_loop(jnp.int32(0), blocks, block, (out, jnp.int32(0)))[0]
 
 
 @jax.custom_vjp
 def _product(matrix: SparseRows, other: jax.Array) -> jax.Array:
     def add(out: jax.Array, rows: jax.Array, columns: jax.Array, x: jax.Array) -> jax.Array:
-        terms = jnp.expand_dims(x, range(2, other.ndim + 1)) * other[columns]
+        terms = jnp.expand_dims(x, range(2, other.ndim + 1)) * other.at[columns].get(**_IN_RANGE)
         return out.at[rows].add(terms.sum(1))
 
     return _fold(matrix, add, jnp.zeros((matrix.shape[0], *other.shape[1:]), other.dtype))
@@ -144,7 +153,7 @@ def _product(matrix: SparseRows, other: jax.Array) -> jax.Array:
 def _transposed_product(matrix: SparseRows, other: jax.Array) -> tuple[None, jax.Array]:
     def add(out: jax.Array, rows: jax.Array, columns: jax.Array, x: jax.Array) -> jax.Array:
         terms = jnp.expand_dims(x, range(2, other.ndim + 1)) * other[rows][:, None]
-        return out.at[columns].add(terms)
+        return out.at[columns].add(terms, **_IN_RANGE)
 
     return None, _fold(matrix, add, jnp.zeros((matrix.n_columns, *other.shape[1:]), other.dtype))
 
