@@ -97,6 +97,7 @@ def as_rows(x: Any) -> Any:
         raise ValueError("Sparse data must have fewer than 2**31 nonzeros and features.")
     width = int(np.clip(2 ** np.round(np.log2(1 + len(values) / max(x.shape[0], 1))), *WIDTHS))
     columns, offsets = xp.asarray(columns, np.int32), xp.asarray(offsets, np.int32)
+    values = xp.asarray(values, jax.dtypes.canonicalize_dtype(values.dtype))
     values, columns = xp.pad(values, (0, width)), xp.pad(columns, (0, width))
     return SparseRows(values, columns, offsets[:-1], xp.diff(offsets), x.shape[1], width)
 
