@@ -1,6 +1,6 @@
 """Stochastic quasi-Newton optimizers for JAX, in the Optax style."""
 
-from spidersqn_jax import datasets, losses
+from spidersqn_jax import datasets, losses, theory
 from spidersqn_jax.drivers.minimize import minimize
 from spidersqn_jax.drivers.objective import prepare_step
 from spidersqn_jax.drivers.results import History, Result, Status
@@ -52,4 +52,5 @@ __all__ = [
     "spider_sqn_med",
     "spider_sqn_mer",
     "svrg",
+    "theory",
 ]
