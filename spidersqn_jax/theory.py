@@ -96,7 +96,7 @@ def finite_sum(
         (100, 100)
         >>> opt = sq.spider_boost(settings.learning_rate, settings.refresh_period)
     """
-    arguments.check_count("rows", rows)
+    arguments.check_number("rows", rows, lambda x: x >= 1 and x % 1 == 0, "a positive whole number")
     return _settings(step_size(smoothness, eigenvalues, momentum=momentum), int(rows))
 
 

@@ -4,7 +4,7 @@ import importlib.metadata
 import os
 from collections.abc import Sequence
 
-from spidersqn_jax.cli import errors, fit
+from spidersqn_jax.cli import compare, errors, fit, reproduce
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -16,7 +16,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--version", action="version", version=importlib.metadata.version("spidersqn-jax")
     )
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
-    fit.add_parser(commands)
+    for command in (fit, compare, reproduce):
+        command.add_parser(commands)
     try:
         args = parser.parse_args(argv)
     except SystemExit as stop:

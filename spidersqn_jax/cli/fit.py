@@ -1,7 +1,6 @@
 """`spidersqn fit`: train one linear model."""
 
 import argparse
-import os
 import sys
 import time
 from pathlib import Path
@@ -9,7 +8,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import optax
 
 import spidersqn_jax as sq
 from spidersqn_jax.cli import errors, flags, methods, output, problem
@@ -28,38 +26,21 @@ def add_parser(commands: Any) -> None:
     parser.set_defaults(run=run)
     problem.add_arguments(parser)
     methods.add_arguments(parser)
-    add = parser.add_argument_group("run").add_argument
-    add(
-        "--max-passes",
-        type=flags.positive,
-        default=200,
-        metavar="X",
-        help="budget, in passes over the data (default: 200)",
-    )
-    add(
-        "--tol",
-        type=flags.not_negative,
-        default=1e-4,
-        metavar="X",
-        help="gradient norm at which to stop (default: 1e-4)",
-    )
+    group = parser.add_argument_group("run")
+    flags.add_stopping(group, max_passes=200)
+    add = group.add_argument
     add("--seed", type=flags.seed, default=0, metavar="N", help="for the batches (default: 0)")
     add("--checkpoint", type=Path, metavar="FOLDER", help="save progress here, and resume from it")
-    add = parser.add_argument_group("results").add_argument
+    group = parser.add_argument_group("results")
+    add = group.add_argument
     add("--test", type=Path, metavar="FILE", help="also score the model on this file")
     add("--output", type=Path, metavar="FILE", help="write the weights as .npz")
-    add("--json", action="store_true", help="print one JSON object in place of the summary")
-    add(
-        "--progress",
-        action=argparse.BooleanOptionalAction,
-        default=True,
-        help="show a progress bar on standard error (default: yes)",
-    )
+    flags.add_reporting(group)
 
 
 def run(args: argparse.Namespace) -> int:
     """Check everything that can be checked, train, and report. Returns the exit status."""
-    given = methods.given_settings(args)
+    given = methods.given_settings(args, [args.method])
     if args.output:
         output.check_writable(args.output, inputs=(args.file, args.test))
     task = problem.load(args)
@@ -67,7 +48,7 @@ def run(args: argparse.Namespace) -> int:
     rows, width = task.data[0].shape
     smoothness = problem.smoothness(task.data[0], args.loss)
     method = methods.build(args.method, rows, smoothness, given, args.batch_size)
-    _check_memory(method.optimizer, width)
+    methods.check_memory(method.optimizer, width)
 
     started = time.perf_counter()
     result = sq.minimize(
@@ -120,21 +101,6 @@ def run(args: argparse.Namespace) -> int:
     if args.output:
         _save(args.output, weights, task, args.loss)
     return 0
-
-
-def _check_memory(optimizer: optax.GradientTransformation, width: int) -> None:
-    """Refuse a model that cannot fit: the system would kill the process without a message."""
-    if sys.platform == "win32" or jax.default_backend() != "cpu":
-        return
-    state = jax.eval_shape(optimizer.init, jax.ShapeDtypeStruct((width,), np.float32))
-    needed = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    present = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if needed > present:
-        raise ValueError(
-            f"the optimizer's state for {width:,} features takes {needed / 2**30:,.1f} GiB, and "
-            f"this machine has {present / 2**30:,.1f} GiB; lower --memory-size, or renumber the "
-            "features without gaps"
-        )
 
 
 def _advice(status: sq.Status, method: str) -> str:

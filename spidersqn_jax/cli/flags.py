@@ -1,9 +1,9 @@
-"""Types of numeric flags, which refuse a value out of range before any work starts."""
+"""Flags that commands share, and types that refuse a value out of range before any work starts."""
 
 import argparse
 import math
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 _Number = TypeVar("_Number", int, float)
 
@@ -26,3 +26,49 @@ count = _checked(int, lambda value: 0 < value < 2**31, "a whole number from 1 to
 seed = _checked(int, lambda value: 0 <= value < 2**31, "a whole number from 0 to 2^31 - 1")
 positive = _checked(float, lambda value: 0 < value < math.inf, "a number above 0")
 not_negative = _checked(float, lambda value: 0 <= value < math.inf, "a number, 0 or more")
+
+
+def add_subset(
+    parser: Any, flag: str, names: Sequence[str], default: Sequence[str] | None = None
+) -> None:
+    """Add a flag that takes some of `names`, separated by commas."""
+
+    def parse(text: str) -> list[str]:
+        chosen = list(dict.fromkeys(name.strip() for name in text.split(",")))
+        if unknown := [name for name in chosen if name not in names]:
+            raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(names)}")
+        return chosen
+
+    text = f"some of {', '.join(names)} (default: {','.join(default or ['all'])})"
+    parser.add_argument(flag, type=parse, default=default, metavar="A,B", help=text)
+
+
+def add_stopping(parser: Any, max_passes: int) -> None:
+    """Add `--max-passes` and `--tol`."""
+    parser.add_argument(
+        "--max-passes",
+        type=positive,
+        default=max_passes,
+        metavar="X",
+        help=f"budget, in passes over the data (default: {max_passes})",
+    )
+    parser.add_argument(
+        "--tol",
+        type=not_negative,
+        default=1e-4,
+        metavar="X",
+        help="gradient norm at which to stop (default: 1e-4)",
+    )
+
+
+def add_reporting(parser: Any) -> None:
+    """Add `--json` and `--progress`."""
+    parser.add_argument(
+        "--json", action="store_true", help="print one JSON object in place of the summary"
+    )
+    parser.add_argument(
+        "--progress",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="show a progress bar on standard error (default: yes)",
+    )

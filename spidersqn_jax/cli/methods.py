@@ -2,9 +2,13 @@
 
 import argparse
 import inspect
-from collections.abc import Mapping
+import os
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 import optax
 
 import spidersqn_jax as sq
@@ -31,6 +35,9 @@ ONLINE = (
     "online_spider_sqn_med",
 )
 NAMES = (DEFAULT, *FINITE_SUM, *ONLINE)
+# Optax's methods to compare with, and the hyperparameters that they are given.
+PEERS = {"adam": ["learning_rate"], "lbfgs": ["memory_size"]}
+ADAM_RATE = 0.01
 
 _HYPERPARAMETERS = {
     "learning_rate": (flags.positive, "step size (default: from the data)"),
@@ -62,6 +69,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help=f"one of {', '.join(NAMES)} (default: {DEFAULT}, which needs no tuning)",
     )
+    add_hyperparameters(group)
+
+
+def add_hyperparameters(group: Any) -> None:
+    """Add a flag for each hyperparameter, and `--batch-size`."""
     for name, (kind, text) in _HYPERPARAMETERS.items():
         metavar = "N" if kind is flags.count else "X"
         group.add_argument(_flag(name), type=kind, metavar=metavar, help=text)
@@ -73,15 +85,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def given_settings(args: argparse.Namespace) -> dict[str, Any]:
-    """The hyperparameters on the command line. One that the method does not take is an error."""
-    given = {name: value for name in _HYPERPARAMETERS if (value := getattr(args, name)) is not None}
-    taken = _taken_by(args.method)
-    for name in given:
-        if name not in taken:
+def given_settings(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    """The hyperparameters on the command line. One that none of `names` takes is an error."""
+    given = {key: value for key in _HYPERPARAMETERS if (value := getattr(args, key)) is not None}
+    taken = dict.fromkeys(key for name in names for key in _taken_by(name))
+    for key in given:
+        if key not in taken:
             raise UsageError(
-                f"{_flag(name)} does not apply to {args.method}, which takes "
-                f"{', '.join(map(_flag, taken))}; leave it out or choose another --method"
+                f"{_flag(key)} does not apply to {' or '.join(names)}; leave it out, choose "
+                f"another method, or use {', '.join(map(_flag, taken))}"
             )
     return given
 
@@ -92,7 +104,11 @@ def build(
     """The method `name`, with defaults for what is not `given` from the data's size and scale."""
     defaults: dict[str, Any] = {}
     taken = _taken_by(name)
-    if name != DEFAULT:
+    if name == "lbfgs":
+        batch_size = rows
+    elif name == "adam":
+        defaults["learning_rate"] = ADAM_RATE
+    elif name != DEFAULT:
         batch_size = batch_size or BATCH_SIZE
         defaults["refresh_period"] = max(1, 2 * rows // batch_size)
         defaults["refresh_batches"] = max(1, rows // batch_size)
@@ -101,12 +117,34 @@ def build(
             # so there it is delta that carries the scale.
             defaults["learning_rate"] = 0.3 if "delta" in taken else 1 / smoothness
             defaults["delta"] = 0.2 * smoothness
-    settings = {key: defaults[key] for key in taken if key in defaults} | dict(given)
-    return Method(getattr(sq, name)(**settings), settings, batch_size)
+    settings = {key: value for key, value in (defaults | dict(given)).items() if key in taken}
+    return Method(factory(name)(**settings), settings, batch_size)
+
+
+def factory(name: str) -> Callable[..., optax.GradientTransformation]:
+    """The function of one of `NAMES` or `PEERS`."""
+    return getattr(optax if name in PEERS else sq, name)
+
+
+def check_memory(optimizer: optax.GradientTransformation, width: int, copies: int = 1) -> None:
+    """Refuse a model that cannot fit: the system would kill the process without a message."""
+    if sys.platform == "win32" or jax.default_backend() != "cpu":
+        return
+    state = jax.eval_shape(optimizer.init, jax.ShapeDtypeStruct((width,), np.float32))
+    needed = copies * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+    present = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if needed > present:
+        raise ValueError(
+            f"the optimizer's state for {width:,} features takes {needed / 2**30:,.1f} GiB, and "
+            f"this machine has {present / 2**30:,.1f} GiB; lower --memory-size, or renumber the "
+            "features without gaps"
+        )
 
 
 def _taken_by(method: str) -> list[str]:
-    parameters = inspect.signature(getattr(sq, method)).parameters
+    if method in PEERS:
+        return PEERS[method]
+    parameters = inspect.signature(factory(method)).parameters
     return [name for name in _HYPERPARAMETERS if name in parameters]
 
 

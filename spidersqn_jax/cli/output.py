@@ -1,4 +1,4 @@
-"""Results that leave a command: strict JSON, and files that appear whole or not at all."""
+"""Results that leave a command: tables, strict JSON, and files that appear whole or not at all."""
 
 import contextlib
 import json
@@ -6,9 +6,24 @@ import math
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
+
+from spidersqn_jax.extras import require
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Aligned columns that are also Markdown."""
+    lines = [header, *rows]
+    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+
+
+def progress_bar(total: int, unit: str, shown: bool) -> Any:
+    """A tqdm bar on standard error."""
+    return require("tqdm", "cli").tqdm(total=total, unit=unit, disable=not shown)
 
 
 def print_json(result: dict[str, Any]) -> None:
