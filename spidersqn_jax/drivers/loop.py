@@ -30,6 +30,10 @@ from spidersqn_jax.transforms.vectors import Tree
 RUNNING = -1
 # An optimizer with no refresh is checked after this many passes' worth of batches.
 CHECK_PERIOD = 4
+# An epoch of auto_spider_sqn ends once its estimate is this share of tol: what is left is error.
+EARLY_CHECK = 0.4
+# The history's length is a power of two in this range, so most budgets share a compiled program.
+HISTORY_SIZES = (2**10, 2**16)
 OUR_STATES = (EstimatorState, OnlineSpiderState, SdLBFGSState)
 LINE_SEARCHES = (optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
 
@@ -153,7 +157,7 @@ def _epoch(plan: Plan, inputs: Inputs, run: Run) -> Run:
     run = _record(plan, inputs, run, _passes(plan, inputs, run.full_passes, here), checked)
 
     def between_checks(position: Position) -> jax.Array:
-        due = _check_due(plan, inputs.rows, position.state, position.steps - here.steps)
+        due = _check_due(plan, inputs, position.state, position.steps - here.steps)
         return (run.status == RUNNING) & ~due & affordable(position)
 
     position = lax.while_loop(between_checks, lambda at: _step(plan, inputs, at, None), position)
@@ -217,10 +221,13 @@ def _step(
     )
 
 
-def _check_due(plan: Plan, rows: Rows, state: optax.OptState, steps: jax.Array) -> jax.Array:
-    estimators = find(state, EstimatorState)
-    if estimators:
-        return jnp.array([part.refresh_due for part in estimators]).any()
+def _check_due(plan: Plan, inputs: Inputs, state: optax.OptState, steps: jax.Array) -> jax.Array:
+    rows, estimators = inputs.rows, find(state, EstimatorState)
+    flags = [part.refresh_due for part in estimators]
+    if find(state, SafeguardState):  # the paper's methods keep their period
+        flags += [vectors.norm([part.estimate for part in estimators]) < EARLY_CHECK * inputs.tol]
+    if flags:
+        return jnp.array(flags).any()
     return steps >= (1 if _is_whole(plan, rows) else CHECK_PERIOD * rows.count // plan.batch_size)
 
 

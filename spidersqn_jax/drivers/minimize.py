@@ -1,7 +1,7 @@
 """`minimize`: its arguments, defaults and result. The loop itself is in `loop.py`."""
 
 import functools
-from collections.abc import Hashable
+import os
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import optax
 from jax.typing import ArrayLike
 
 from spidersqn_jax import methods
-from spidersqn_jax.drivers import loop, objective
+from spidersqn_jax.drivers import loop, objective, resumable
 from spidersqn_jax.drivers import progress as progress_bar
 from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.sampling import Rows, rows_of
@@ -22,12 +22,10 @@ from spidersqn_jax.transforms.vectors import Tree
 
 # The paper's batch size.
 BATCH_SIZE = 256
-# That of auto_spider_sqn is 300 at 10,000 rows and 7,500 at a million. Smaller batches save few
+# That of auto_spider_sqn is 240 at 10,000 rows and 6,000 at a million. Smaller batches save few
 # passes, and pay the fixed cost of a step more often. With few rows it does not sample at all.
-BATCH_FACTOR, BATCH_POWER = 0.475, 0.7
+BATCH_FACTOR, BATCH_POWER = 0.38, 0.7
 FEW_ROWS = 1024
-# The history's length is a power of two in this range, so most budgets share a compiled program.
-HISTORY_SIZES = (2**10, 2**16)
 
 
 def minimize(
@@ -43,6 +41,7 @@ def minimize(
     progress: bool = False,
     chunk_size: int | None = None,
     state: optax.OptState | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Minimize the mean of a loss over `data`, in one compiled program.
 
@@ -66,6 +65,8 @@ def minimize(
         chunk_size: Rows in one piece of a full evaluation. Lower it if activations do not fit.
         state: To go on from an earlier result with its curvature memory, pass `result.params`
             as `params`, `result.state` here, and the same optimizer.
+        checkpoint: A folder in which to save the run between epochs, and from which the same call
+            resumes it. It needs the `checkpoint` extra, and does not work under `jit` or `vmap`.
 
     Returns:
         A `Result`, whose `value` and `grad_norm` are exact for its `params`. Check its `status`.
@@ -87,7 +88,7 @@ def minimize(
         optimizer=optimizer,
         batch_size=rows.round_up(_choose_batch_size(batch_size, optimizer, params, rows)),
         chunk_size=objective.choose_chunk_size(params, rows, chunk_size),
-        history_size=_history_size(max_passes),
+        history_size=_history_size(max_passes if checkpoint is None else np.inf),
         progress=progress,
     )
     if state is not None:
@@ -95,6 +96,8 @@ def minimize(
     inputs = loop.Inputs(rows, _check_key(key), *(_as_float(x) for x in (max_passes, tol)))
     if progress:
         progress_bar.tqdm()  # a missing extra fails here, not inside the compiled program
+    if checkpoint is not None:
+        return _deliver(*resumable.solve(plan, inputs, params, state, checkpoint))
     return _deliver(*_solve(plan, inputs, params, state))
 
 
@@ -122,16 +125,15 @@ def _choose_batch_size(
         return arguments.static_size("batch_size", batch_size)
     state = jax.eval_shape(optimizer.init, params)
     if find(state, SafeguardState):
-        return (
-            rows.count if rows.count < FEW_ROWS else round(BATCH_FACTOR * rows.count**BATCH_POWER)
-        )
+        size = 16 * round(BATCH_FACTOR * rows.count**BATCH_POWER / 16)
+        return rows.count if rows.count < FEW_ROWS else size
     return rows.count if find(state, loop.LINE_SEARCHES) else BATCH_SIZE
 
 
 def _history_size(max_passes: Any) -> int:
     """Room for a check at every pass. In a full history, the newest entry replaces the last."""
     wanted = 0 if _traced(max_passes) else float(max_passes) + 1
-    return 2 ** int(np.ceil(np.log2(np.clip(wanted, *HISTORY_SIZES))))
+    return 2 ** int(np.ceil(np.log2(np.clip(wanted, *loop.HISTORY_SIZES))))
 
 
 def _check_optimizer(optimizer: Any) -> optax.GradientTransformation:
@@ -174,9 +176,10 @@ def _as_float(x: Any) -> Any:
 
 def _hashable(x: Any) -> bool:
     try:
-        return isinstance(x, Hashable) and hash(x) is not None
+        hash(x)
     except TypeError:
         return False
+    return True
 
 
 def _traced(x: Any) -> bool:

@@ -101,7 +101,9 @@ def sums_over_rows(loss_fn: LossFn, params: Tree, rows: Rows, key: Any) -> jax.A
     Copies leave a mean unchanged, whatever penalty is added to it.
     """
     size = min(PROBE_ROWS, rows.per_shard)
-    batches = (rows.take(np.tile(np.arange(size), rows.shards * n)) for n in PROBE_COPIES)
+    batches = (
+        rows.take(np.tile(np.arange(size, dtype=np.uint32), rows.shards * n)) for n in PROBE_COPIES
+    )
     once, twice, thrice = (on_batch(loss_fn, params, batch, key)(params) for batch in batches)
     growth = jnp.abs(twice - once)
     beyond_rounding = growth > 16 * jnp.finfo(jnp.result_type(once)).eps * jnp.abs(once)

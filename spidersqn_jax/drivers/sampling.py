@@ -21,6 +21,9 @@ WHOLE_ENTRIES = 2**22
 CHUNK_ENTRIES = 2**20
 # Fewer rows do not amortise an iteration: for sparse data that is a sweep over many parameters.
 LEAST_CHUNK_ROWS, SPARSE_CHUNK_ROWS = 1024, 2**15
+# A sweep reads narrow rows in runs of neighbours, up to this many entries, which halves the cost
+# of a gather. Neighbours may be alike, so a batch keeps at least so many separate runs.
+RUN_ENTRIES, LEAST_RUNS = 192, 128
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -41,13 +44,16 @@ class Rows:
     def per_shard(self) -> int:
         return self.count // self.shards
 
+    @property
+    def row_entries(self) -> int:
+        return max(1, sum(math.prod(x.shape[1:]) for x in _columns(self.data)))
+
     def default_chunk_size(self, parameters: int) -> int:
         """Rows to evaluate at once, for a model with so many `parameters`."""
         if any(isinstance(x, SparseRows) for x in _columns(self.data)):
             return SPARSE_CHUNK_ROWS
-        entries = sum(math.prod(x.shape[1:]) for x in _columns(self.data))
         # A network has about as many activations per row as its layers are wide.
-        entries = max(1, entries, 2 * math.isqrt(parameters))
+        entries = max(self.row_entries, 2 * math.isqrt(parameters))
         if self.per_shard * entries <= WHOLE_ENTRIES:
             return self.count
         return max(CHUNK_ENTRIES // entries, LEAST_CHUNK_ROWS) * self.shards
@@ -66,21 +72,33 @@ class Rows:
         The cycle strides by the golden section of the rows, so any stretch of it is spread evenly,
         also over sorted data. The errors of successive batches then cancel in part.
         """
-        n, share = self.per_shard, size // self.shards
+        share = size // self.shards
+        longest = max(1, min(RUN_ENTRIES // self.row_entries, size // LEAST_RUNS))
+        run = max(k for k in range(1, longest + 1) if share % k == 0)
+        n, count = self.per_shard // run, share // run
         stride = next(k for k in itertools.count(round(GOLDEN * n)) if math.gcd(k, n) == 1)
-        offsets = np.tile(np.arange(share, dtype=np.int64) * stride % n, self.shards)
-        wrap = lambda x: lax.rem(x, jnp.uint32(n))
-        origin = wrap(cursor + wrap(_mix(_mix(seed[0]) + seed[1])))
-        indices = wrap(origin + offsets.astype(np.uint32))
-        return self.take(indices), wrap(cursor + jnp.uint32(share * stride % n))
+        offsets = np.tile(np.arange(count, dtype=np.int64) * stride % n, self.shards)
+        wrap = lambda x: jnp.where(x < n, x, x - n)
+        origin = wrap(cursor + lax.rem(_mix(_mix(seed[0]) + seed[1]), jnp.uint32(n)))
+        starts = wrap(origin + offsets.astype(np.uint32)) * run
+        return self.take(starts, run), wrap(cursor + jnp.uint32(count * stride % n))
 
-    def take(self, indices: Any) -> Tree:
-        """Rows by their position in a block, with an equal run of `indices` for each block."""
-        take = jax.vmap(lambda block, i: block.at[i].get(mode="promise_in_bounds"))
-        return self._select(
-            lambda blocks: take(blocks, indices.reshape(self.shards, -1)),
-            lambda host: host.take(indices),
-        )
+    def take(self, starts: Any, run: int = 1) -> Tree:
+        """`run` rows from each of `starts`: positions in a block, equally many for each block."""
+
+        def take(block: jax.Array, starts: jax.Array) -> jax.Array:
+            rest = block.shape[1:]
+            axes = lax.GatherDimensionNumbers(tuple(range(1, block.ndim + 1)), (), (0,))
+            rows = lax.gather(block, starts[:, None], axes, (run, *rest), mode="promise_in_bounds")
+            return rows.reshape(len(starts) * run, *rest)
+
+        def from_blocks(blocks: jax.Array) -> jax.Array:
+            if self.shards == 1:  # a gather without a batch axis is faster
+                return take(blocks[0], starts)[None]
+            return jax.vmap(take)(blocks, starts.reshape(self.shards, -1))
+
+        indices = (starts[:, None] + np.arange(run, dtype=np.uint32)[None, :]).ravel()
+        return self._select(from_blocks, lambda host: host.take(indices))
 
     def chunk(self, start: Any, size: int) -> Tree:
         """`size` rows of each block, from `start` on."""

@@ -1,7 +1,7 @@
 """The refresh rule: how many sampled steps lie between two full gradients.
 
-An epoch's batches cost one pass, as its refresh does. Where sampling cannot help there are none,
-and the method is full-batch L-BFGS: "exact" below.
+Epochs have a fixed cost, so vmapped lanes refresh together. Where sampling cannot help they have
+no batches, and the method is full-batch L-BFGS: "exact" below.
 """
 
 import math
@@ -14,7 +14,10 @@ from jax.typing import ArrayLike
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.vectors import Tree
 
-# With a batch of a quarter of the data, an epoch has too few steps to beat L-BFGS.
+# The cost of an epoch's batches. Its error falls only with the root of this, so it pays to stay
+# a little under the cost of the refresh.
+BATCH_PASSES = 0.75
+# An epoch with fewer steps does not beat L-BFGS.
 MIN_STEPS = 3
 # A gain is the logarithm of the factor by which a pass lowers the gradient norm. Exact steps get
 # a trial when sampling gains less than L-BFGS does on an easy problem...
@@ -50,8 +53,8 @@ def start(params: Tree) -> RefreshRuleState:
 
 
 def sampled_steps(batch_fraction: ArrayLike) -> jax.Array:
-    """The steps that cost one pass, at two batch gradients each; 0 if they are too few to help."""
-    steps = jnp.round(0.5 / jnp.asarray(batch_fraction)).astype(jnp.int32)
+    """The steps of a sampled epoch, at two batch gradients each; 0 if too few to help."""
+    steps = jnp.round(BATCH_PASSES / 2 / jnp.asarray(batch_fraction)).astype(jnp.int32)
     return jnp.where(steps < MIN_STEPS, 0, steps)
 
 
@@ -62,7 +65,7 @@ def batches(state: RefreshRuleState, batch_fraction: ArrayLike) -> jax.Array:
 
 def passes(state: RefreshRuleState) -> jax.Array:
     """The cost of the epoch that is ending."""
-    return jnp.where(state.position > 0, jnp.int32(2), jnp.int32(1))
+    return 1 + BATCH_PASSES * (state.position > 0).astype(state.credit.dtype)
 
 
 def next_epoch(state: RefreshRuleState, gain: jax.Array, cosine: jax.Array) -> RefreshRuleState:

@@ -11,7 +11,7 @@ from spidersqn_jax.transforms.vectors import Tree
 
 # The first epoch's path, and each of its steps, may be this long, times max(1, |start|). Without
 # a limit a saturating loss is thrown onto a plateau, where it stays.
-FIRST_RADIUS = 5.0
+FIRST_RADIUS = 7.0
 FIRST_STEP = 0.25
 # The radius grows after an accepted epoch in which it shortened more than this share of the
 # steps. After a rejected one, it is the distance travelled over the same factor.
@@ -57,7 +57,7 @@ def start(params: Tree) -> SafeguardState:
         rejections=jnp.int32(0),
         record_value=vectors.scalar(jnp.inf, params),
         record_norm=vectors.scalar(jnp.inf, params),
-        idle_passes=jnp.int32(0),
+        idle_passes=vectors.scalar(0, params),
     )
 
 

@@ -10,8 +10,8 @@ import optax
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.vectors import Tree
 
-# Running means: of about an epoch's batches, and of about half the memory's pairs.
-NOISE_DECAY = 0.97
+# Running means: of about two epochs' batches, and of about half the memory's pairs.
+NOISE_DECAY = 0.98
 PAIR_DECAY = 0.9
 # Added to the noise, as a share of its mean, so that a rare feature gets no enormous step.
 NOISE_FLOOR = 0.003
