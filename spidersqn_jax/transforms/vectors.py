@@ -97,10 +97,11 @@ def ratio(numerator: Any, denominator: jax.Array, otherwise: Any = 0.0) -> jax.A
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
 
 
+@functools.partial(jax.jit, inline=True)  # compiled once if eager
 def _sums(terms: Sequence[jax.Array]) -> Sequence[jax.Array]:
     """The sum of each of some arrays of one shape."""
     first = terms[0]
-    if first.size > SHORT or jax.typeof(first).sharding.mesh.explicit_axes:
+    if first.size > SHORT or jax.typeof(first).sharding.mesh.size > 1:
         return list(_contract(jnp.stack(terms), jnp.ones_like(first)))
     # XLA makes one kernel of a reduction with several operands, but three of one with a single
     # operand. Kernels set the cost of a small model's step, and of compiling it.

@@ -185,4 +185,5 @@ def _step(
     step = vectors.scale(-size, model.direction(learnt, pairs, estimator.estimate))
     step, guard = safeguard.clip(state.safeguard, step, steps)
     estimator = estimator._replace(count=optax.safe_increment(estimator.count))
-    return step, AutoState(estimator, learnt, state.refresh_rule, guard, pairs)
+    rule = state.refresh_rule._replace(travel=state.refresh_rule.travel + size)
+    return step, AutoState(estimator, learnt, rule, guard, pairs)

@@ -22,10 +22,12 @@ MIN_STEPS = 3
 # A gain is the logarithm of the factor by which a pass lowers the gradient norm. Exact steps get
 # a trial when sampling gains less than L-BFGS does on an easy problem...
 SLOW_GAIN = math.log(1.6)
-# ...and the problem looks easy: the epoch's move and its change in gradient have this cosine.
+# ...and either the problem looks easy, by the cosine of the epoch's move and change in gradient...
 ALIGNED = 0.77
-# They go on while they gain more than sampling did, and more than L-BFGS does on a hard problem.
-LEAST_GAIN = math.log(1.3)
+# ...or the noise has kept the epoch's step sizes from adding up to this share of one exact step.
+CRAWL = 0.4
+# They go on while they gain more than sampling did, and more than next to nothing.
+LEAST_GAIN = math.log(1.05)
 # They may fall this far behind, or bank this much, since L-BFGS lowers the norm unevenly.
 SLACK = 0.7
 # Sampled epochs before another trial. The wait doubles with each trial that fails.
@@ -35,6 +37,7 @@ FIRST_WAIT = 4
 class RefreshRuleState(NamedTuple):
     exact: jax.Array
     position: jax.Array  # batches seen in this epoch
+    travel: jax.Array  # the sum of its step sizes
     rival_gain: jax.Array  # what exact steps have to beat
     credit: jax.Array  # how far they are ahead of it
     wait: jax.Array
@@ -45,6 +48,7 @@ def start(params: Tree) -> RefreshRuleState:
     return RefreshRuleState(
         exact=jnp.array(False),
         position=jnp.int32(0),
+        travel=vectors.scalar(0, params),
         rival_gain=vectors.scalar(0, params),
         credit=vectors.scalar(0, params),
         wait=jnp.int32(0),
@@ -73,10 +77,12 @@ def next_epoch(state: RefreshRuleState, gain: jax.Array, cosine: jax.Array) -> R
     gain = gain / passes(state)
     credit = jnp.minimum(SLACK, state.credit + gain - state.rival_gain)
     fails = state.exact & (credit < -SLACK)
-    begins = (state.position > 0) & (state.wait <= 1) & (gain < SLOW_GAIN) & (cosine > ALIGNED)
+    promising = (cosine > ALIGNED) | (state.travel < CRAWL)
+    begins = (state.position > 0) & (state.wait <= 1) & (gain < SLOW_GAIN) & promising
     return RefreshRuleState(
         exact=begins | (state.exact & ~fails),
         position=jnp.int32(0),
+        travel=jnp.zeros_like(gain),
         rival_gain=jnp.where(begins, jnp.maximum(gain, LEAST_GAIN), state.rival_gain),
         credit=jnp.where(state.exact, credit, 0),
         wait=jnp.where(fails, state.next_wait, jnp.maximum(state.wait - 1, 0)),
