@@ -20,6 +20,9 @@ FINITE_SUM = [
     "sdlbfgs_vr",
 ]
 ONLINE = ["online_spider_sqn" + suffix for suffix in ("", "_m", "_mer", "_med")]
+METHODS = [*FINITE_SUM, *ONLINE, "auto_spider_sqn"]
+# Between them, these have every piece.
+REPRESENTATIVES = ["spider_sqn_med", "sdlbfgs_vr", "online_spider_sqn_mer", "auto_spider_sqn"]
 SETTINGS = {
     "learning_rate": 0.05,
     "refresh_period": 4,
@@ -29,9 +32,9 @@ SETTINGS = {
 }
 
 
-def build(name, **settings):
+def build(name, factory=None, **settings):
     """The named method, given those of the settings that it takes."""
-    factory = getattr(sq, name)
+    factory = factory or getattr(sq, name)
     taken = inspect.signature(factory).parameters
     return factory(**{k: v for k, v in (SETTINGS | settings).items() if k in taken})
 
@@ -47,6 +50,20 @@ def draw(rows, steps, size, seed=0):
     return np.random.default_rng(seed).integers(rows, size=(steps, size))
 
 
+@jax.jit
+def logistic(params, batch):
+    """A loss of any pytree of params, with as many entries as the batch has features."""
+    x, y = batch
+    w = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(params)])
+    return jnp.mean(jnp.logaddexp(0, -y * (x @ w))) + 0.01 * jnp.sum(w**2)
+
+
+# Tests that share these shapes also share their compiled operations.
+DATA = classification(48, 6)
+START = np.linspace(-0.5, 0.4, 6, dtype=np.float32)
+BATCHES = draw(48, 12, 8)
+
+
 def step_fn(opt, loss, data):
     """A user's step, as a body for `lax.scan` over batches of row indices."""
 
@@ -59,6 +76,7 @@ def step_fn(opt, loss, data):
             params,
             value_fn=lambda p: loss(p, batch),
             full_value_fn=lambda p: loss(p, data),
+            batch_fraction=len(indices) / len(jax.tree.leaves(data)[0]),
         )
         params = optax.apply_updates(params, updates)
         return (params, state), params
@@ -72,3 +90,48 @@ def train(opt, loss, params, data, batches):
         step_fn(opt, loss, data), (params, opt.init(params)), batches
     )
     return params, state, path
+
+
+def train_eagerly(opt, loss=logistic, params=START, data=DATA, batches=BATCHES):
+    """`train` without `scan`. For a few steps, this takes far less time than compiling."""
+    step, carry, path = step_fn(opt, loss, data), (params, opt.init(params)), []
+    for indices in batches:
+        carry, point = step(carry, indices)
+        path.append(point)
+    return *carry, jax.tree.map(lambda *xs: np.stack(xs), *path)
+
+
+# The formulas in NumPy, with dense matrices, sharing no code with the library.
+
+
+def bfgs_matrix(pairs, initial):
+    """The inverse Hessian after a BFGS update with each pair (s, y), oldest first."""
+    h = initial
+    for s, y in pairs:
+        left = np.eye(len(s)) - np.outer(s, y) / (s @ y)
+        h = left @ h @ left.T + np.outer(s, s) / (s @ y)
+    return h
+
+
+def damp(s, y, delta):
+    """SdLBFGS's y_hat and gamma."""
+    gamma = max(y @ y / (s @ y), delta) if s @ y > 0 else delta
+    sigma = gamma * (s @ s)
+    theta = 0.75 * sigma / (sigma - s @ y) if s @ y < 0.25 * sigma else 1
+    return theta * y + (1 - theta) * gamma * s, gamma
+
+
+def sdlbfgs_matrix(points, gradients, memory_size, delta):
+    """H after the given history."""
+    pairs, gamma = [], max(1, delta)
+    for s, y in zip(np.diff(points, axis=0), np.diff(gradients, axis=0), strict=True):
+        if s.any() and np.isfinite([s, y]).all():
+            y_hat, gamma = damp(s, y, delta)
+            pairs.append((s, y_hat))
+    return bfgs_matrix(pairs[-memory_size:], np.eye(len(points[0])) / gamma)
+
+
+def logistic_gradient(w, rows=slice(None)):
+    """The gradient of `logistic` on these rows of DATA."""
+    x, y = (a[rows].astype(float) for a in DATA)
+    return -x.T @ (y / (1 + np.exp(y * (x @ w)))) / len(y) + 0.02 * w

@@ -34,6 +34,7 @@ def check_positive(name: str, value: Any) -> None:
 
 def check_count(name: str, value: Any) -> None:
     check_number(name, value, lambda x: x >= 1 and x.is_integer(), "a positive whole number")
+    check_number(name, value, lambda x: x < 2**31, "below 2**31, as counters have 32 bits")
 
 
 def static_size(name: str, value: Any) -> int:
@@ -52,6 +53,8 @@ def require(owner: str, **arguments: Any) -> None:
     for name, value in arguments.items():
         if value is None:
             raise ValueError(f"{owner} needs {name}: {_HOW_TO_PASS[name]}.")
+        if name.endswith("_fn") and not callable(value):
+            raise TypeError(f"{name} must be a function of the params: {_HOW_TO_PASS[name]}.")
 
 
 def check_params(params: Tree) -> None:

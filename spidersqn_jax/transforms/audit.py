@@ -10,8 +10,10 @@ from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.vectors import Tree
 
 # Two computations of one gradient may differ by this share of the largest batch gradient seen,
-# or by a few roundings where the params have fewer digits than float32.
-MISMATCH_TOLERANCE = 1e-4
+# since a loss may compute in bfloat16 whatever the params' dtype.
+MISMATCH_TOLERANCE = 0.02
+# Rounding errors have no direction, so a difference along the params or the gradient counts sooner.
+RESHAPED_TOLERANCE = 1e-5
 MISMATCH_ROUNDINGS = 8
 # A cosine above this counts as parallel.
 PARALLEL = 0.99
@@ -27,6 +29,7 @@ class Audit(NamedTuple):
     reshaped: jax.Array  # those that differed along the params or the gradient
     loss_ratios: jax.Array  # how many ratios of batch loss to full loss were positive and finite
     log_loss_ratio: jax.Array  # the sum of their logarithms
+    opposite_losses: jax.Array  # whether a ratio was negative; near zero, ratios mean nothing
 
 
 def start(params: Tree) -> Audit:
@@ -38,6 +41,7 @@ def start(params: Tree) -> Audit:
         reshaped=jnp.int32(0),
         loss_ratios=jnp.int32(0),
         log_loss_ratio=vectors.scalar(0, params),
+        opposite_losses=jnp.array(False),
     )
 
 
@@ -56,13 +60,17 @@ def compare_updates(audit: Audit, updates: Tree, batch_grad: Tree, params: Tree)
     difference = optax.tree.sub(updates, batch_grad)
     size = vectors.norm(difference)
     peak = jnp.fmax(audit.peak_norm, vectors.norm(batch_grad))
-    mismatch = size > max(MISMATCH_TOLERANCE, MISMATCH_ROUNDINGS * eps) * peak
+    point = vectors.widen(params)
 
     def parallel(other: Tree) -> jax.Array:
         return jnp.abs(vectors.dot(difference, other)) > PARALLEL * size * vectors.norm(other)
 
     # Weight decay adds a multiple of the params; clipping and scaling, one of the gradient.
-    reshaped = parallel(vectors.widen(params)) | parallel(batch_grad)
+    reshaped = parallel(point) | parallel(batch_grad)
+    tolerance = jnp.where(reshaped, RESHAPED_TOLERANCE, MISMATCH_TOLERANCE)
+    # At a solution a gradient may be all rounding error, of about the params' own.
+    floor = MISMATCH_ROUNDINGS * jnp.finfo(size.dtype).eps * vectors.norm(point)
+    mismatch = size > jnp.maximum(tolerance, MISMATCH_ROUNDINGS * eps) * peak + floor
     return audit._replace(
         peak_norm=peak,
         mismatches=audit.mismatches + mismatch,
@@ -77,4 +85,5 @@ def compare_losses(audit: Audit, batch_value: jax.Array, full_value: jax.Array) 
     return audit._replace(
         loss_ratios=audit.loss_ratios + valid,
         log_loss_ratio=audit.log_loss_ratio + jnp.log(jnp.where(valid, ratio, 1)),
+        opposite_losses=audit.opposite_losses | (ratio < 0),
     )

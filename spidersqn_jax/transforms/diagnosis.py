@@ -4,13 +4,16 @@ import math
 from collections.abc import Iterator
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from spidersqn_jax.transforms.audit import Audit
 from spidersqn_jax.transforms.auto import safeguard
 from spidersqn_jax.transforms.auto.model import Model
 from spidersqn_jax.transforms.auto.refresh_rule import RefreshRuleState
+from spidersqn_jax.transforms.estimators import EstimatorState
 from spidersqn_jax.transforms.inspection import find
+from spidersqn_jax.transforms.online import OnlineSpiderState
 from spidersqn_jax.transforms.sdlbfgs import SdLBFGSState
 
 # The batch loss looks like a sum when its ratios to the full loss have a geometric mean above the
@@ -43,7 +46,18 @@ def diagnose(state: optax.OptState) -> str:
                 "lane of a vmapped state with jax.tree.map(lambda x: x[0], state)."
             )
         lines += _describe(part)
+    if not _finite(state):
+        lines.append(
+            "Warning: the params or the gradient estimate are not finite. Check the data, or try "
+            "a lower learning rate."
+        )
     return "\n".join(sorted(lines, key=lambda line: line.startswith("Warning")))
+
+
+def _finite(state: optax.OptState) -> bool:
+    estimates = [part.estimate for part in find(state, (EstimatorState, OnlineSpiderState))]
+    points = [part.last_params for part in find(state, SdLBFGSState)]
+    return all(jnp.isfinite(x).all() for x in jax.tree.leaves((estimates, points)))
 
 
 def _describe(part: object) -> Iterator[str]:
@@ -67,10 +81,7 @@ def _describe_audit(audit: Audit) -> Iterator[str]:
     yield f"Refreshes: {audit.refreshes}."
     error = float(audit.estimator_error)
     if not math.isfinite(error):
-        yield (
-            "Warning: the gradient or its estimate was not finite at the last refresh. Check the "
-            "data, or try a lower learning rate."
-        )
+        yield "Estimator error at the last refresh: not finite."
     elif error > 0:
         yield f"Estimator error at the last refresh: {error:.2g} times the gradient's norm."
     if audit.mismatches:
@@ -87,7 +98,8 @@ def _describe_audit(audit: Audit) -> Iterator[str]:
             f"gradient of value_fn, so the estimate drifts. Most likely {likely}. Or else {other}."
         )
     total, count = float(audit.log_loss_ratio), int(audit.loss_ratios)
-    if total > max(math.log(SUM_EVIDENCE), count * math.log(SUM_RATIO)):
+    bar = max(math.log(SUM_EVIDENCE), count * math.log(SUM_RATIO))
+    if total > bar and not audit.opposite_losses:
         yield (
             f"Warning: value_fn is about {math.exp(total / count):.3g} times full_value_fn. Most "
             "likely the batch loss is a sum where the full loss is a mean. Make both a mean."

@@ -27,8 +27,8 @@ def _any_lane_batched(size: int, batched: list[bool], flags: jax.Array) -> tuple
 
 
 def run_if(flag: bool | jax.Array, branch: Callable[[], T], otherwise: T) -> T:
-    """`branch()` in the lanes where `flag` holds. A Python bool is settled while tracing."""
-    if isinstance(flag, bool):
+    """`branch()` in the lanes where `flag` holds. A flag that is not traced compiles no branch."""
+    if not isinstance(flag, jax.core.Tracer):
         return branch() if flag else otherwise
     return lax.cond(
         any_lane(flag), lambda: optax.tree.where(flag, branch(), otherwise), lambda: otherwise

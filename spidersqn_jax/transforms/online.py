@@ -18,7 +18,8 @@ class OnlineSpiderState(NamedTuple):
 
     count: jax.Array  # steps taken, which calls that only gather do not advance
     point: Tree
-    estimate: Tree  # during a refresh, the mean of the gradients gathered so far
+    estimate: Tree
+    mean: Tree  # during a refresh, of the gradients gathered so far
     gathered: jax.Array  # batches in that mean; 0 outside a refresh
     evaluations: jax.Array  # calls of value_fn in the last update
     audit: audit.Audit
@@ -43,6 +44,7 @@ def online_spider(
             count=jnp.int32(0),
             point=vectors.zeros(params),
             estimate=vectors.zeros(params),
+            mean=vectors.zeros(params),
             gathered=jnp.int32(0),
             evaluations=jnp.int32(0),
             audit=audit.start(params),
@@ -61,24 +63,28 @@ def online_spider(
         z, grads = vectors.cast_like((params, updates), (state.point,) * 2)
         refreshing = state.count % jnp.asarray(refresh_period, jnp.int32) == 0
         opening = refreshing & (state.gathered == 0)
+        moved = (state.gathered == 0) & (state.count > 0)
 
         def inspect() -> audit.Audit:
             batch_grad = gradients.value_and_grad(value_fn, params, params)[1]
-            record = audit.compare_updates(state.audit, grads, batch_grad, params)
-            return record._replace(refreshes=record.refreshes + 1)
+            return audit.compare_updates(state.audit, grads, batch_grad, params)
 
         def recurse() -> Tree:
             previous = gradients.value_and_grad(value_fn, state.point, params)[1]
             return optax.tree.add(state.estimate, optax.tree.sub(grads, previous))
 
+        # The recursion also runs as a refresh opens, so that its error can be measured.
+        guess = run_if(moved, recurse, state.estimate)
         gathered = state.gathered + 1
+        mean = optax.tree.where(opening, vectors.zeros(z), state.mean)
         mean = vectors.add_scaled(
-            vectors.scale(state.gathered / vectors.scalar(gathered, z), state.estimate),
-            1 / vectors.scalar(gathered, z),
-            grads,
+            mean, 1 / vectors.scalar(gathered, z), optax.tree.sub(grads, mean)
         )
-        v = run_if(~refreshing, recurse, optax.tree.where(opening, grads, mean))
         ready = ~refreshing | (gathered >= refresh_batches)
+        closing = refreshing & ready
+        v = optax.tree.where(closing, mean, guess)
+        record = run_if(opening, inspect, state.audit)
+        record = run_if(closing, lambda: audit.compare_estimate(record, guess, mean), record)
 
         def take_step() -> tuple[Tree, optax.OptState]:
             out, inner_state = step.update(
@@ -96,9 +102,10 @@ def online_spider(
             count=jnp.where(ready, optax.safe_increment(state.count), state.count),
             point=z,
             estimate=v,
+            mean=mean,
             gathered=jnp.where(ready, 0, gathered),
-            evaluations=(opening | ~refreshing).astype(jnp.int32),
-            audit=run_if(opening, inspect, state.audit),
+            evaluations=opening.astype(jnp.int32) + moved,
+            audit=record,
             inner_state=inner_state,
         )
 
