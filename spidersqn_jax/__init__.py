@@ -4,6 +4,7 @@ from spidersqn_jax import datasets, losses, theory
 from spidersqn_jax.drivers.minimize import minimize
 from spidersqn_jax.drivers.objective import prepare_step
 from spidersqn_jax.drivers.results import History, Result, Status
+from spidersqn_jax.drivers.stream import minimize_stream
 from spidersqn_jax.methods import (
     auto_spider_sqn,
     online_spider_sqn,
@@ -19,6 +20,7 @@ from spidersqn_jax.methods import (
     spider_sqn_med,
     spider_sqn_mer,
 )
+from spidersqn_jax.transforms.auto.online import online_auto_spider_sqn
 from spidersqn_jax.transforms.diagnosis import diagnose
 from spidersqn_jax.transforms.estimators import spider, svrg
 from spidersqn_jax.transforms.inspection import eval_params
@@ -36,6 +38,8 @@ __all__ = [
     "eval_params",
     "losses",
     "minimize",
+    "minimize_stream",
+    "online_auto_spider_sqn",
     "online_spider_sqn",
     "online_spider_sqn_m",
     "online_spider_sqn_med",
