@@ -8,7 +8,7 @@ from matplotlib.image import imread
 import spidersqn_jax as sq
 from spidersqn_jax.cli import main
 from spidersqn_jax.cli.runs import Run
-from spidersqn_jax.cli.study import cells, setup, summary
+from spidersqn_jax.cli.study import cells, setup, stream, summary
 
 RNG = np.random.default_rng(0)
 FEATURES = RNG.normal(size=(600, 4)).astype(np.float32)
@@ -70,7 +70,7 @@ def test_only_unfinished_damaged_or_changed_cells_run_again(capsys, folder, monk
         return run(name, data, loss, *rest)
 
     monkeypatch.setattr(cells, "run", interrupted_once)
-    monkeypatch.setattr(summary, "plot", lambda *args: None)
+    monkeypatch.setattr(summary, "save_figures", lambda *args: None)
     assert (reproduce(STUDY), reproduce(STUDY)) == (130, 0)
     assert started == ["svm", "robust", "robust", "logistic"]
     whole = capsys.readouterr().out
@@ -108,6 +108,17 @@ def test_the_sweep_prefers_stable_then_low_then_fast():
     assert cells.best_index(sweep) == 4
 
 
+def test_the_stream_is_scored_on_rows_that_it_did_not_train_on(monkeypatch):
+    monkeypatch.setattr(stream, "CHECKS", 2)
+    trained, held = (np.resize(FEATURES, (rows, 4)) for rows in (100 * 256, 600))
+    data = np.vstack([trained, held]), np.concatenate([np.resize(SIGNS, len(trained)), -SIGNS])
+    cell = stream.run(data, "logistic", "online_spider_sqn", seeds=1)
+    history = cell.runs["paper"][0].history
+    assert history["passes"] == [0, 50, 100]
+    # The held-out labels are reversed, so learning the stream can only raise their loss.
+    assert history["value"][0] == pytest.approx(np.log(2)) and np.all(np.diff(history["value"]) > 0)
+
+
 def test_mnist_is_scaled_and_its_test_file_is_passed_over(folder):
     np.savez("data/mnist.npz", X=np.full((3, 2, 2), 255, np.uint8), y=[0, 1, 2])
     (folder / "data/mnist.t").touch()
@@ -121,6 +132,7 @@ def test_mnist_is_scaled_and_its_test_file_is_passed_over(folder):
         ("--data absent", 1, "not a folder"),
         ("--data .", 1, "no file whose name begins with a9a"),
         ("--datasets a9a", 2, "--data FOLDER"),
+        ("--methods online_spider_sqn", 2, "--datasets stream"),
         ("--losses hinge", 2, "'hinge' is not one of"),
         ("--output data/a9a.npz", 1, "a9a.npz"),
     ],

@@ -16,6 +16,7 @@ COLORS = {
     "spider_sqn_m": "#009e73",
     "spider_sqn_mer": "#e69f00",
     "spider_sqn_med": "#d62728",
+    "online_auto_spider_sqn": "#000000",
     "online_spider_sqn": "#0072b2",
     "online_spider_sqn_m": "#009e73",
     "online_spider_sqn_mer": "#e69f00",

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from spidersqn_jax.cli import errors, flags, output, plots, runs
+from spidersqn_jax.cli.methods import ONLINE
 from spidersqn_jax.cli.problem import LOSSES
-from spidersqn_jax.cli.study import cells, setup, store, summary
+from spidersqn_jax.cli.study import cells, setup, store, stream, summary
 
 FULL = tuple(name for name in setup.DATA_SETS if name != setup.SMALL)
 METHODS = (*setup.PAPER_METHODS, setup.AUTO)
@@ -36,7 +37,7 @@ def add_parser(commands: Any) -> None:
     )
     flags.add_subset(parser, "--datasets", FULL)
     flags.add_subset(parser, "--losses", tuple(LOSSES))
-    flags.add_subset(parser, "--methods", METHODS)
+    flags.add_subset(parser, "--methods", (*METHODS, *ONLINE))
     add("--seeds", type=flags.count, default=3, metavar="N", help="runs per setting (default: 3)")
     add("--max-passes", type=flags.positive, metavar="X", help="budget (default: by data set)")
     flags.add_reporting(parser)
@@ -45,39 +46,58 @@ def add_parser(commands: Any) -> None:
 def run(args: argparse.Namespace) -> int:
     """Run the cells that are not yet kept, and report on all. Returns the exit status."""
     files, missing = _find_data(args.data, args.datasets)
+    methods = {name: _methods_for(name, args.methods) for name in files}
+    if not any(methods.values()):
+        raise errors.UsageError(
+            f"the online methods run on --datasets {setup.STREAM}, and the others on the rest"
+        )
     plots.check_available()
     (args.output / "cells").mkdir(parents=True, exist_ok=True)
     output.check_writable(args.output / "report.md")
 
-    losses, methods = args.losses or tuple(LOSSES), args.methods or METHODS
-    study: summary.Study = {(name, loss): {} for name in files for loss in losses}
-    with output.progress_bar(len(study) * len(methods), "cell", args.progress) as bar:
-        for name, path in files.items():
-            data = functools.cache(lambda: runs.on_device(setup.load(name, path)))
-            budget = args.max_passes or setup.DATA_SETS[name].max_passes
-            source = store.fingerprint(path) if path else None
-            conditions = setup.DATA_SETS[name], source, args.seeds, float(budget)
-            for method, loss in itertools.product(methods, losses):
-                bar.set_description(f"{name} {loss} {method}")
-                kept = store.place(args.output / "cells", f"{name}-{loss}-{method}", conditions)
-                cell = store.read(kept)
-                if cell is None:
-                    cell = cells.run(name, data(), loss, method, args.seeds, budget)
-                    store.write(kept, cell)
-                study[name, loss][method] = cell
-                bar.update()
-
+    study = _run_cells(args, files, methods)
     report = summary.as_markdown(study, missing)
     with output.replacing(args.output / "report.md") as file:
         file.write(report.encode())
-    for setting in setup.TITLES:
-        summary.plot(study, setting, args.output / f"{setting}.png")
+    summary.save_figures(study, args.output)
     if args.json:
         output.print_json(summary.as_json(study) | {"missing": missing})
     else:
         print(report, end="")
     errors.report(f"the report and figures are in {args.output}", "note")
     return 0
+
+
+def _run_cells(
+    args: argparse.Namespace, files: dict[str, Path | None], methods: dict[str, list[str]]
+) -> summary.Study:
+    losses = args.losses or tuple(LOSSES)
+    total = len(losses) * sum(map(len, methods.values()))
+    study: summary.Study = {}
+    with output.progress_bar(total, "cell", args.progress) as bar:
+        for name, path in files.items():
+            data = functools.cache(lambda: runs.on_device(setup.load(name, path)))
+            budget = args.max_passes or setup.DATA_SETS[name].max_passes
+            source = store.fingerprint(path) if path else None
+            conditions = setup.DATA_SETS[name], source, args.seeds, float(budget)
+            for method, loss in itertools.product(methods[name], losses):
+                bar.set_description(f"{name} {loss} {method}")
+                kept = store.place(args.output / "cells", f"{name}-{loss}-{method}", conditions)
+                cell = store.read(kept)
+                if cell is None:
+                    if name == setup.STREAM:
+                        cell = stream.run(data(), loss, method, args.seeds)
+                    else:
+                        cell = cells.run(name, data(), loss, method, args.seeds, budget)
+                    store.write(kept, cell)
+                study.setdefault((name, loss), {})[method] = cell
+                bar.update()
+    return study
+
+
+def _methods_for(name: str, wanted: list[str] | None) -> list[str]:
+    suited = ONLINE if name == setup.STREAM else METHODS
+    return [method for method in suited if wanted is None or method in wanted]
 
 
 def _find_data(

@@ -1,5 +1,7 @@
 """One cell of the study: a method on a data set and a loss, swept and then run on fresh seeds."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -34,30 +36,34 @@ class Cell(NamedTuple):
 def run(name: str, data: Any, loss: str, method: str, seeds: int, max_passes: float) -> Cell:
     """Run a cell. `data` is from `runs.on_device`."""
     rows, width = data[0].shape
-    problem = Partial(_loss, list(LOSSES).index(loss)), setup.start(name, loss, width), data, TOL
-    fresh_seeds = range(SWEEP_SEED + 1, SWEEP_SEED + 1 + seeds)
+    loss_fn = Partial(loss_at, list(LOSSES).index(loss))
+    problem = loss_fn, setup.start(name, loss, width), data, TOL
     if method == setup.AUTO:
         job = Job(sq.auto_spider_sqn, (), None, REFERENCE_BUDGETS * max_passes)
-        long = runs.run_lanes(job, *problem, fresh_seeds)
+        long = runs.run_lanes(job, *problem, _fresh(seeds))
         cut = [_cut(run, max_passes) for run in long]
         return Cell({"tuned": {}}, {"tuned": cut}, runs.lowest(long))
-
     period = ("refresh_period", max(1, 2 * rows // setup.BATCH_SIZE))
     job = Job(getattr(sq, method), (period,), setup.BATCH_SIZE, max_passes)
+    return tune(name, method, seeds, functools.partial(runs.run_lanes, job, *problem))
+
+
+def tune(name: str, method: str, seeds: int, run_lanes: Callable[..., list[Run]]) -> Cell:
+    """Sweep, then run the best setting and the paper's, with `run_lanes(seed, varied)`."""
 
     def run_all(settings: list[Setting], seed: int) -> list[Run]:
         found = []
         for first in range(0, len(settings), LANES):
             lanes = [settings[(first + lane) % len(settings)] for lane in range(LANES)]
             varied = {key: [lane[key] for lane in lanes] for key in lanes[0]}
-            found += runs.run_lanes(job, *problem, seed, varied)
+            found += run_lanes(seed, varied)
         return found[: len(settings)]
 
     grid = setup.DATA_SETS[name].grid.settings(method)
     sweep = run_all(grid, SWEEP_SEED)
     chosen = {key: setup.paper_setting(method, delta) for key, delta in setup.DELTAS.items()}
     chosen["tuned"] = grid[best_index(sweep)]
-    by_seed = [run_all(list(chosen.values()), seed) for seed in fresh_seeds]
+    by_seed = [run_all(list(chosen.values()), seed) for seed in _fresh(seeds)]
     by_setting = {key: [lanes[i] for lanes in by_seed] for i, key in enumerate(chosen)}
     return Cell(
         chosen, by_setting, runs.lowest(run for lanes in (sweep, *by_seed) for run in lanes)
@@ -71,11 +77,15 @@ def best_index(sweep: list[Run]) -> int:
     return merits.index(min(merits))
 
 
+def _fresh(seeds: int) -> range:
+    return range(SWEEP_SEED + 1, SWEEP_SEED + 1 + seeds)
+
+
 def _cut(run: Run, max_passes: float) -> Run:
     """The part of a longer run that lies within the budget."""
     if run.passes <= max_passes:
         return run
-    entries = max(1, np.searchsorted(run.history["passes"], max_passes, side="right"))
+    entries = max(1, sum(passes <= max_passes for passes in run.history["passes"]))
     history = {key: values[:entries] for key, values in run.history.items()}
     best = np.argmin(np.nan_to_num(history["value"], nan=np.inf))
     point = history["value"][best], history["grad_norm"][best]
@@ -92,7 +102,7 @@ class _Multiplied(NamedTuple):
         return self.product
 
 
-def _loss(index: jax.Array, params: jax.Array, batch: Any) -> jax.Array:
+def loss_at(index: jax.Array, params: jax.Array, batch: Any) -> jax.Array:
     """The loss at a traced position in `LOSSES`, for the price of one matrix product."""
     features, labels = batch
     known = _Multiplied(features.shape, features @ params)

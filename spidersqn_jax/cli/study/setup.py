@@ -17,6 +17,8 @@ PAPER_METHODS = (*QUASI_NEWTON, *FIRST_ORDER)
 AUTO = "auto_spider_sqn"
 # The data set of a run without files.
 SMALL = "small"
+# The data set of the online methods.
+STREAM = "stream"
 
 BATCH_SIZE = 256
 LEARNING_RATE = 0.001
@@ -71,8 +73,9 @@ DATA_SETS = {
         21, grid=Grid((0.01, 0.03, 0.1, 0.3), first_order_rates=(0.003, 0.01, 0.03, 0.1, 0.3, 1.0))
     ),
     "synthetic": DataSet(
-        16, shape=(100_000, 5_000), grid=Grid((0.03, 0.3), first_order_rates=(0.3, 1.0, 3.0))
+        11, shape=(100_000, 5_000), grid=Grid((0.03, 0.3), first_order_rates=(0.3, 1.0, 3.0))
     ),
+    STREAM: DataSet(1, shape=(1100 * BATCH_SIZE, 100)),
     SMALL: DataSet(36, shape=(10_000, 100)),
 }
 

@@ -31,10 +31,11 @@ def write(path: Path, cell: Cell) -> None:
 def read(path: Path) -> Cell | None:
     """The cell, or `None` if it has to be run."""
     try:
-        cell = Cell(**json.loads(path.read_bytes()))
-        return cell._replace(runs={key: [Run(**x) for x in xs] for key, xs in cell.runs.items()})
+        kept = json.loads(path.read_bytes())
+        runs = {key: [Run(**run) for run in runs] for key, runs in kept["runs"].items()}
+        return Cell(**kept | {"runs": runs})
     except FileNotFoundError:
         return None
-    except (ValueError, TypeError, AttributeError):
+    except (ValueError, KeyError, TypeError, AttributeError):
         errors.report(f"{path} is damaged; running that cell again", "note")
         return None

@@ -26,17 +26,20 @@ def as_markdown(study: Study, missing: list[str]) -> str:
     if claims:
         header = ["The paper's claim", "Losses", *setup.TITLES.values()]
         parts += ["## Problems on which each claim holds", output.table(header, claims)]
-    for setting, title in setup.TITLES.items():
-        if methods := _methods(study, setting):
-            rows = [[" ".join(key), *_gap_row(cells, setting)] for key, cells in study.items()]
-            parts += [f"## Median loss gap: {title}", output.table(["Problem", *methods], rows)]
-    parts.append("A * marks each seed that diverged; its gap is that of its best point.")
-    if methods := [name for name in _methods(study, "tuned") if name != setup.AUTO]:
-        rows = [
-            [" ".join(key), *(_show(cells[name].settings["tuned"]) for name in methods)]
-            for key, cells in study.items()
-        ]
-        parts += ["## Best learning rate and delta", output.table(["Problem", *methods], rows)]
+    parts.append("Below, a * marks each seed that diverged; its gap is that of its best point.")
+    for prefix, part in _split(study).items():
+        for setting, title in setup.TITLES.items():
+            if methods := _methods(part, setting):
+                rows = [[" ".join(key), *_gap_row(cells, setting)] for key, cells in part.items()]
+                heading = f"## Median {prefix}loss gap: {title}"
+                parts += [heading, output.table(["Problem", *methods], rows)]
+        if methods := [name for name in _methods(part, "tuned") if name != setup.AUTO]:
+            rows = [
+                [" ".join(key), *(_show(cells[name].settings["tuned"]) for name in methods)]
+                for key, cells in part.items()
+            ]
+            heading = f"## Best {prefix}learning rate and delta"
+            parts += [heading, output.table(["Problem", *methods], rows)]
     return "\n\n".join(parts) + "\n"
 
 
@@ -65,10 +68,24 @@ def as_json(study: Study) -> dict[str, Any]:
     return {"results": results, "claims": claims}
 
 
-def plot(study: Study, setting: str, path: Path) -> None:
-    """Save the loss gaps at `setting`, with a row per data set and a column per loss."""
-    if not _methods(study, setting):
-        return
+def save_figures(study: Study, folder: Path) -> None:
+    """Save the loss gaps at each setting, with a row per data set and a column per loss."""
+    for prefix, part in _split(study).items():
+        for setting in setup.TITLES:
+            if _methods(part, setting):
+                unit = "batches" if prefix else "passes over the data"
+                _plot(part, setting, unit, folder / f"{prefix.replace(' ', '_')}{setting}.png")
+
+
+def _split(study: Study) -> dict[str, Study]:
+    """The finite sums and the stream, whose methods differ, by the word for their titles."""
+    parts: dict[str, Study] = {}
+    for key, cells in study.items():
+        parts.setdefault("online " if key[0] == setup.STREAM else "", {})[key] = cells
+    return parts
+
+
+def _plot(study: Study, setting: str, unit: str, path: Path) -> None:
     columns = len({loss for _, loss in study})
     figure, grid = plots.panels(len(study) // columns, columns, size=(3.3, 2.2))
     for axes, (key, cells) in zip(grid.flat, study.items(), strict=True):
@@ -80,7 +97,7 @@ def plot(study: Study, setting: str, path: Path) -> None:
         plots.against_passes(axes, curves)
         axes.set_title(", ".join(key), fontsize="medium")
     for axes in grid[-1]:
-        axes.set_xlabel("passes over the data")
+        axes.set_xlabel(unit)
     for axes in grid[:, 0]:
         axes.set_ylabel("loss gap")
     figure.suptitle(f"Median and range of the seeds: {setup.TITLES[setting]}")
