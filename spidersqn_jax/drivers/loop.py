@@ -6,6 +6,7 @@ at the end of an epoch and share one pass over the data.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import optax
 from jax import lax
 
 from spidersqn_jax.drivers import objective, progress
+from spidersqn_jax.drivers.meshes import with_auto_axes
 from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.sampling import Rows
 from spidersqn_jax.transforms import vectors
@@ -93,7 +95,8 @@ def start(plan: Plan, inputs: Inputs, params: Tree, state: optax.OptState | None
     state = plan.optimizer.init(params) if state is None else state
     status = jnp.int32(RUNNING)
     if _is_split(plan, inputs.rows):
-        is_sum = objective.sums_over_rows(plan.loss_fn, params, inputs.rows, inputs.key)
+        probe = functools.partial(objective.sums_over_rows, plan.loss_fn)
+        is_sum = with_auto_axes(probe, params, inputs.rows, inputs.key)
         status = jnp.where(is_sum, Status.NOT_A_MEAN.value, status).astype(jnp.int32)
     unknown = vectors.scalar(jnp.inf, params)
     return Run(
@@ -119,7 +122,10 @@ def advance(plan: Plan, inputs: Inputs, run: Run, until_check: Any = None) -> Ru
     def unfinished(run: Run) -> jax.Array:
         return (run.status == RUNNING) & (until_check is None or run.checks < until_check)
 
-    return lax.while_loop(unfinished, lambda run: _epoch(plan, inputs, run), run)
+    def epochs(inputs: Inputs, run: Run) -> Run:
+        return lax.while_loop(unfinished, lambda run: _epoch(plan, inputs, run), run)
+
+    return with_auto_axes(epochs, inputs, run, like=run)
 
 
 def finish(plan: Plan, inputs: Inputs, run: Run) -> tuple[Result, jax.Array]:

@@ -1,5 +1,6 @@
 """The loop of `minimize`, run an epoch at a time so that it can be saved in between."""
 
+import functools
 import os
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from spidersqn_jax import methods
 from spidersqn_jax.drivers import loop, objective
 from spidersqn_jax.drivers.checkpoints import Checkpoints
+from spidersqn_jax.drivers.meshes import with_auto_axes
 from spidersqn_jax.drivers.results import Result, Status
 from spidersqn_jax.transforms import gradients, vectors
 from spidersqn_jax.transforms.vectors import Tree
@@ -44,7 +46,8 @@ def solve(
 
 
 def _identity(plan: loop.Plan, inputs: loop.Inputs, params: Tree) -> dict[str, Any]:
-    value, grad_norm = _fingerprint(plan, inputs, params)
+    measure = functools.partial(_fingerprint, plan)
+    value, grad_norm = jax.jit(lambda *args: with_auto_axes(measure, *args))(inputs, params)
     return {
         "driver": "minimize",
         "method": methods.describe(plan.optimizer),
@@ -56,7 +59,6 @@ def _identity(plan: loop.Plan, inputs: loop.Inputs, params: Tree) -> dict[str, A
     }
 
 
-@jax.jit(static_argnums=0)
 def _fingerprint(plan: loop.Plan, inputs: loop.Inputs, params: Tree) -> tuple[Any, Any]:
     rows = inputs.rows
     spread = np.linspace(0, rows.per_shard - 1, FINGERPRINT_ROWS).astype(np.uint32)
