@@ -192,7 +192,8 @@ def online_spider_sqn(
         refresh_period: Steps from one refresh to the next.
         refresh_batches: Batches that a refresh averages. Their size bounds the final accuracy.
         memory_size: As for `spider_sqn`.
-        delta: As for `spider_sqn`.
+        delta: As for `spider_sqn`. The pair formed at a refresh holds the sample's noise. If the
+            loss jumps, raise `delta` and `learning_rate` by the same factor.
 
     Examples:
         >>> opt = sq.online_spider_sqn(0.05, refresh_period=32, refresh_batches=32)

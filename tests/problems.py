@@ -135,3 +135,11 @@ def logistic_gradient(w, rows=slice(None)):
     """The gradient of `logistic` on these rows of DATA."""
     x, y = (a[rows].astype(float) for a in DATA)
     return -x.T @ (y / (1 + np.exp(y * (x @ w)))) / len(y) + 0.02 * w
+
+
+def least_logistic():
+    """The minimum of `logistic` on DATA, by gradient descent."""
+    w = np.zeros(6)
+    for _ in range(1000):
+        w -= logistic_gradient(w)
+    return logistic(w, DATA)

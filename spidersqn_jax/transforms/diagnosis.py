@@ -34,6 +34,8 @@ def diagnose(state: optax.OptState) -> str:
         Refreshes: 0.
         Curvature pairs: 0 offered, 0 skipped, 0 damped.
     """
+    boxed = lambda node: hasattr(node, "get_value")  # nnx.Optimizer wraps each array in a Variable
+    state = jax.tree.map(lambda x: x.get_value() if boxed(x) else x, state, is_leaf=boxed)
     parts = find(state, (Audit, SdLBFGSState, Model, RefreshRuleState, safeguard.SafeguardState))
     if not parts:
         return "This state holds no transformation of spidersqn_jax, so there is nothing to report."

@@ -1,0 +1,73 @@
+"""Runs the code of docs/recipes.md, which is also the test of each library's integration."""
+
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import spidersqn_jax as sq
+
+PAGE = (Path(__file__).parents[1] / "docs" / "recipes.md").read_text(encoding="utf-8")
+SETUP, *BLOCKS = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+
+
+def hyperparameter_was_set(names):
+    assert optax.tree.get(names["state"], "learning_rate") == np.float32(0.05)
+
+
+def leaf_stayed_frozen(names):
+    assert names["params"]["b"] == names["start"]["b"]
+
+
+def converged_with_a_frozen_leaf(names):
+    leaf_stayed_frozen(names)
+    assert names["result"].status == sq.Status.CONVERGED
+
+
+def buffers_are_donated(names):
+    old = jax.tree.map(lambda x: x.copy(), (names["params"], names["state"]))
+    names["step"](*old, names["batch"], names["data"], names["key"])
+    assert all(x.is_deleted() for x in jax.tree.leaves(old[0]))
+
+
+def none_leaves_are_kept(names):
+    assert names["params"].activation is None
+    assert names["model"](names["x"][0]).shape == ()
+
+
+def largest_rate_won(names):
+    assert (np.diff(names["results"].value) < 0).all()
+
+
+# Further checks, by a word that only their block holds.
+CHECKS = {
+    "inject_hyperparams": hyperparameter_was_set,
+    "set_to_zero": leaf_stayed_frozen,
+    "stop_gradient": converged_with_a_frozen_leaf,
+    "linen": buffers_are_donated,
+    "equinox": none_leaves_are_kept,
+    "nanargmin": largest_rate_won,
+}
+
+
+def test_each_check_has_its_block():
+    assert all(sum(word in block for block in BLOCKS) == 1 for word in CHECKS)
+
+
+@pytest.mark.filterwarnings("error:Some donated buffers")
+@pytest.mark.parametrize("block", BLOCKS, ids=lambda block: block.split("\n")[0][:30])
+def test_recipe_trains_without_a_warning(block):
+    names = {"__name__": __name__}
+    exec(SETUP + block, names)
+    key = [names["key"]] if "key" in names else []
+    value = jax.jit(names["loss"])(names["params"], names["data"], *key)
+    assert value < 0.15 * np.var(names["data"][1])
+    report = sq.diagnose(names["state"])
+    assert re.search(r"Refreshes: [1-9]", report)
+    assert "Warning" not in report
+    for word, check in CHECKS.items():
+        if word in block:
+            check(names)
