@@ -66,7 +66,7 @@ def _made_up(batch: Tree) -> Tree:
 @functools.partial(jax.jit, static_argnums=0)
 def _probe_loss(loss_fn: objective.LossFn, params: Tree, batch: Tree, key: Any) -> tuple[Any, Any]:
     # At zero, where runs often start, many losses agree.
-    point = vectors.cast_like(jax.tree.map(lambda x: x + 1 / (1 + jnp.size(x)), params), params)
+    point = vectors.cast_like(jax.tree.map(lambda x: x + (3 + x.size) ** -0.5, params), params)
     value_fn = objective.on_batch(loss_fn, point, batch, key)
     value, grad = gradients.value_and_grad(value_fn, point, point)
     return value, vectors.norm(grad)

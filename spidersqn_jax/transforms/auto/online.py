@@ -33,7 +33,7 @@ NOISE_RATE = 0.05
 GROWTH = 1.5
 SHRINK = 0.5
 # If a step raises the loss on fresh batches by this share, it was fitted to too few rows.
-PLAIN_RISE = 0.02
+PLAIN_RISE = 0.005
 LEAST_RADIUS_ROUNDINGS = 16
 
 
