@@ -178,9 +178,11 @@ def test_memory_is_flat_and_no_batch_is_read_in_vain():
 
 def test_the_host_seldom_waits(monkeypatch):
     waits = []
-    monkeypatch.setattr(jax, "block_until_ready", waits.append)
-    sq.minimize_stream(half_square, 0.0, np.ones((320, 8)), optimizer=SGD)
-    assert 0 < len(waits) <= 20
+    monkeypatch.setattr(jax, "block_until_ready", lambda x: waits.append(1) or x)
+    so_far = []
+    batches = (so_far.append(len(waits)) or np.ones(8) for _ in range(320))
+    sq.minimize_stream(half_square, 0.0, batches, optimizer=SGD)
+    assert 0 < so_far[-1] <= 40
 
 
 def test_sparse_batches_give_the_dense_result():

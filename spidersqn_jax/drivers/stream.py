@@ -31,7 +31,8 @@ from spidersqn_jax.transforms.vectors import Tree
 Batches = Iterable[Tree] | Callable[[int], Iterable[Tree]]
 
 # At every so many steps the host waits for the step that many before, which bounds the queue.
-LEAD = 16
+# It must stay well under 32 programs, at which collectives on several CPU devices deadlock.
+LEAD = 8
 # The estimates come from the last batches: this many, or fewer to stay within this many numbers.
 TAIL_BATCHES = 64
 TAIL_ENTRIES = 2**23

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from spidersqn_jax.drivers import loop, objective
+from spidersqn_jax.drivers.meshes import with_auto_axes
 from spidersqn_jax.transforms import gradients, vectors
 from spidersqn_jax.transforms.auto.online import OnlineAutoState
 from spidersqn_jax.transforms.inspection import find
@@ -57,6 +58,10 @@ def start(plan: Plan, params: Tree, state: optax.OptState | None) -> Run:
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
 def step(plan: Plan, run: Run, batch: Tree, key: jax.Array) -> tuple[Run, jax.Array]:
     """The run after one more batch, and the newest row of its history."""
+    return with_auto_axes(functools.partial(_step, plan), run, batch, key, like=(run, 0.0))
+
+
+def _step(plan: Plan, run: Run, batch: Tree, key: jax.Array) -> tuple[Run, jax.Array]:
     value_fn = objective.on_batch(plan.loss_fn, run.params, batch, key, run.steps)
     value, grads = jax.value_and_grad(value_fn)(run.params)
     update = optax.with_extra_args_support(plan.optimizer).update
@@ -85,7 +90,7 @@ def estimate(plan: Plan, params: Tree, batches: Iterable[Tree], key: jax.Array) 
     """The loss and its gradient at `params`, on `batches`."""
     mean = Estimate(vectors.scalar(0, params), vectors.scalar(0, params), vectors.zeros(params))
     for index, batch in enumerate(batches):
-        mean = _evaluate(plan.loss_fn, mean, params, batch, key, index)
+        mean = jax.block_until_ready(_evaluate(plan.loss_fn, mean, params, batch, key, index))
     return mean
 
 
@@ -93,10 +98,13 @@ def estimate(plan: Plan, params: Tree, batches: Iterable[Tree], key: jax.Array) 
 def _evaluate(
     loss_fn: objective.LossFn, mean: Estimate, params: Tree, batch: Tree, key: Any, index: Any
 ) -> Estimate:
-    # The steps take the keys from 0 up.
-    value_fn = objective.on_batch(loss_fn, params, batch, key, ~index)
-    value, grad = gradients.value_and_grad(value_fn, params, params)
-    return _include(mean, value, grad, _finite((value, grad)))
+    def include(mean: Estimate, params: Tree, batch: Tree, key: Any, index: Any) -> Estimate:
+        # The steps take the keys from 0 up.
+        value_fn = objective.on_batch(loss_fn, params, batch, key, ~index)
+        value, grad = gradients.value_and_grad(value_fn, params, params)
+        return _include(mean, value, grad, _finite((value, grad)))
+
+    return with_auto_axes(include, mean, params, batch, key, index, like=mean)
 
 
 def _include(mean: Estimate, value: jax.Array, grad: Tree, finite: jax.Array) -> Estimate:
