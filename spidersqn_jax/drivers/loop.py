@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from spidersqn_jax.drivers import objective, progress
+from spidersqn_jax.drivers import objective, packing, progress
 from spidersqn_jax.drivers.meshes import with_auto_axes
 from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.sampling import Rows
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto import safeguard
+from spidersqn_jax.transforms.auto.optimizer import AutoState
 from spidersqn_jax.transforms.auto.safeguard import SafeguardState
 from spidersqn_jax.transforms.estimators import EstimatorState
 from spidersqn_jax.transforms.gradients import Cue
@@ -122,10 +123,19 @@ def advance(plan: Plan, inputs: Inputs, run: Run, until_check: Any = None) -> Ru
     def unfinished(run: Run) -> jax.Array:
         return (run.status == RUNNING) & (until_check is None or run.checks < until_check)
 
-    def epochs(inputs: Inputs, run: Run) -> Run:
-        return lax.while_loop(unfinished, lambda run: _epoch(plan, inputs, run), run)
+    def epochs(inputs: Inputs, loss_fn: objective.LossFn, run: Run) -> Run:
+        epoch = functools.partial(_epoch, dataclasses.replace(plan, loss_fn=loss_fn), inputs)
+        return lax.while_loop(unfinished, epoch, run)
 
-    return with_auto_axes(epochs, inputs, run, like=run)
+    params, state = run.position[:2]
+    # Any other optimizer may treat the leaves differently.
+    if isinstance(state, AutoState) and packing.is_worthwhile(params):
+        loop = lambda inputs, run: packing.run_packed(
+            functools.partial(epochs, inputs), plan.loss_fn, run.position.params, run
+        )
+    else:
+        loop = lambda inputs, run: epochs(inputs, plan.loss_fn, run)
+    return with_auto_axes(loop, inputs, run, like=run)
 
 
 def finish(plan: Plan, inputs: Inputs, run: Run) -> tuple[Result, jax.Array]:

@@ -8,15 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spidersqn_jax import methods
-from spidersqn_jax.drivers import loop, objective
+from spidersqn_jax.drivers import loop, objective, stream_identity
 from spidersqn_jax.drivers.checkpoints import Checkpoints
 from spidersqn_jax.drivers.meshes import with_auto_axes
 from spidersqn_jax.drivers.results import Result, Status
-from spidersqn_jax.transforms import gradients, vectors
 from spidersqn_jax.transforms.vectors import Tree
 
-# The loss and gradient norm on this many rows, at the start, tell one problem from another.
+# The loss and gradient norm on this many rows tell one problem from another.
 FINGERPRINT_ROWS = 16
 
 _start = jax.jit(loop.start, static_argnums=0)
@@ -50,11 +48,11 @@ def _identity(plan: loop.Plan, inputs: loop.Inputs, params: Tree) -> dict[str, A
     value, grad_norm = jax.jit(lambda *args: with_auto_axes(measure, *args))(inputs, params)
     return {
         "driver": "minimize",
-        "method": methods.describe(plan.optimizer),
+        "method": stream_identity.method(plan.optimizer, params),
         "rows": inputs.rows.count,
         "batch_size": plan.batch_size,
         "key": np.asarray(jax.random.key_data(inputs.key)).tolist(),
-        "the starting loss on a few rows": float(value),
+        "the loss on a few rows near the start": float(value),
         "its gradient norm": float(grad_norm),
     }
 
@@ -63,6 +61,4 @@ def _fingerprint(plan: loop.Plan, inputs: loop.Inputs, params: Tree) -> tuple[An
     rows = inputs.rows
     spread = np.linspace(0, rows.per_shard - 1, FINGERPRINT_ROWS).astype(np.uint32)
     batch = rows.take(np.tile(spread, rows.shards))
-    value_fn = objective.on_batch(plan.loss_fn, params, batch, inputs.key)
-    value, grad = gradients.value_and_grad(value_fn, params, params)
-    return value, vectors.norm(grad)
+    return stream_identity._probe_loss(plan.loss_fn, params, batch, inputs.key)

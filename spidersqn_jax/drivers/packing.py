@@ -1,0 +1,56 @@
+"""A model of several small leaves as one vector, for the length of the loop.
+
+The default optimizer compiles and runs about a hundred kernels per leaf, however small it is.
+Sharded params are never packed, since that would lose their sharding.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.flatten_util import ravel_pytree
+
+from spidersqn_jax.drivers import objective
+from spidersqn_jax.transforms.vectors import Tree
+
+# Packing holds the optimizer's state twice over, which a larger model should be spared.
+MAX_ENTRIES = 2**20
+
+
+def is_worthwhile(params: Tree) -> bool:
+    leaves = jax.tree.leaves(params)
+    return (
+        len(leaves) > 1
+        and len({x.dtype for x in leaves}) == 1
+        and 0 < sum(x.size for x in leaves) <= MAX_ENTRIES
+        and all(jax.typeof(x).sharding.mesh.size <= 1 for x in leaves)
+    )
+
+
+def run_packed(
+    fn: Callable[[objective.LossFn, Tree], Tree],
+    loss_fn: objective.LossFn,
+    params: Tree,
+    tree: Tree,
+) -> Tree:
+    """`fn(loss_fn, tree)`, with each part of `tree` that has the params' structure as a vector."""
+    structure, rank = jax.tree.structure(params), jax.tree.leaves(params)[0].ndim
+    is_part = lambda node: jax.tree.structure(node) == structure
+
+    def pack(node: Any) -> Any:
+        if not is_part(node):
+            return node
+        stacked = jax.tree.leaves(node)[0].ndim > rank  # the curvature memory
+        return jax.vmap(pack)(node) if stacked else ravel_pytree(node)[0]
+
+    def unpack(like: Any, packed: Any) -> Any:
+        if not is_part(like):
+            return packed
+        return jax.vmap(unpack)(like, packed) if packed.ndim > 1 else ravel_pytree(like)[1](packed)
+
+    if objective.takes_key(loss_fn):
+        loss: Any = lambda vector, batch, key: loss_fn(unpack(params, vector), batch, key)
+    else:
+        loss = lambda vector, batch: loss_fn(unpack(params, vector), batch)
+    result = fn(loss, jax.tree.map(pack, tree, is_leaf=is_part))
+    return jax.tree.map(unpack, tree, result, is_leaf=is_part)
