@@ -117,7 +117,7 @@ def test_going_on_from_a_result_leaves_that_result_intact():
     first = sq.minimize_stream(squares, START, batches, max_batches=100)
     second = sq.minimize_stream(squares, first.params, batches, state=first.state)
     assert (first.batches, second.batches) == (100, 100)
-    assert (first.state.count, second.state.count > 150) == (100, True)
+    assert (first.state.steps, second.state.steps > 150) == (100, True)
     assert excess(second.params) < 2 * excess(exact_fit(stream(200)))
 
 

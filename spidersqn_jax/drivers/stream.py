@@ -264,7 +264,8 @@ class _Job:
 
     def _report(self, row: jax.Array | None) -> None:
         if self.total is not None and row is not None:
-            progress_bar.report(self.done.batches, self.total, *np.asarray(row)[2:], "batches")
+            value, grad_norm = np.asarray(row)[2:]
+            progress_bar.report(self.done.batches, self.total, value, grad_norm, "batches")
 
 
 def _open(batches: Any, start: int, limit: int | None, like: Tree = None) -> Iterator[Tree]:

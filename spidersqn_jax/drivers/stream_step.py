@@ -51,7 +51,8 @@ def start(plan: Plan, params: Tree, state: optax.OptState | None) -> Run:
     """A run in buffers of its own, since each step takes over those of the last."""
     state = plan.optimizer.init(params) if state is None else state
     history = jnp.zeros((HISTORY_SIZE, 4), vectors.scalar_dtype(params))
-    run = Run(params, state, *[jnp.int32(0)] * 3, history, vectors.zeros(params))
+    zero = jnp.int32(0)
+    run = Run(params, state, zero, zero, zero, history, vectors.zeros(params))
     return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), run)
 
 

@@ -61,7 +61,7 @@ class Pool(NamedTuple):
 class OnlineAutoState(NamedTuple):
     """State of `online_auto_spider_sqn`."""
 
-    count: jax.Array  # steps taken
+    steps: jax.Array
     anchor: Tree  # where the last step began
     radius: jax.Array  # the longest step allowed
     pool: Pool
@@ -105,7 +105,7 @@ def _build(memory_size: int) -> optax.GradientTransformationExtraArgs:
         arguments.check_params(params)
         zero, zeros = lambda: vectors.scalar(0, params), lambda: vectors.zeros(params)
         return OnlineAutoState(
-            count=jnp.int32(0),
+            steps=jnp.int32(0),
             anchor=jax.tree.map(jnp.copy, vectors.widen(params)),
             radius=zero(),
             pool=Pool(zeros(), zero(), zero(), zeros(), zero(), zero()),
@@ -162,7 +162,7 @@ def _gather(state: OnlineAutoState, here: Tree, at_anchor: Tree) -> OnlineAutoSt
 
 def _refresh(state: OnlineAutoState, z: Tree) -> OnlineAutoState:
     """Learn from a complete sample, and move the anchor to `z` unless the step failed."""
-    sample, old, first = state.sample, state.model, state.count == 0
+    sample, old, first = state.sample, state.model, state.steps == 0
     s = optax.tree.sub(z, state.anchor)
     accepted, radius = _judge(state, z, s)
     # Two samples' gradients at one point differ by noise alone, even if the estimate has drifted.
@@ -189,7 +189,7 @@ def _refresh(state: OnlineAutoState, z: Tree) -> OnlineAutoState:
     worth = vectors.ratio(pool.noise, pool.variance)
     wanted = jnp.fmax(SAMPLE_SHARE * worth, 1 + LEAST_SHARE * pool.batches)
     return OnlineAutoState(
-        count=optax.safe_increment(state.count),
+        steps=optax.safe_increment(state.steps),
         anchor=optax.tree.where(accepted, z, state.anchor),
         radius=radius,
         pool=pool._replace(variance=units * pool.variance, noise=units * pool.noise),
@@ -222,7 +222,7 @@ def _judge(state: OnlineAutoState, z: Tree, s: Tree) -> tuple[jax.Array, jax.Arr
     rose = sample.rise > PLAIN_RISE * jnp.abs(sample.value)
     radius = jnp.where(rose, SHRINK * state.radius, radius)
     radius = jnp.where(accepted, radius, SHRINK * jnp.fmin(length, state.radius))
-    radius = jnp.where(state.count == 0, safeguard.FIRST_STEP * jnp.maximum(1, size), radius)
+    radius = jnp.where(state.steps == 0, safeguard.FIRST_STEP * jnp.maximum(1, size), radius)
     return accepted, jnp.fmax(radius, LEAST_RADIUS_ROUNDINGS * eps * size)
 
 
@@ -235,7 +235,7 @@ def _pool(state: OnlineAutoState, scatter_square: jax.Array, accepted: jax.Array
     error = vectors.ratio(spread, size - 1, model.ERROR_SHARE * sample.y_square)
     seen = scatter_square / (1 / size + vectors.ratio(1, pool.last_size))
     # A sample's weight must not depend on its own noise, or skewed noise would bias the estimate.
-    noise, variance = optax.tree.where(state.count > 1, (pool.noise, pool.variance), (seen, seen))
+    noise, variance = optax.tree.where(state.steps > 1, (pool.noise, pool.variance), (seen, seen))
     variance = variance + jnp.where(accepted, error, 0)
     weight = vectors.ratio(variance, variance + noise / size, 1)
     noise = noise + jnp.clip(NOISE_HASTE * weight, NOISE_RATE, 1) * (seen - noise)
