@@ -1,0 +1,38 @@
+"""Regenerate the docs' tables and plot: python -m benchmarks DATA_FOLDER [PART ...]"""
+
+import argparse
+import importlib
+from pathlib import Path
+
+import jax
+
+PARTS = {
+    "suite": "passes",
+    "held_out": "passes",
+    "networks": "passes",
+    "solution": "clock",
+    "convex": "clock",
+    "first_call": "clock",
+    "sweeps": "clock",
+    "step": "step",
+    "sparse": "scale",
+    "growth": "scale",
+    "memmap": "scale",
+    "collectives": "scale",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="the data files that docs/performance.md lists")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    for part in args.parts or PARTS:
+        getattr(importlib.import_module(f"benchmarks.{PARTS[part]}"), part)(args.folder)
+        jax.clear_caches()
+
+
+if __name__ == "__main__":
+    main()
