@@ -1,6 +1,7 @@
 """The problems that the benchmarks solve."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -156,7 +157,7 @@ def networks(folder: Path) -> Iterator[Problem]:
         ("ReLU, digits", jax.nn.relu, digits, (64, 24, 24, 10)),
         ("ReLU, regression", jax.nn.relu, wave, (4, 24, 24, 1)),
     ]:
-        shapes = zip(widths, widths[1:], strict=False)
+        shapes = itertools.pairwise(widths)
         start = [(rng.normal(0, m**-0.5, (m, n)), np.zeros(n)) for m, n in shapes]
         label = f"{name}, {'-'.join(map(str, widths))}"
         yield Problem(label, functools.partial(network_loss, activation=activation), start, data)

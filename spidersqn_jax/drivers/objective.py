@@ -129,7 +129,7 @@ def prepare_step(
         params: The current params.
         batch: This step's examples.
         data: All the examples. The online methods and `sdlbfgs` do without.
-        key: This step's random key, for a loss that takes one.
+        key: This step's random key, for a loss that takes one. The full loss has a fixed key.
         chunk_size: Rows in one piece of the full gradient; see `minimize`.
 
     Returns:
@@ -154,7 +154,8 @@ def prepare_step(
     if data is not None:
         rows = rows_of(data)
         size = choose_chunk_size(params, rows, chunk_size)
-        extra["full_value_fn"] = on_all_rows(loss_fn, params, rows, key, size)
+        # One key at every step, so that the full losses at two points can be compared.
+        extra["full_value_fn"] = on_all_rows(loss_fn, params, rows, jax.random.key(0), size)
         extra["batch_fraction"] = min(1.0, rows_of(batch).count / rows.count)
     return jax.grad(extra["value_fn"])(params), extra
 
