@@ -88,6 +88,7 @@ def as_rows(x: Any) -> Any:
         return x
     if x.ndim != 2 or getattr(x, "n_batch", 0) or getattr(x, "n_dense", 0):
         raise ValueError(f"Sparse data must be a plain matrix of rows and features, but is {x!r}.")
+    xp: Any
     if hasattr(x, "tocsr"):
         x = x.tocsr()
         values, columns, offsets, xp = x.data, x.indices, x.indptr, np

@@ -46,10 +46,11 @@ def test_default_reaches_the_minimum_that_scipy_finds():
         sq.spider_sqn_med(0.05, 7),
         sq.sdlbfgs_vr(0.05, 7),
         sq.online_spider_sqn(0.05, 5, 3),
+        sq.online_auto_spider_sqn(),
         optax.adam(0.01),
         optax.lbfgs(),
     ],
-    ids=["auto", "spider_sqn_med", "sdlbfgs_vr", "online", "adam", "lbfgs"],
+    ids=["auto", "spider_sqn_med", "sdlbfgs_vr", "online", "online_auto", "adam", "lbfgs"],
 )
 def test_passes_are_the_rows_that_the_loss_saw(optimizer):
     seen = []

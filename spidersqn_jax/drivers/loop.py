@@ -20,6 +20,7 @@ from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.sampling import Rows
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto import safeguard
+from spidersqn_jax.transforms.auto.online import OnlineAutoState
 from spidersqn_jax.transforms.auto.optimizer import AutoState
 from spidersqn_jax.transforms.auto.safeguard import SafeguardState
 from spidersqn_jax.transforms.estimators import EstimatorState
@@ -202,7 +203,7 @@ def _step(
 ) -> Position:
     """One update. `full` is the full loss and gradient here, for the first step of an epoch."""
     rows, params = inputs.rows, at.params
-    seed = jnp.resize(jax.random.key_data(inputs.key), 2)
+    seed = jnp.resize(jax.random.key_data(inputs.key), (2,))
     guarded = bool(find(at.state, SafeguardState))
     if _is_whole(plan, rows):
         batch, cursor = rows.chunk(0, rows.per_shard), at.cursor
@@ -226,7 +227,7 @@ def _step(
         }
     update = optax.with_extra_args_support(plan.optimizer).update
     updates, state = update(grads, at.state, params, **extra)
-    step_cost = jnp.int32(cost + _evaluations(state))
+    step_cost = jnp.int32(cost + count_evaluations(state))
     return Position(
         params=optax.apply_updates(params, updates),
         state=vectors.cast_like(state, at.state),
@@ -288,10 +289,11 @@ def _passes(plan: Plan, inputs: Inputs, full_passes: jax.Array, at: Position) ->
     return full_passes.astype(batches.dtype) + batches * (plan.batch_size / rows.count) + probe
 
 
-def _evaluations(state: optax.OptState) -> Any:
+def count_evaluations(state: optax.OptState) -> Any:
     """How often the last update called `value_fn`."""
-    ours, searches = find(state, OUR_STATES), find(state, LINE_SEARCHES)
-    return sum(x.evaluations for x in ours) + sum(x.info.num_linesearch_steps for x in searches)
+    counts = [part.evaluations for part in find(state, OUR_STATES)]
+    counts += [part.info.num_linesearch_steps for part in find(state, LINE_SEARCHES)]
+    return sum(counts) + len(find(state, OnlineAutoState))  # which makes one call every time
 
 
 def _is_whole(plan: Plan, rows: Rows) -> bool:

@@ -5,13 +5,12 @@ import os
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.typing import ArrayLike
 
 from spidersqn_jax import methods
-from spidersqn_jax.drivers import loop, objective, resumable
+from spidersqn_jax.drivers import loop, objective, options, resumable
 from spidersqn_jax.drivers import progress as progress_bar
 from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.sampling import Rows, rows_of
@@ -24,6 +23,7 @@ from spidersqn_jax.transforms.vectors import Tree
 BATCH_SIZE = 256
 # That of auto_spider_sqn is 240 at 10,000 rows and 6,000 at a million. Smaller batches save few
 # passes, and pay the fixed cost of a step more often. With few rows it does not sample at all.
+# Checkpoints record the batch size, so those made with an older default must keep theirs.
 BATCH_FACTOR, BATCH_POWER = 0.38, 0.7
 FEW_ROWS = 1024
 
@@ -82,9 +82,11 @@ def minimize(
     arguments.check_number("max_passes", max_passes, lambda x: x > 0, "a positive number")
     arguments.check_number("tol", tol, lambda x: x >= 0, "a number that is at least 0")
     rows = rows_of(data)
-    optimizer = _check_optimizer(methods.auto_spider_sqn() if optimizer is None else optimizer)
+    optimizer = options.check_optimizer(
+        methods.auto_spider_sqn() if optimizer is None else optimizer
+    )
     plan = loop.Plan(
-        loss_fn=loss_fn if _hashable(loss_fn) else functools.partial(loss_fn),
+        loss_fn=options.hashable(loss_fn),
         optimizer=optimizer,
         batch_size=rows.round_up(_choose_batch_size(batch_size, optimizer, params, rows)),
         chunk_size=objective.choose_chunk_size(params, rows, chunk_size),
@@ -92,8 +94,8 @@ def minimize(
         progress=progress,
     )
     if state is not None:
-        _check_state(state, optimizer, params)
-    inputs = loop.Inputs(rows, _check_key(key), *(_as_float(x) for x in (max_passes, tol)))
+        options.check_state(state, optimizer, params)
+    inputs = loop.Inputs(rows, options.check_key(key), *(_as_float(x) for x in (max_passes, tol)))
     if progress:
         progress_bar.tqdm()  # a missing extra fails here, not inside the compiled program
     if checkpoint is not None:
@@ -136,50 +138,9 @@ def _history_size(max_passes: Any) -> int:
     return 2 ** int(np.ceil(np.log2(np.clip(wanted, *loop.HISTORY_SIZES))))
 
 
-def _check_optimizer(optimizer: Any) -> optax.GradientTransformation:
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"optimizer must be an Optax GradientTransformation, but got {optimizer!r}. Call the "
-            "factory, as in optimizer=optax.adam(1e-3)."
-        )
-    return optimizer
-
-
-def _check_state(state: Any, optimizer: optax.GradientTransformation, params: Tree) -> None:
-    def layout(tree: Tree) -> Any:
-        return jax.tree.structure(tree), [jnp.shape(x) for x in jax.tree.leaves(tree)]
-
-    if layout(state) != layout(jax.eval_shape(optimizer.init, params)):
-        raise ValueError(
-            "state does not belong to this optimizer and these params. Pass the optimizer of the "
-            "run that gave it, or leave state out to start afresh."
-        )
-
-
-def _check_key(key: Any) -> jax.Array:
-    if key is None:
-        return jax.random.key(0)
-    if getattr(key, "dtype", None) == jnp.uint32 and key.ndim == 1:
-        key = jax.random.wrap_key_data(key)
-    if (
-        not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key))
-        or key.ndim
-    ):
-        raise TypeError(f"key must be one random key, such as jax.random.key(0), but got {key!r}.")
-    return key
-
-
 def _as_float(x: Any) -> Any:
     """One type for 200 and 200.0, so that they share a compiled program."""
     return x if _traced(x) else float(x)
-
-
-def _hashable(x: Any) -> bool:
-    try:
-        hash(x)
-    except TypeError:
-        return False
-    return True
 
 
 def _traced(x: Any) -> bool:

@@ -36,7 +36,7 @@ def takes_key(loss_fn: LossFn) -> bool:
 
 def on_batch(loss_fn: LossFn, params: Tree, batch: Tree, key: Any, index: Any = None) -> ValueFn:
     """The loss on `batch` as a function of the params alone, with one key however often called."""
-    keys = ()
+    keys: tuple[Any, ...] = ()
     if takes_key(loss_fn):
         keys = (key if index is None else jax.random.fold_in(key, index),)
 

@@ -34,8 +34,9 @@ def run_packed(
     tree: Tree,
 ) -> Tree:
     """`fn(loss_fn, tree)`, with each part of `tree` that has the params' structure as a vector."""
-    structure, rank = jax.tree.structure(params), jax.tree.leaves(params)[0].ndim
-    is_part = lambda node: jax.tree.structure(node) == structure
+    structure: Any = jax.tree.structure(params)
+    rank = jax.tree.leaves(params)[0].ndim
+    is_part = lambda node: structure == jax.tree.structure(node)
 
     def pack(node: Any) -> Any:
         if not is_part(node):

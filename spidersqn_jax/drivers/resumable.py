@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spidersqn_jax.drivers import loop, objective, stream_identity
+from spidersqn_jax.drivers import fingerprints, loop
 from spidersqn_jax.drivers.checkpoints import Checkpoints
 from spidersqn_jax.drivers.meshes import with_auto_axes
 from spidersqn_jax.drivers.results import Result, Status
@@ -48,7 +48,7 @@ def _identity(plan: loop.Plan, inputs: loop.Inputs, params: Tree) -> dict[str, A
     value, grad_norm = jax.jit(lambda *args: with_auto_axes(measure, *args))(inputs, params)
     return {
         "driver": "minimize",
-        "method": stream_identity.method(plan.optimizer, params),
+        "method": fingerprints.method(plan.optimizer, params),
         "rows": inputs.rows.count,
         "batch_size": plan.batch_size,
         "key": np.asarray(jax.random.key_data(inputs.key)).tolist(),
@@ -61,4 +61,4 @@ def _fingerprint(plan: loop.Plan, inputs: loop.Inputs, params: Tree) -> tuple[An
     rows = inputs.rows
     spread = np.linspace(0, rows.per_shard - 1, FINGERPRINT_ROWS).astype(np.uint32)
     batch = rows.take(np.tile(spread, rows.shards))
-    return stream_identity._probe_loss(plan.loss_fn, params, batch, inputs.key)
+    return fingerprints.loss(plan.loss_fn, params, batch, inputs.key)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from spidersqn_jax.drivers import minimize, objective, stream_batches, stream_identity, stream_step
+from spidersqn_jax.drivers import objective, options, stream_batches, stream_identity, stream_step
 from spidersqn_jax.drivers import progress as progress_bar
 from spidersqn_jax.drivers.checkpoints import Checkpoints
 from spidersqn_jax.drivers.results import History, Result, Status
@@ -100,14 +100,14 @@ def minimize_stream(
     objective.takes_key(loss_fn)
     arguments.check_params(params)
     plan = stream_step.Plan(
-        loss_fn if minimize._hashable(loss_fn) else jax.tree_util.Partial(loss_fn),
-        minimize._check_optimizer(online_auto_spider_sqn() if optimizer is None else optimizer),
+        options.hashable(loss_fn),
+        options.check_optimizer(online_auto_spider_sqn() if optimizer is None else optimizer),
     )
     if state is not None:
-        minimize._check_state(state, plan.optimizer, params)
+        options.check_state(state, plan.optimizer, params)
     limit = None if max_batches is None else arguments.static_size("max_batches", max_batches)
     size = None if batch_size is None else arguments.static_size("batch_size", batch_size)
-    key, params = minimize._check_key(key), vectors.cast_like(params, params)
+    key, params = options.check_key(key), vectors.cast_like(params, params)
     run = stream_step.start(plan, params, state)
     _check_run(run)
     if progress:

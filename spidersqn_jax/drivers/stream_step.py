@@ -70,10 +70,10 @@ def _step(plan: Plan, run: Run, batch: Tree, key: jax.Array) -> tuple[Run, jax.A
         grads, run.state, run.params, value=value, grad=grads, value_fn=value_fn
     )
     params, state = optax.apply_updates(run.params, updates), vectors.cast_like(state, run.state)
-    finite, looks = _finite((value, grads)), loop._evaluations(state)
+    finite, looks = _finite((value, grads)), loop.count_evaluations(state)
     if own := find(state, OnlineAutoState):
         # It has to see such a batch, to tell bad data from a step that it must take back.
-        skip, looks = own[0].skipped > find(run.state, OnlineAutoState)[0].skipped, looks + 1
+        skip = own[0].skipped > find(run.state, OnlineAutoState)[0].skipped
     else:
         skip = ~(finite & _finite(params))
         params, state = optax.tree.where(skip, (run.params, run.state), (params, state))

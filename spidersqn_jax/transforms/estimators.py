@@ -16,7 +16,7 @@ from spidersqn_jax.transforms.vectors import Tree
 class EstimatorState(NamedTuple):
     """State of `spider` and `svrg`: a reference point, and the gradient estimate there."""
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]  # Optax's name; hides tuple.count
     point: Tree
     estimate: Tree
     refresh_due: jax.Array  # whether the next step takes the full gradient

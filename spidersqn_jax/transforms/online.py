@@ -16,7 +16,7 @@ from spidersqn_jax.transforms.vectors import Tree
 class OnlineSpiderState(NamedTuple):
     """State of `online_spider`."""
 
-    count: jax.Array  # steps taken, which calls that only gather do not advance
+    count: jax.Array  # type: ignore[assignment]  # steps, not the calls that only gather
     point: Tree
     estimate: Tree
     mean: Tree  # during a refresh, of the gradients gathered so far

@@ -93,9 +93,10 @@ def judge(
     new_norm = accepted & (grad_norm < STALL_FACTOR * state.record_norm)
     # A plain rise says that the step was too long, not that the precision is used up.
     idle = state.idle_passes + jnp.where(rise <= DOUBTFUL_ROUNDINGS * rounding, passes, 0)
-    new = point, value, grad, grad_norm
-    return SafeguardState(
-        *optax.tree.where(accepted, new, tuple(state[:4])),
+    moved = state._replace(
+        anchor=point, anchor_value=value, anchor_grad=grad, anchor_norm=grad_norm
+    )
+    return optax.tree.where(accepted, moved, state)._replace(
         start_value=jnp.where(
             accepted & (first | (value > state.start_value)), value, state.start_value
         ),
