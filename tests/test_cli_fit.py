@@ -146,14 +146,14 @@ def test_one_class_against_the_rest_and_the_test_arrays_of_an_npz(fit):
 def test_robust_on_real_labels_is_a_regression(fit):
     np.savez("real.npz", X=FEATURES, y=FEATURES @ TRUTH)
     np.savez("shifted.npz", X=FEATURES, y=FEATURES @ TRUTH + 3)
-    report, _ = fit("real.npz", "--loss", "robust", "--test", "shifted.npz")
+    report, _ = fit("real.npz --loss robust --test shifted.npz --method spider_boost")
     assert "accuracy" not in report and report["rmse"] < 1e-3
     assert report["test_rmse"] == pytest.approx(3, abs=1e-3)
 
 
 def test_few_nonzeros_are_kept_sparse(fit):
     np.savez("wide.npz", X=np.pad(FEATURES, ((0, 0), (0, 60))), y=SIGNS)
-    report, _ = fit("wide.npz")
+    report, _ = fit("wide.npz --method spider_boost")
     assert report["sparse"] and report["value"] == pytest.approx(optimum(), abs=1e-5)
 
 
