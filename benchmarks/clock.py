@@ -33,10 +33,9 @@ def _cell(folder: Path, name: str) -> tuple[jax.Array, Any]:
 
 
 def _ours(loss: Any, start: Any, data: Any) -> Any:
-    solve = lambda w, data, key, cap: sq.minimize(loss, w, data, key=key, max_passes=cap)
-    program = compiled(solve, start, data, KEYS[0], 200)[1]
-    assert all(program(start, data, key, 200).status == sq.Status.CONVERGED for key in KEYS)
-    return lambda key, cap=200: program(start, data, key, cap).params
+    solve = lambda key, cap=200: sq.minimize(loss, start, data, key=key, max_passes=cap)
+    assert all(solve(key).status == sq.Status.CONVERGED for key in KEYS)
+    return lambda *args: solve(*args).params
 
 
 def _adam(loss: Any, start: Any, data: Any) -> Any:

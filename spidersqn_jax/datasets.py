@@ -65,7 +65,7 @@ def load(
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "mail.txt")
         ...     _ = path.write_text("spam 1:0.5 3:2\nham 2:1\n")
-        ...     features, labels = load(path)
+        ...     features, labels = sq.datasets.load(path)
         >>> features.tolist(), labels.tolist()
         ([[0.5, 0.0, 2.0], [0.0, 1.0, 0.0]], [1.0, -1.0])
     """
@@ -123,7 +123,7 @@ def synthetic(
         Features of shape `(rows, features)`, and labels that are -1 or +1.
 
     Example:
-        >>> features, labels = synthetic(1000, 200)
+        >>> features, labels = sq.datasets.synthetic(1000, 200)
         >>> features.shape, int((features[0] != 0).sum()), sorted(set(labels.tolist()))
         ((1000, 200), 10, [-1.0, 1.0])
     """

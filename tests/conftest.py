@@ -4,6 +4,10 @@ from pathlib import Path
 import jax
 import pytest
 
+# The suite's time is compile time. The variable also reaches the processes that tests start.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+jax.config.update("jax_disable_most_optimizations", True)
+
 
 @pytest.fixture(scope="session")
 def shared():

@@ -120,6 +120,15 @@ def test_going_on_from_a_result_keeps_what_was_learnt():
         sq.minimize(LOSS, START, data, state=first.state, optimizer=optax.adam(0.1))
 
 
+def test_a_stalled_state_can_go_on_with_other_data():
+    stalled = sq.minimize(LOSS, START, DATA, tol=0)
+    assert stalled.status is sq.Status.STALLED
+    harder = DATA[0], np.where(np.arange(3000) % 5, DATA[1], -DATA[1])
+    result = sq.minimize(LOSS, stalled.params, harder, state=stalled.state)
+    assert result.status is sq.Status.CONVERGED
+    assert_exact(result, harder)
+
+
 def test_divergence_returns_the_best_finite_point():
     squares = lambda w, batch: jnp.mean((batch[0] @ w - batch[1]) ** 2)
     result = sq.minimize(squares, START, DATA, optimizer=optax.sgd(50.0))

@@ -89,8 +89,10 @@ def judge(
     first_radius = jnp.maximum(1, size) * jnp.minimum(FIRST_RADIUS, FIRST_STEP * steps)
     radius = jnp.where(first, first_radius, radius)
 
-    new_value = accepted & (value < state.record_value - SURE_ROUNDINGS * rounding)
-    new_norm = accepted & (grad_norm < STALL_FACTOR * state.record_norm)
+    # If the anchor's loss has changed, so has the problem, and the old records do not count.
+    renewed = (distance == 0) & (jnp.abs(rise) > DOUBTFUL_ROUNDINGS * rounding)
+    new_value = accepted & (renewed | (value < state.record_value - SURE_ROUNDINGS * rounding))
+    new_norm = accepted & (renewed | (grad_norm < STALL_FACTOR * state.record_norm))
     # A plain rise says that the step was too long, not that the precision is used up.
     idle = state.idle_passes + jnp.where(rise <= DOUBTFUL_ROUNDINGS * rounding, passes, 0)
     moved = state._replace(
@@ -119,7 +121,9 @@ def clip(state: SafeguardState, step: Tree, steps: jax.Array) -> tuple[Tree, Saf
     length, limit = vectors.norm(step), share * state.radius
     step = vectors.scale(jnp.minimum(1, vectors.ratio(limit, length, 1)), step)
     step = optax.tree.where(jnp.isfinite(length), step, vectors.zeros(step))
-    return step, state._replace(clipped=state.clipped + jnp.where(length > limit, share, 0))
+    # The first step is made to fit the limit, and rounding must not decide whether it counts.
+    bound = length > 0.999 * limit
+    return step, state._replace(clipped=state.clipped + jnp.where(bound, share, 0))
 
 
 def stalled(state: SafeguardState) -> jax.Array:
