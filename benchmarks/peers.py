@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import optimistix
 import scipy.optimize
 
 from benchmarks.problems import Problem
@@ -71,21 +73,22 @@ def optax_lbfgs(loss: Callable[..., Any], params: Any, data: Any, cap: Any = 200
 
 
 def optimistix_lbfgs(loss: Callable[..., Any], params: Any, data: Any, steps: int) -> Any:
-    """Optimistix's L-BFGS has no test on the gradient: its params and norms for `steps` steps."""
-    import optimistix
-
+    """Optimistix's L-BFGS, stepped by hand because it has no test on the gradient."""
     solver = optimistix.LBFGS(rtol=0.0, atol=0.0)
     fn = lambda p, data: (loss(p, data), None)
     scalar = jax.ShapeDtypeStruct((), jnp.float32)
-    state = solver.init(fn, params, data, {}, scalar, None, frozenset())
+    first = solver.init(fn, params, data, {}, scalar, None, frozenset())
+    arrays, static = equinox.partition(first, equinox.is_array)
 
     def step(carry: Any) -> Any:
-        params, state, count = carry
-        return *solver.step(fn, params, data, {}, state, frozenset())[:2], count + 1
+        params, arrays, count = carry
+        state = equinox.combine(arrays, static)
+        params, state, _ = solver.step(fn, params, data, {}, state, frozenset())
+        return params, equinox.filter(state, equinox.is_array), count + 1
 
     def unfinished(carry: Any) -> jax.Array:
         _, state, count = carry
         return (count == 0) | ((count < steps) & (optax.tree.norm(state.f_info.grad) > TOL))
 
-    params, _, count = jax.lax.while_loop(unfinished, step, (params, state, 0))
+    params, _, count = jax.lax.while_loop(unfinished, step, (params, arrays, 0))
     return params, count

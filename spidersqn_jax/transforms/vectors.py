@@ -13,8 +13,6 @@ from jax.sharding import NamedSharding, PartitionSpec
 Tree = Any
 # Up to this length, summing entries one after the other is fast and accurate enough.
 SHORT = 1024
-# From this size on, one core's bandwidth limits a matrix-vector product, which XLA does not split.
-HUGE = 2**21
 
 
 def widen(tree: Tree) -> Tree:
@@ -57,10 +55,10 @@ def add_scaled(tree: Tree, factor: Any, other: Tree) -> Tree:
 
 def dots(*pairs: tuple[Tree, Tree]) -> list[jax.Array]:
     """The inner product of each pair. Asking for several at once takes fewer kernels."""
-    products = [jax.tree.leaves(jax.tree.map(jnp.multiply, a, b)) for a, b in pairs]
     totals = [scalar(0, a) for a, _ in pairs]
-    for terms in zip(*products, strict=True):
-        totals = [total + part for total, part in zip(totals, _sums(terms), strict=True)]
+    for leaves in zip(*(jax.tree.leaves(tree) for pair in pairs for tree in pair), strict=True):
+        parts = _leaf_dots(leaves[::2], leaves[1::2])
+        totals = [total + part for total, part in zip(totals, parts, strict=True)]
     return totals
 
 
@@ -81,14 +79,9 @@ def row_dots(rows: Tree, vector: Tree) -> jax.Array:
 
 def combine_rows(weights: jax.Array, rows: Tree) -> Tree:
     """The weighted sum of the vectors stacked in `rows`."""
-
-    def combine(x: jax.Array) -> jax.Array:
-        w = weights.astype(x.dtype)
-        if x.size < HUGE:
-            return jnp.tensordot(w, x, 1, precision="highest")
-        return functools.reduce(jnp.add, (w[i] * x[i] for i in range(len(x))))
-
-    return jax.tree.map(combine, rows)
+    return jax.tree.map(
+        lambda x: jnp.tensordot(weights.astype(x.dtype), x, 1, precision="highest"), rows
+    )
 
 
 def ratio(numerator: Any, denominator: jax.Array, otherwise: Any = 0.0) -> jax.Array:
@@ -98,17 +91,17 @@ def ratio(numerator: Any, denominator: jax.Array, otherwise: Any = 0.0) -> jax.A
 
 
 @functools.partial(jax.jit, inline=True)  # compiled once if eager
-def _sums(terms: Sequence[jax.Array]) -> Sequence[jax.Array]:
-    """The sum of each of some arrays of one shape."""
-    first = terms[0]
-    if first.size > SHORT or jax.typeof(first).sharding.mesh.size > 1:
-        return list(_contract(jnp.stack(terms), jnp.ones_like(first)))
+def _leaf_dots(xs: Sequence[jax.Array], ys: Sequence[jax.Array]) -> Sequence[jax.Array]:
+    """The inner product of each x with its y, all of one shape."""
+    if xs[0].size > SHORT or jax.typeof(xs[0]).sharding.mesh.size > 1:
+        return list(map(_contract, xs, ys))
     # XLA makes one kernel of a reduction with several operands, but three of one with a single
     # operand. Kernels set the cost of a small model's step, and of compiling it.
-    if len(terms) == 1:
-        return [jnp.subtract(*_sums([first / 2, -first / 2]))]
-    add = lambda xs, ys: [x + y for x, y in zip(xs, ys, strict=True)]
-    return lax.reduce(list(terms), [np.zeros((), x.dtype) for x in terms], add, range(first.ndim))
+    if len(xs) == 1:
+        return [jnp.subtract(*_leaf_dots([xs[0] / 2, -xs[0] / 2], [ys[0], ys[0]]))]
+    terms = list(map(jnp.multiply, xs, ys))
+    add = lambda left, right: list(map(jnp.add, left, right))
+    return lax.reduce(terms, [np.zeros((), x.dtype) for x in terms], add, range(xs[0].ndim))
 
 
 def _contract(x: jax.Array, vector: jax.Array) -> jax.Array:
