@@ -125,8 +125,10 @@ def _choose_batch_size(
 ) -> int:
     if batch_size is not None:
         return arguments.static_size("batch_size", batch_size)
-    state = jax.eval_shape(optimizer.init, params)
-    if find(state, SafeguardState):
+    # Tracing `init` takes a millisecond, which the default need not spend on every call.
+    is_default = optimizer is methods.auto_spider_sqn()
+    state = None if is_default else jax.eval_shape(optimizer.init, params)
+    if is_default or find(state, SafeguardState):
         size = 16 * round(BATCH_FACTOR * rows.count**BATCH_POWER / 16)
         return rows.count if rows.count < FEW_ROWS else size
     return rows.count if find(state, loop.LINE_SEARCHES) else BATCH_SIZE
