@@ -109,6 +109,7 @@ def _plot(axes: Any, name: str, curves: Any, norm: Any) -> None:
         points = [(race(lambda: run(cap), rounds=2)[0], norm(run(cap))) for cap in budgets]
         axes.semilogy(*np.transpose(points), marker="o", markersize=3, **plots.style(method))
     axes.set(title=f"{name}, logistic", xlabel="seconds", ylabel="gradient norm")
+    axes.locator_params(axis="x", nbins=5)
     axes.grid(alpha=0.25)
     axes.legend()
 

@@ -7,6 +7,7 @@ from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.stream import minimize_stream
 from spidersqn_jax.methods import (
     auto_spider_sqn,
+    online_auto_spider_sqn,
     online_spider_sqn,
     online_spider_sqn_m,
     online_spider_sqn_med,
@@ -20,7 +21,6 @@ from spidersqn_jax.methods import (
     spider_sqn_med,
     spider_sqn_mer,
 )
-from spidersqn_jax.transforms.auto.online import online_auto_spider_sqn
 from spidersqn_jax.transforms.diagnosis import diagnose
 from spidersqn_jax.transforms.estimators import spider, svrg
 from spidersqn_jax.transforms.inspection import eval_params

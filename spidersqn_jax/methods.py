@@ -12,6 +12,7 @@ import optax
 from jax.typing import ArrayLike
 
 from spidersqn_jax.transforms import arguments, momentum, vectors
+from spidersqn_jax.transforms.auto.online import online_auto
 from spidersqn_jax.transforms.auto.optimizer import auto
 from spidersqn_jax.transforms.estimators import spider, svrg
 from spidersqn_jax.transforms.momentum import coupled_momentum
@@ -91,6 +92,32 @@ def auto_spider_sqn(memory_size: int = 20) -> Optimizer:
         'CONVERGED'
     """
     return auto(memory_size)
+
+
+@_method
+def online_auto_spider_sqn(memory_size: int = 20) -> Optimizer:
+    """The default of `minimize_stream`: `auto_spider_sqn` for batches that are seen only once.
+
+    Call `update` once per batch, with `params` and `value_fn`, on batches of one size. A step is
+    taken when a refresh sample is complete, and the other calls return zero updates. The sample
+    starts at one batch and grows as the gradient shrinks. A batch that is not finite is skipped,
+    and a step that overshoots is taken back. The paper's theorems do not cover it. Put any penalty
+    in the loss.
+
+    Args:
+        memory_size: How many curvature pairs to keep. The state holds 2 memory_size + 11 copies
+            of the params. Static.
+
+    Examples:
+        >>> params, opt = jnp.zeros(20), sq.online_auto_spider_sqn()
+        >>> batch = sq.datasets.synthetic(100, 20)
+        >>> grads, extra = sq.prepare_step(sq.losses.sigmoid_svm, params, batch)
+        >>> updates, state = jax.jit(lambda s: opt.update(grads, s, params, **extra))(
+        ...     opt.init(params)
+        ... )
+        >>> params = optax.apply_updates(params, updates)
+    """
+    return online_auto(memory_size)
 
 
 @_method

@@ -22,8 +22,9 @@ from spidersqn_jax.drivers import progress as progress_bar
 from spidersqn_jax.drivers.checkpoints import Checkpoints
 from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.stream_batches import Cursor, Piece
+from spidersqn_jax.methods import online_auto_spider_sqn
 from spidersqn_jax.transforms import arguments, vectors
-from spidersqn_jax.transforms.auto.online import OnlineAutoState, online_auto_spider_sqn
+from spidersqn_jax.transforms.auto.online import OnlineAutoState
 from spidersqn_jax.transforms.estimators import EstimatorState
 from spidersqn_jax.transforms.inspection import eval_params, find
 from spidersqn_jax.transforms.vectors import Tree

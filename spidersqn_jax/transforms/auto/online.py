@@ -6,7 +6,6 @@ estimate in inverse proportion to their variances. So once the steps are short n
 forgotten, and the estimate tends to the gradient of the mean loss on all the batches so far.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -74,33 +73,10 @@ class OnlineAutoState(NamedTuple):
     memory: memory.CurvatureMemory
 
 
-def online_auto_spider_sqn(memory_size: int = 20) -> optax.GradientTransformationExtraArgs:
-    """The default of `minimize_stream`: `auto_spider_sqn` for batches that are seen only once.
+def online_auto(memory_size: int) -> optax.GradientTransformationExtraArgs:
+    """See `methods.online_auto_spider_sqn`."""
+    size = arguments.static_size("memory_size", memory_size)
 
-    Call `update` once per batch, with `params` and `value_fn`, on batches of one size. A step is
-    taken when a refresh sample is complete, and the other calls return zero updates. The sample
-    starts at one batch and grows as the gradient shrinks. A batch that is not finite is skipped,
-    and a step that overshoots is taken back. The paper's theorems do not cover it. Put any penalty
-    in the loss.
-
-    Args:
-        memory_size: How many curvature pairs to keep. The state holds 2 memory_size + 11 copies
-            of the params. Static.
-
-    Examples:
-        >>> params, opt = jnp.zeros(20), sq.online_auto_spider_sqn()
-        >>> batch = sq.datasets.synthetic(100, 20)
-        >>> grads, extra = sq.prepare_step(sq.losses.sigmoid_svm, params, batch)
-        >>> updates, state = jax.jit(lambda s: opt.update(grads, s, params, **extra))(
-        ...     opt.init(params)
-        ... )
-        >>> params = optax.apply_updates(params, updates)
-    """
-    return _build(arguments.static_size("memory_size", memory_size))
-
-
-@functools.cache  # so that `minimize_stream` compiles once
-def _build(memory_size: int) -> optax.GradientTransformationExtraArgs:
     def init_fn(params: Tree) -> OnlineAutoState:
         arguments.check_params(params)
         zero, zeros = lambda: vectors.scalar(0, params), lambda: vectors.zeros(params)
@@ -115,7 +91,7 @@ def _build(memory_size: int) -> optax.GradientTransformationExtraArgs:
             rejections=jnp.int32(0),
             skipped=jnp.int32(0),
             model=model.start(params),
-            memory=memory.empty(params, memory_size),
+            memory=memory.empty(params, size),
         )
 
     def update_fn(
@@ -137,7 +113,6 @@ def _build(memory_size: int) -> optax.GradientTransformationExtraArgs:
         step, state = run_if(complete, lambda: _step(_refresh(state, z), z), idle)
         return vectors.cast_like(step, params), state
 
-    vars(update_fn)["method"] = {"name": "online_auto_spider_sqn", "memory_size": memory_size}
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
 
