@@ -22,6 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = parser.parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
+    if argv is None:
+        errors.exit_on_interrupt()
     status = errors.run_reporting(lambda: args.run(args))
     if status == errors.INTERRUPTED and argv is None:
         # A compiled program cannot be cancelled, and a normal exit would wait for it to finish.

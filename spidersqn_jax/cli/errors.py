@@ -2,7 +2,11 @@
 
 import argparse
 import os
+import signal
+import socket
 import sys
+import threading
+import time
 from collections.abc import Callable
 from typing import NoReturn
 
@@ -11,6 +15,8 @@ import jax
 FAILED = 1
 USAGE = 2
 INTERRUPTED = 130
+# Time for the usual KeyboardInterrupt, which tidies up, to end the run first.
+GRACE_SECONDS = 3
 
 
 class UsageError(ValueError):
@@ -28,6 +34,23 @@ class Parser(argparse.ArgumentParser):
 def report(message: str, kind: str = "error") -> None:
     """Print `message` on standard error, on one line."""
     print(f"spidersqn: {kind}: {' '.join(message.splitlines())}", file=sys.stderr, flush=True)
+
+
+def exit_on_interrupt() -> None:
+    """End the process soon after Ctrl-C, even if a compiled program keeps Python from noticing."""
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
+    signal.set_wakeup_fd(sender.fileno())
+
+    def watch() -> None:
+        with receiver, sender:
+            while receiver.recv(1)[0] != signal.SIGINT:
+                pass
+            time.sleep(GRACE_SECONDS)
+            report("interrupted")
+            os._exit(INTERRUPTED)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def run_reporting(command: Callable[[], int]) -> int:
