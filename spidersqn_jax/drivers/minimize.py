@@ -56,9 +56,10 @@ def minimize(
             `BCOO`), sharded by rows, or a `numpy.memmap`, which stays on the host.
         optimizer: Any Optax optimizer. The default is `auto_spider_sqn()`.
         key: Seeds the batches and the loss. The default is `jax.random.key(0)`.
-        batch_size: Rows per step, drawn with replacement; at or above the number of rows, all of
-            them. The default grows with the data for `auto_spider_sqn`, is all the data for an
-            optimizer with a line search, and is otherwise 256.
+        batch_size: Rows per step; at or above the number of rows, all of them. `auto_spider_sqn`
+            cycles through the rows, and other optimizers draw them with replacement. The default
+            grows with the data for `auto_spider_sqn`, is all the data for an optimizer with a
+            line search, and is otherwise 256.
         max_passes: The budget, in evaluations of the loss on all the rows.
         tol: Stop when the 2-norm of the full gradient is at most this.
         progress: Show a bar on standard error. It needs the `cli` extra.
