@@ -4,6 +4,7 @@ nav:
   - Choosing a method: index.md
   - The paper's algorithms: algorithms.md
   - The default optimizer: auto.md
+  - Your loss and data: losses.md
   - Recipes: recipes.md
   - When a run does not converge: status.md
   - Scale:

@@ -13,6 +13,7 @@ PARTS = {
     "solution": "clock",
     "convex": "clock",
     "first_call": "clock",
+    "warm_call": "clock",
     "sweeps": "clock",
     "step": "step",
     "sparse": "scale",

@@ -2,7 +2,7 @@
 
 from spidersqn_jax import datasets, losses, theory
 from spidersqn_jax.drivers.minimize import minimize
-from spidersqn_jax.drivers.objective import prepare_step
+from spidersqn_jax.drivers.prepare import prepare_step
 from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.stream import minimize_stream
 from spidersqn_jax.methods import (

@@ -1,21 +1,19 @@
 """The paper's three objectives for a linear model, each `loss(params, (features, labels))`.
 
 Features may be dense, SciPy sparse or `BCOO`. Below, t is a row's product with the params x, and
-b is its label: -1 or +1, or any number for `robust_regression`. To change the penalty, use
-`functools.partial`, and keep the result so that `minimize` can reuse its compiled program.
+b is its label: -1 or +1, or any number for `robust_regression`. To change the penalty, give
+`minimize` `args=(penalty,)`.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from spidersqn_jax.sparse import as_rows
+from spidersqn_jax.data.sparse import Matrix, as_rows
 
 __all__ = ["nonconvex_logistic", "robust_regression", "sigmoid_svm"]
 
-Batch = tuple[Any, Any]
+Batch = tuple[Matrix, ArrayLike]
 # The weight of the penalty in the paper's experiments.
 PENALTY = 0.001
 

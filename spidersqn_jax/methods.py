@@ -8,6 +8,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeAlias
 
+import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 
@@ -33,8 +35,7 @@ def _method(factory: Callable[P, Optimizer]) -> Callable[P, Optimizer]:
         optimizer = factory(*args, **kwargs)
         bound = inspect.signature(factory).bind(*args, **kwargs)
         bound.apply_defaults()
-        plain = {k: v for k, v in bound.arguments.items() if isinstance(v, int | float)}
-        vars(optimizer.update)["method"] = {"name": factory.__name__, **plain}
+        vars(optimizer.update)["method"] = {"name": factory.__name__, **bound.arguments}
         return optimizer
 
     cached = functools.lru_cache(maxsize=256, typed=True)(labelled)
@@ -47,9 +48,15 @@ def _method(factory: Callable[P, Optimizer]) -> Callable[P, Optimizer]:
     return wrapper
 
 
-def describe(optimizer: optax.GradientTransformation) -> dict[str, Any]:
-    """The name and plain arguments of one of our methods; empty for any other optimizer."""
-    return getattr(optimizer.update, "method", {})
+def describe(optimizer: optax.GradientTransformation) -> dict[str, object]:
+    """The name and arguments of one of our methods, for JSON; empty for any other optimizer."""
+
+    def plain(x: Any) -> object:
+        if callable(x):  # a schedule
+            return [float(x(jnp.int32(4**power - 1))) for power in range(12)]
+        return x if isinstance(x, str) else np.asarray(x).item()
+
+    return {name: plain(x) for name, x in getattr(optimizer.update, "method", {}).items()}
 
 
 def _descend(learning_rate: optax.ScalarOrSchedule) -> Optimizer:

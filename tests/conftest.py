@@ -22,3 +22,17 @@ def shared():
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def compiles():
+    """A list that grows by one whenever JAX lowers a program."""
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

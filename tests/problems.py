@@ -1,6 +1,12 @@
 """Small problems, and loops over them, that several test files share."""
 
 import inspect
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -99,6 +105,24 @@ def train_eagerly(opt, loss=logistic, params=START, data=DATA, batches=BATCHES):
         carry, point = step(carry, indices)
         path.append(point)
     return *carry, jax.tree.map(lambda *xs: np.stack(xs), *path)
+
+
+def in_two_processes(arguments):
+    """The JSON that each of two Pythons prints last, given `arguments(address, index)`."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    # A proxy must not come between the two processes.
+    env = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    options = {"env": env | {"JAX_PLATFORMS": "cpu"}, "stdout": subprocess.PIPE}
+    workers = [subprocess.Popen([sys.executable, *arguments(address, i)], **options) for i in "01"]
+    try:
+        return [
+            json.loads(re.findall(rb"{.*}", w.communicate(timeout=300)[0])[-1]) for w in workers
+        ]
+    finally:
+        for worker in workers:
+            worker.kill()
 
 
 # The formulas in NumPy, with dense matrices, sharing no code with the library.

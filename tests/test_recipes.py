@@ -38,6 +38,12 @@ def none_leaves_are_kept(names):
     assert names["model"](names["x"][0]).shape == ()
 
 
+def stopped_at_the_best_validation_loss(names):
+    assert names["result"].status == sq.Status.STOPPED
+    score = lambda params: names["loss"](params, names["validation"])
+    assert score(names["params"]) < score(names["result"].params)
+
+
 def largest_rate_won(names):
     assert (np.diff(names["results"].value) < 0).all()
 
@@ -47,7 +53,8 @@ CHECKS = {
     "inject_hyperparams": hyperparameter_was_set,
     "set_to_zero": leaf_stayed_frozen,
     "stop_gradient": converged_with_a_frozen_leaf,
-    "linen": buffers_are_donated,
+    "validation": stopped_at_the_best_validation_loss,
+    "nn.Dropout": buffers_are_donated,
     "equinox": none_leaves_are_kept,
     "nanargmin": largest_rate_won,
 }

@@ -2,7 +2,6 @@
 
 import argparse
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from jax.tree_util import Partial
@@ -14,7 +13,7 @@ from spidersqn_jax.cli.runs import Run
 DEFAULT_METHODS = (methods.DEFAULT, "spider_sqn_med", "spider_boost", "adam", "lbfgs")
 
 
-def add_parser(commands: Any) -> None:
+def add_parser(commands: flags.Commands) -> None:
     """Add the command to `commands`, the result of `add_subparsers`."""
     parser = commands.add_parser(
         "compare",
@@ -90,7 +89,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _summarize(seeds: list[Run], best: float) -> dict[str, Any]:
+def _summarize(seeds: list[Run], best: float) -> dict[str, output.Json]:
     return {
         "converged": sum(run.status == sq.Status.CONVERGED.name for run in seeds),
         "diverged": sum(run.diverged for run in seeds),
@@ -102,7 +101,7 @@ def _summarize(seeds: list[Run], best: float) -> dict[str, Any]:
     }
 
 
-def _table(summaries: list[dict[str, Any]]) -> str:
+def _table(summaries: list[dict[str, output.Json]]) -> str:
     header = ["method", "converged", "diverged", "passes", "loss", "gap", "gradient norm"]
     rows = [
         [

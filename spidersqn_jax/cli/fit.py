@@ -16,7 +16,7 @@ from spidersqn_jax.readers.labels import show, show_all
 FORMAT_VERSION = 1
 
 
-def add_parser(commands: Any) -> None:
+def add_parser(commands: flags.Commands) -> None:
     """Add the command to `commands`, the result of `add_subparsers`."""
     parser = commands.add_parser(
         "fit",
@@ -118,7 +118,7 @@ def _advice(status: sq.Status, method: str) -> str:
 
 
 def _print_summary(
-    report: dict[str, Any], scores: dict[str, float | None], task: problem.Problem
+    report: dict[str, output.Json], scores: dict[str, float | None], task: problem.Problem
 ) -> None:
     kept = "sparse" if report["sparse"] else "dense"
     labels = "real-valued (regression)"

@@ -3,7 +3,11 @@
 import argparse
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeAlias, TypeVar
+
+# argparse gives these no public names.
+Commands: TypeAlias = argparse._SubParsersAction
+Group: TypeAlias = argparse._ActionsContainer
 
 _Number = TypeVar("_Number", int, float)
 
@@ -29,7 +33,7 @@ not_negative = _checked(float, lambda value: 0 <= value < math.inf, "a number, 0
 
 
 def add_subset(
-    parser: Any, flag: str, names: Sequence[str], default: Sequence[str] | None = None
+    parser: Group, flag: str, names: Sequence[str], default: Sequence[str] | None = None
 ) -> None:
     """Add a flag that takes some of `names`, separated by commas."""
 
@@ -43,7 +47,7 @@ def add_subset(
     parser.add_argument(flag, type=parse, default=default, metavar="A,B", help=text)
 
 
-def add_stopping(parser: Any, max_passes: int) -> None:
+def add_stopping(parser: Group, max_passes: int) -> None:
     """Add `--max-passes` and `--tol`."""
     parser.add_argument(
         "--max-passes",
@@ -61,7 +65,7 @@ def add_stopping(parser: Any, max_passes: int) -> None:
     )
 
 
-def add_reporting(parser: Any) -> None:
+def add_reporting(parser: Group) -> None:
     """Add `--json` and `--progress`."""
     parser.add_argument(
         "--json", action="store_true", help="print one JSON object in place of the summary"

@@ -5,7 +5,7 @@ import inspect
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -55,7 +55,7 @@ class Method(NamedTuple):
     """An optimizer, the arguments it was built with, and the batch size for `minimize`."""
 
     optimizer: optax.GradientTransformation
-    settings: dict[str, Any]
+    settings: dict[str, float]
     batch_size: int | None
 
 
@@ -72,7 +72,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_hyperparameters(group)
 
 
-def add_hyperparameters(group: Any) -> None:
+def add_hyperparameters(group: flags.Group) -> None:
     """Add a flag for each hyperparameter, and `--batch-size`."""
     for name, (kind, text) in _HYPERPARAMETERS.items():
         metavar = "N" if kind is flags.count else "X"
@@ -85,7 +85,7 @@ def add_hyperparameters(group: Any) -> None:
     )
 
 
-def given_settings(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+def given_settings(args: argparse.Namespace, names: Sequence[str]) -> dict[str, float]:
     """The hyperparameters on the command line. One that none of `names` takes is an error."""
     given = {key: value for key in _HYPERPARAMETERS if (value := getattr(args, key)) is not None}
     taken = dict.fromkeys(key for name in names for key in _taken_by(name))
@@ -99,10 +99,14 @@ def given_settings(args: argparse.Namespace, names: Sequence[str]) -> dict[str, 
 
 
 def build(
-    name: str, rows: int, smoothness: float, given: Mapping[str, Any], batch_size: int | None = None
+    name: str,
+    rows: int,
+    smoothness: float,
+    given: Mapping[str, float],
+    batch_size: int | None = None,
 ) -> Method:
     """The method `name`, with defaults for what is not `given` from the data's size and scale."""
-    defaults: dict[str, Any] = {}
+    defaults: dict[str, float] = {}
     taken = _taken_by(name)
     if name == "lbfgs":
         batch_size = rows

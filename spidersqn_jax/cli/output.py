@@ -8,8 +8,10 @@ import shutil
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
+from spidersqn_jax.checkpoints.identity import Json
+from spidersqn_jax.drivers.progress import Bar
 from spidersqn_jax.extras import require
 
 
@@ -21,12 +23,12 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
 
 
-def progress_bar(total: int, unit: str, shown: bool) -> Any:
+def progress_bar(total: int, unit: str, shown: bool) -> Bar:
     """A tqdm bar on standard error."""
     return require("tqdm", "cli").tqdm(total=total, unit=unit, disable=not shown)
 
 
-def print_json(result: dict[str, Any]) -> None:
+def print_json(result: dict[str, Json]) -> None:
     """Print one JSON object, with `null` for NaN and infinity, which JSON does not have."""
     print(json.dumps(_finite(result), allow_nan=False))
 
@@ -68,7 +70,7 @@ def _draft(path: Path) -> Iterator[Path]:
         raise OSError(f"cannot write {path} in {target.parent}: {error.strerror}") from error
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: Json) -> Json:
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

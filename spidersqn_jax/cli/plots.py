@@ -2,13 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from spidersqn_jax.cli import output
 from spidersqn_jax.cli.runs import Run
 from spidersqn_jax.extras import require
+
+# Of matplotlib, which is optional.
+Figure: TypeAlias = Any
+Axes: TypeAlias = Any
+Curve: TypeAlias = Sequence[float] | np.ndarray
 
 COLORS = {
     "auto_spider_sqn": "#000000",
@@ -48,14 +53,16 @@ def check_path(path: Path) -> None:
         raise ValueError(f"cannot write {path}: end a plot's name with .png, .pdf or .svg")
 
 
-def panels(rows: int, columns: int, size: tuple[float, float] = (4.8, 3.6)) -> tuple[Any, Any]:
+def panels(
+    rows: int, columns: int, size: tuple[float, float] = (4.8, 3.6)
+) -> tuple[Figure, np.ndarray]:
     """A figure that needs no display, and its 2-D array of axes, each of `size` inches."""
     inches = max(7, size[0] * columns), size[1] * rows + 0.9
     figure = require("matplotlib.figure", "cli").Figure(inches, layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def band(axes: Any, method: str, x: np.ndarray, curves: Any) -> None:
+def band(axes: Axes, method: str, x: np.ndarray, curves: Sequence[np.ndarray]) -> None:
     """Draw the median of `curves`, one per seed, and their range, on a logarithmic scale."""
     with np.errstate(invalid="ignore"):
         low, median, high = np.min(curves, 0), np.median(curves, 0), np.max(curves, 0)
@@ -65,7 +72,7 @@ def band(axes: Any, method: str, x: np.ndarray, curves: Any) -> None:
     axes.grid(True, alpha=0.25)
 
 
-def against_passes(axes: Any, curves: Mapping[str, Sequence[tuple[Run, Any]]]) -> None:
+def against_passes(axes: Axes, curves: Mapping[str, Sequence[tuple[Run, Curve]]]) -> None:
     """Draw a band per method, from each run and its figure at each check."""
     for method, pairs in curves.items():
         passes = np.unique(np.concatenate([run.history["passes"] for run, _ in pairs]))
@@ -77,7 +84,7 @@ def against_passes(axes: Any, curves: Mapping[str, Sequence[tuple[Run, Any]]]) -
         axes.set_ylim(min(least, *starts) / 2, 30 * max(starts))
 
 
-def save(figure: Any, path: Path) -> None:
+def save(figure: Figure, path: Path) -> None:
     """Put one legend under the panels, and write the file whole or not at all."""
     lines = {line.get_label(): line for axes in figure.axes for line in axes.get_lines()}
     named = {label: line for label, line in lines.items() if not label.startswith("_")}
@@ -87,7 +94,7 @@ def save(figure: Any, path: Path) -> None:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=DPI)
 
 
-def _resample(run: Run, y: Any, passes: np.ndarray) -> np.ndarray:
+def _resample(run: Run, y: Curve, passes: np.ndarray) -> np.ndarray:
     """Seeds are checked at different passes. One that has ended keeps its last figure."""
     tiny, huge = np.finfo(np.float32).tiny, np.finfo(np.float32).max
     logs = np.log(np.clip(np.nan_to_num(y, nan=np.inf), tiny, huge))

@@ -2,19 +2,18 @@
 
 import argparse
 import dataclasses
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from spidersqn_jax import datasets, losses, readers
 from spidersqn_jax.cli.errors import UsageError, report
+from spidersqn_jax.drivers.problem.loss import LossFn
 from spidersqn_jax.readers import labels, storage
 from spidersqn_jax.readers.labels import Classes
 from spidersqn_jax.readers.table import Layout, Matrix, Table
 
-LOSSES: dict[str, Callable[..., Any]] = {
+LOSSES: dict[str, LossFn] = {
     "svm": losses.sigmoid_svm,
     "robust": losses.robust_regression,
     "logistic": losses.nonconvex_logistic,

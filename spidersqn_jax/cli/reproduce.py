@@ -4,7 +4,6 @@ import argparse
 import functools
 import itertools
 from pathlib import Path
-from typing import Any
 
 from spidersqn_jax.cli import errors, flags, output, plots, runs
 from spidersqn_jax.cli.methods import ONLINE
@@ -15,7 +14,7 @@ FULL = tuple(name for name in setup.DATA_SETS if name != setup.SMALL)
 METHODS = (*setup.PAPER_METHODS, setup.AUTO)
 
 
-def add_parser(commands: Any) -> None:
+def add_parser(commands: flags.Commands) -> None:
     """Add the command to `commands`, the result of `add_subparsers`."""
     parser = commands.add_parser(
         "reproduce",

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +10,8 @@ import optax
 from jax.tree_util import Partial
 
 import spidersqn_jax as sq
-from spidersqn_jax.sparse import as_rows
+from spidersqn_jax.data.rows import Batch
+from spidersqn_jax.data.sparse import as_rows
 
 # Smaller differences between float32 losses, as a share of the starting loss, are rounding.
 RESOLUTION = 1e-7
@@ -44,12 +45,12 @@ class Job(NamedTuple):
     """What a compiled program depends on, besides shapes."""
 
     factory: Callable[..., optax.GradientTransformation]
-    settings: tuple[tuple[str, Any], ...]
+    settings: tuple[tuple[str, float], ...]
     batch_size: int | None
     max_passes: float
 
 
-def on_device(data: Any) -> Any:
+def on_device(data: Batch) -> Batch:
     """`(features, labels)` as an argument for `run_lanes`, copied once for all its calls."""
     return jax.device_put((as_rows(data[0]), data[1]))
 
@@ -58,7 +59,7 @@ def run_lanes(
     job: Job,
     loss_fn: Partial,
     start: np.ndarray,
-    data: Any,
+    data: Batch,
     tol: float,
     seed: int | Sequence[int],
     varied: Mapping[str, Sequence[float]] | None = None,
@@ -75,7 +76,13 @@ def run_lanes(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _solve(
-    job: Job, loss_fn: Partial, start: Any, data: Any, tol: Any, seed: Any, varied: Any
+    job: Job,
+    loss_fn: Partial,
+    start: jax.Array,
+    data: Batch,
+    tol: jax.Array,
+    seed: jax.Array,
+    varied: dict[str, jax.Array],
 ) -> sq.Result:
     def solve(seed: jax.Array, varied: dict[str, jax.Array]) -> sq.Result:
         result = sq.minimize(

@@ -1,38 +1,38 @@
-"""`minimize`: its arguments, defaults and result. The loop itself is in `loop.py`."""
+"""`minimize`: its arguments and defaults, and the choice between the host's loop and `jit`."""
 
-import functools
+import dataclasses
 import os
-from typing import Any
+from collections.abc import Sequence
 
+import chex
 import jax
 import numpy as np
 import optax
 from jax.typing import ArrayLike
 
 from spidersqn_jax import methods
-from spidersqn_jax.drivers import loop, objective, options, resumable
-from spidersqn_jax.drivers import progress as progress_bar
-from spidersqn_jax.drivers.results import History, Result, Status
-from spidersqn_jax.drivers.sampling import Rows, rows_of
+from spidersqn_jax.data import host
+from spidersqn_jax.data.rows import rows_of
+from spidersqn_jax.drivers import fitting, host_loop, loop, options, resuming
+from spidersqn_jax.drivers.problem import form, objective
+from spidersqn_jax.drivers.problem.loss import LossFn, bind
+from spidersqn_jax.drivers.results import Result
+from spidersqn_jax.drivers.solver import solver_for
+from spidersqn_jax.drivers.stopping import Goal
 from spidersqn_jax.transforms import arguments
-from spidersqn_jax.transforms.auto.safeguard import SafeguardState
-from spidersqn_jax.transforms.inspection import find
 from spidersqn_jax.transforms.vectors import Tree
 
-# The paper's batch size.
-BATCH_SIZE = 256
-# That of auto_spider_sqn is 240 at 10,000 rows and 6,000 at a million. Smaller batches save few
-# passes, and pay the fixed cost of a step more often. With few rows it does not sample at all.
-# Checkpoints record the batch size, so those made with an older default must keep theirs.
-BATCH_FACTOR, BATCH_POWER = 0.38, 0.7
-FEW_ROWS = 1024
+# The history's length is a power of two in this range, so most budgets share a compiled program.
+HISTORY_SIZES = (2**10, 2**16)
 
 
 def minimize(
-    loss_fn: objective.LossFn,
+    loss_fn: LossFn,
     params: Tree,
     data: Tree,
     *,
+    args: Sequence[object] = (),
+    callback: host_loop.Callback | None = None,
     optimizer: optax.GradientTransformation | None = None,
     key: jax.Array | None = None,
     batch_size: int | None = None,
@@ -43,17 +43,25 @@ def minimize(
     state: optax.OptState | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
-    """Minimize the mean of a loss over `data`, in one compiled program.
+    """Minimize `loss_fn(params, data)`.
 
-    It works under `jax.jit` and `jax.vmap`. A second call with the same loss function, optimizer
-    and shapes does not compile again.
+    It works under `jax.jit` and `jax.vmap`. The loss is read anew at each call, and a call with an
+    unchanged loss, the same optimizer and the same shapes does not compile again. After Ctrl-C or
+    an error in the callback, the best point so far is the exception's attribute `result`.
 
     Args:
-        loss_fn: `loss_fn(params, batch)`, a mean over the batch plus any penalty. A loss with
-            dropout is `loss_fn(params, batch, key)`, with no default for the key.
+        loss_fn: `loss_fn(params, batch, *args)`, at best a plain, weighted or masked mean over the
+            batch plus any penalty. Other losses are evaluated on all the rows at once. A loss with
+            dropout is `loss_fn(params, batch, key, *args)`, with no default for the key.
         params: The starting point, a pytree of floating-point arrays.
-        data: A pytree of arrays with a leading example axis. A leaf may be sparse (SciPy or
-            `BCOO`), sharded by rows, or a `numpy.memmap`, which stays on the host.
+        data: A pytree of arrays with a leading example axis. A leaf may be a pandas frame or
+            series, sparse (SciPy or `BCOO`), sharded by rows, or a `numpy.memmap`, which stays on
+            the host.
+        args: Further arguments of the loss. Numbers and arrays in it are traced, so new values do
+            not compile again. Booleans, strings and other objects are passed as they are.
+        callback: `callback(at)` is called after each check, with `at.params`, `at.value`,
+            `at.grad_norm` and `at.passes`. A true return ends the run with `STOPPED` and the best
+            point. It does not work under `jit` or `vmap`.
         optimizer: Any Optax optimizer. The default is `auto_spider_sqn()`.
         key: Seeds the batches and the loss. The default is `jax.random.key(0)`.
         batch_size: Rows per step; at or above the number of rows, all of them. `auto_spider_sqn`
@@ -66,7 +74,7 @@ def minimize(
         chunk_size: Rows in one piece of a full evaluation. Lower it if activations do not fit.
         state: To go on from an earlier result with its curvature memory, pass `result.params`
             as `params`, `result.state` here, and the same optimizer.
-        checkpoint: A folder in which to save the run between epochs, and from which the same call
+        checkpoint: A folder in which to save the run as it goes, and from which the same call
             resumes it. It needs the `checkpoint` extra, and does not work under `jit` or `vmap`.
 
     Returns:
@@ -78,73 +86,53 @@ def minimize(
         >>> result.status == sq.Status.CONVERGED
         True
     """
-    objective.takes_key(loss_fn)
-    arguments.check_params(params)
+    params = options.check_params(params)
+    loss, rows = bind(loss_fn, args, params), rows_of(data)
     arguments.check_number("max_passes", max_passes, lambda x: x > 0, "a positive number")
     arguments.check_number("tol", tol, lambda x: x >= 0, "a number that is at least 0")
-    rows = rows_of(data)
-    optimizer = options.check_optimizer(
-        methods.auto_spider_sqn() if optimizer is None else optimizer
-    )
-    plan = loop.Plan(
-        loss_fn=options.hashable(loss_fn),
-        optimizer=optimizer,
-        batch_size=rows.round_up(_choose_batch_size(batch_size, optimizer, params, rows)),
-        chunk_size=objective.choose_chunk_size(params, rows, chunk_size),
-        history_size=_history_size(max_passes if checkpoint is None else np.inf),
-        progress=progress,
-    )
+    options.check_watchers(callback, progress)
+    solver = solver_for(methods.auto_spider_sqn() if optimizer is None else optimizer, params)
     if state is not None:
-        options.check_state(state, optimizer, params)
-    inputs = loop.Inputs(rows, options.check_key(key), *(_as_float(x) for x in (max_passes, tol)))
-    if progress:
-        progress_bar.tqdm()  # a missing extra fails here, not inside the compiled program
-    if checkpoint is not None:
-        return _deliver(*resumable.solve(plan, inputs, params, state, checkpoint))
-    return _deliver(*_solve(plan, inputs, params, state))
+        solver.check_state(state)
+    if batch_size is None:
+        batch = solver.default_batch_size(rows.count)
+    else:
+        batch = arguments.static_size("batch_size", batch_size)
+    sizes = form.Sizes(
+        batch=rows.round_up(batch),
+        chunk=objective.chunk_rows(params, rows, chunk_size),
+        keep_batch=batch_size is not None or not solver.judges_points,
+        keep_chunk=chunk_size is not None or rows.on_host,
+    )
+    task = loop.Task(
+        objective.define(loss, params, rows, options.check_key(key), sizes),
+        Goal(_as_float(max_passes), _as_float(tol)),
+        solver,
+        _history_size(max_passes if checkpoint is None else np.inf),
+    )
+    if options.under_transformation():
+        for name, given in (("callback", callback), ("checkpoint", checkpoint)):
+            if given is not None:
+                raise TypeError(f"{name} does not work under jit or vmap. Call minimize directly.")
+        return fitting.solve(dataclasses.replace(task, progress=progress), params, state)
+    if task.objective.form.refused:
+        raise objective.refusal(task.objective)
+
+    with host.lending(task) as lent:
+        fit = fitting.Fit(lent, params, state, watched=(callback, checkpoint) != (None, None))
+        if checkpoint is None:
+            return host_loop.drive(fit, callback, progress, None)
+        with resuming.open_fit(checkpoint, fit, loss, state, batch) as store:
+            resuming.resume(store, fit, loss, sizes.chunk)
+            return host_loop.drive(fit, callback, progress, store)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _solve(plan: loop.Plan, inputs: loop.Inputs, params: Tree, state: Any) -> tuple[Result, Any]:
-    run = loop.advance(plan, inputs, loop.start(plan, inputs, params, state))
-    return loop.finish(plan, inputs, run)
+def _history_size(max_passes: ArrayLike) -> int:
+    """Room for a check at every pass."""
+    wanted = 0 if isinstance(max_passes, jax.core.Tracer) else _as_float(max_passes) + 1
+    return 2 ** int(np.ceil(np.log2(np.clip(wanted, *HISTORY_SIZES))))
 
 
-def _deliver(result: Result, entries: jax.Array) -> Result:
-    """Outside `jit` and `vmap`: a real Status, and a history without its padding."""
-    if _traced(result.status):
-        return result
-    status = Status(int(result.status))
-    if status == Status.NOT_A_MEAN:
-        raise ValueError(status.message)
-    history = History(*(np.asarray(x)[: int(entries)] for x in result.history))
-    return result._replace(status=status, history=history)
-
-
-def _choose_batch_size(
-    batch_size: int | None, optimizer: optax.GradientTransformation, params: Tree, rows: Rows
-) -> int:
-    if batch_size is not None:
-        return arguments.static_size("batch_size", batch_size)
-    # Tracing `init` takes a millisecond, which the default need not spend on every call.
-    is_default = optimizer is methods.auto_spider_sqn()
-    state = None if is_default else jax.eval_shape(optimizer.init, params)
-    if is_default or find(state, SafeguardState):
-        size = 16 * round(BATCH_FACTOR * rows.count**BATCH_POWER / 16)
-        return rows.count if rows.count < FEW_ROWS else size
-    return rows.count if find(state, loop.LINE_SEARCHES) else BATCH_SIZE
-
-
-def _history_size(max_passes: Any) -> int:
-    """Room for a check at every pass. In a full history, the newest entry replaces the last."""
-    wanted = 0 if _traced(max_passes) else float(max_passes) + 1
-    return 2 ** int(np.ceil(np.log2(np.clip(wanted, *loop.HISTORY_SIZES))))
-
-
-def _as_float(x: Any) -> Any:
+def _as_float(x: ArrayLike) -> chex.Numeric:
     """One type for 200 and 200.0, so that they share a compiled program."""
-    return x if _traced(x) else float(x)
-
-
-def _traced(x: Any) -> bool:
-    return isinstance(x, jax.core.Tracer)
+    return x if isinstance(x, jax.core.Tracer) else float(np.asarray(x))

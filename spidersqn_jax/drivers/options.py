@@ -1,49 +1,46 @@
 """Checks of the arguments that both drivers take."""
 
-import functools
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
+from jax.extend.core import get_opaque_trace_state
 
-from spidersqn_jax.drivers.objective import LossFn
-from spidersqn_jax.transforms.vectors import Tree
-
-
-def hashable(loss_fn: LossFn) -> LossFn:
-    """`loss_fn` as a static argument of `jit`. A module that holds arrays has no hash."""
-    try:
-        hash(loss_fn)
-    except TypeError:
-        return functools.partial(loss_fn)
-    return loss_fn
+from spidersqn_jax.data import arrays
+from spidersqn_jax.drivers import progress as progress_bar
+from spidersqn_jax.transforms import arguments
 
 
-def check_optimizer(optimizer: Any) -> optax.GradientTransformation:
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"optimizer must be an Optax GradientTransformation, but got {optimizer!r}. Call the "
-            "factory, as in optimizer=optax.adam(1e-3)."
-        )
-    return optimizer
+def check_params(params: optax.Params) -> optax.Params:
+    """`params` as arrays, none of them weakly typed."""
+    arguments.check_params(params)
+
+    def as_array(path: jax.tree_util.KeyPath, x: arrays.Convertible) -> jax.Array | np.ndarray:
+        if isinstance(x, jax.Array):
+            return jnp.asarray(x, x.dtype) if x.weak_type else x
+        return arrays.checked(x, f"params{jax.tree_util.keystr(path)}")
+
+    return jax.tree.map_with_path(as_array, params)
 
 
-def check_state(state: Any, optimizer: optax.GradientTransformation, params: Tree) -> None:
-    def layout(tree: Tree) -> Any:
-        return jax.tree.structure(tree), [jnp.shape(x) for x in jax.tree.leaves(tree)]
-
-    if layout(state) != layout(jax.eval_shape(optimizer.init, params)):
-        raise ValueError(
-            "state does not belong to this optimizer and these params. Pass the optimizer of the "
-            "run that gave it, or leave state out to start afresh."
-        )
+def check_watchers(callback: object, progress: bool) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function callback(at), but got {callback!r}.")
+    if progress:
+        progress_bar.tqdm()  # a missing extra fails here, before any work
 
 
-def check_key(key: Any) -> jax.Array:
+def under_transformation() -> bool:
+    """Whether this call is under `jit`, `vmap` or the like."""
+    with jax.core.eval_context():
+        plain = get_opaque_trace_state()
+    return get_opaque_trace_state() != plain
+
+
+def check_key(key: jax.Array | None) -> jax.Array:
     if key is None:
         return jax.random.key(0)
-    if getattr(key, "dtype", None) == jnp.uint32 and key.ndim == 1:
+    if getattr(key, "dtype", None) == jnp.uint32 and np.ndim(key) == 1:
         key = jax.random.wrap_key_data(key)
     if (
         not (isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key))

@@ -5,12 +5,10 @@ Sharded params are never packed, since that would lose their sharding.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax.flatten_util import ravel_pytree
 
-from spidersqn_jax.drivers import objective
 from spidersqn_jax.transforms.vectors import Tree
 
 # Packing holds the optimizer's state twice over, which a larger model should be spared.
@@ -27,31 +25,27 @@ def is_worthwhile(params: Tree) -> bool:
     )
 
 
-def run_packed(
-    fn: Callable[[objective.LossFn, Tree], Tree],
-    loss_fn: objective.LossFn,
-    params: Tree,
-    tree: Tree,
-) -> Tree:
-    """`fn(loss_fn, tree)`, with each part of `tree` that has the params' structure as a vector."""
-    structure: Any = jax.tree.structure(params)
+def unpacker(params: Tree) -> Callable[[jax.Array], Tree]:
+    """From a vector back to the tree of `params`."""
+    return ravel_pytree(params)[1]
+
+
+def run_packed(fn: Callable[[Tree], Tree], params: Tree, tree: Tree) -> Tree:
+    """`fn(tree)`, with each part of `tree` that has the params' structure as a vector."""
+    structure: object = jax.tree.structure(params)
     rank = jax.tree.leaves(params)[0].ndim
     is_part = lambda node: structure == jax.tree.structure(node)
 
-    def pack(node: Any) -> Any:
+    def pack(node: Tree) -> Tree:
         if not is_part(node):
             return node
         stacked = jax.tree.leaves(node)[0].ndim > rank  # the curvature memory
         return jax.vmap(pack)(node) if stacked else ravel_pytree(node)[0]
 
-    def unpack(like: Any, packed: Any) -> Any:
+    def unpack(like: Tree, packed: Tree) -> Tree:
         if not is_part(like):
             return packed
-        return jax.vmap(unpack)(like, packed) if packed.ndim > 1 else ravel_pytree(like)[1](packed)
+        return jax.vmap(unpack)(like, packed) if packed.ndim > 1 else unpacker(like)(packed)
 
-    if objective.takes_key(loss_fn):
-        loss: Any = lambda vector, batch, key: loss_fn(unpack(params, vector), batch, key)
-    else:
-        loss = lambda vector, batch: loss_fn(unpack(params, vector), batch)
-    result = fn(loss, jax.tree.map(pack, tree, is_leaf=is_part))
+    result = fn(jax.tree.map(pack, tree, is_leaf=is_part))
     return jax.tree.map(unpack, tree, result, is_leaf=is_part)

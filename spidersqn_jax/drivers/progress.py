@@ -1,18 +1,28 @@
-"""A progress bar on standard error, driven by callbacks so that it works under `jit` too."""
+"""A progress bar on standard error, which the host moves or, under `jit`, a callback."""
 
-from typing import Any
+from typing import Any, TypeAlias
+
+import chex
 
 from spidersqn_jax.extras import require
 
+Bar: TypeAlias = Any  # tqdm's, which is optional
+
 # A compiled program is cached with its callbacks, so the bar cannot live in a closure.
-_open_bars: list[Any] = []
+_open_bars: list[Bar] = []
 
 
-def tqdm() -> Any:
+def tqdm() -> type[Bar]:
     return require("tqdm.auto", "cli").tqdm
 
 
-def report(done: Any, total: Any, value: Any, grad_norm: Any, unit: str = "passes") -> None:
+def report(
+    done: chex.Numeric,
+    total: chex.Numeric,
+    value: chex.Numeric,
+    grad_norm: chex.Numeric,
+    unit: str = "passes",
+) -> None:
     """Move the bar, opening one if there is none. `total` may be infinite."""
     if not _open_bars:
         bounded = float(total) < float("inf")
@@ -24,7 +34,7 @@ def report(done: Any, total: Any, value: Any, grad_norm: Any, unit: str = "passe
     bar.update(max(0, min(float(done), bar.total or float("inf")) - bar.n))
 
 
-def close(*after: Any) -> None:
+def close(*after: chex.Array) -> None:
     """Close the bar. As a callback, this waits for the arrays `after`."""
     while _open_bars:
         _open_bars.pop().close()

@@ -1,10 +1,13 @@
 """What the drivers return."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import numpy as np
 import optax
+
+from spidersqn_jax.transforms.vectors import Tree
 
 
 class Status(enum.IntEnum):
@@ -20,6 +23,7 @@ class Status(enum.IntEnum):
     STALLED = 2
     NON_FINITE = 3
     NOT_A_MEAN = 4
+    STOPPED = 5
 
     @property
     def message(self) -> str:
@@ -44,8 +48,13 @@ _MESSAGES = {
         "default optimizer. The result holds the best finite point, if there was one."
     ),
     Status.NOT_A_MEAN: (
-        "loss_fn grows with the number of rows in the batch, so it looks like a sum. Try "
-        "jnp.mean in place of jnp.sum: batches and the whole data must be on one scale."
+        "loss_fn is not a mean over the rows, so chunks of the data do not add up to it. Try a "
+        "plain, weighted or masked mean plus a penalty or, if all the rows fit in memory at once, "
+        "a chunk_size that holds them all."
+    ),
+    Status.STOPPED: (
+        "The callback or an exception ended the run. To go on, try again from the result's "
+        "params and state."
     ),
 }
 
@@ -56,9 +65,9 @@ class History(NamedTuple):
     Under `jit` or `vmap` the arrays have a fixed length, and repeat the last entry to fill it.
     """
 
-    passes: Any
-    value: Any
-    grad_norm: Any
+    passes: np.ndarray | jax.Array
+    value: np.ndarray | jax.Array
+    grad_norm: np.ndarray | jax.Array
 
 
 class Result(NamedTuple):
@@ -74,7 +83,7 @@ class Result(NamedTuple):
         state: The optimizer's last state, for `diagnose` or for going on.
     """
 
-    params: Any
+    params: Tree
     value: jax.Array
     grad_norm: jax.Array
     passes: jax.Array

@@ -1,37 +1,37 @@
-"""`minimize_stream`: its arguments, and the host's loop over the batches."""
+"""`minimize_stream`: its arguments, and its run as a job of the host's loop."""
 
 import collections
 import contextlib
-import dataclasses
-import itertools
 import math
 import os
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from types import FrameType
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from spidersqn_jax.drivers import objective, options, stream_batches, stream_identity, stream_step
+from spidersqn_jax.checkpoints.store import Checkpoints
+from spidersqn_jax.data import batches as stream_batches
+from spidersqn_jax.data import meshes
+from spidersqn_jax.data.batches import Batches, Cursor, Piece
+from spidersqn_jax.data.rows import Batch
+from spidersqn_jax.drivers import host_loop, options, resuming
 from spidersqn_jax.drivers import progress as progress_bar
-from spidersqn_jax.drivers.checkpoints import Checkpoints
+from spidersqn_jax.drivers.problem.loss import LossFn, bind
 from spidersqn_jax.drivers.results import History, Result, Status
-from spidersqn_jax.drivers.stream_batches import Cursor, Piece
+from spidersqn_jax.drivers.solver import Solver, solver_for
+from spidersqn_jax.drivers.stream_step import Estimate, Stepper
 from spidersqn_jax.methods import online_auto_spider_sqn
 from spidersqn_jax.transforms import arguments, vectors
-from spidersqn_jax.transforms.auto.online import OnlineAutoState
-from spidersqn_jax.transforms.estimators import EstimatorState
-from spidersqn_jax.transforms.inspection import eval_params, find
 from spidersqn_jax.transforms.vectors import Tree
 
-Batches = Iterable[Tree] | Callable[[int], Iterable[Tree]]
-
-# At every so many steps the host waits for the step that many before, which bounds the queue.
+# After so many steps the host waits for the step that many before, which bounds the queue.
 # It must stay well under 32 programs, at which collectives on several CPU devices deadlock.
 LEAD = 8
 # The estimates come from the last batches: this many, or fewer to stay within this many numbers.
@@ -52,10 +52,12 @@ class StreamResult(Result):
 
 
 def minimize_stream(
-    loss_fn: objective.LossFn,
+    loss_fn: LossFn,
     params: Tree,
     batches: Batches,
     *,
+    args: Sequence[object] = (),
+    callback: host_loop.Callback | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_batches: int | None = None,
     key: jax.Array | None = None,
@@ -75,6 +77,10 @@ def minimize_stream(
         batches: Any iterable of batches, each a pytree of arrays with a leading example axis.
             Or a function from a batch's index to the stream from there on, so that a resumed run
             need not read the batches that it has used.
+        args: Further arguments of the loss, as for `minimize`.
+        callback: `callback(at)` is called every 8 steps and after the last, with `at.params`,
+            `at.passes`, `at.batches`, and `at.value` and `at.grad_norm` on the last 8 batches. A
+            true return ends the run with `STOPPED`.
         optimizer: An online method or any Optax optimizer. The default is
             `online_auto_spider_sqn()`.
         max_batches: Stop after this many of the stream's batches, counted from its start.
@@ -98,159 +104,171 @@ def minimize_stream(
         >>> result.batches, result.skipped, bool(result.value < 0.6)
         (50, 0, True)
     """
-    objective.takes_key(loss_fn)
-    arguments.check_params(params)
-    plan = stream_step.Plan(
-        options.hashable(loss_fn),
-        options.check_optimizer(online_auto_spider_sqn() if optimizer is None else optimizer),
-    )
+    if options.under_transformation():
+        raise TypeError("minimize_stream is a Python loop, so call it outside jit and vmap.")
+    params = meshes.settle(options.check_params(params), None)
+    loss, key = bind(loss_fn, args, params), options.check_key(key)
+    options.check_watchers(callback, progress)
+    solver = solver_for(online_auto_spider_sqn() if optimizer is None else optimizer, params)
+    if solver.needs_full_gradient:
+        raise ValueError(
+            "This optimizer needs the full gradient, which a stream does not have. Leave optimizer "
+            "out, or use an online method such as online_spider_sqn."
+        )
     if state is not None:
-        options.check_state(state, plan.optimizer, params)
+        solver.check_state(state)
     limit = None if max_batches is None else arguments.static_size("max_batches", max_batches)
     size = None if batch_size is None else arguments.static_size("batch_size", batch_size)
-    key, params = options.check_key(key), vectors.cast_like(params, params)
-    run = stream_step.start(plan, params, state)
-    _check_run(run)
-    if progress:
-        progress_bar.tqdm()
 
-    like, stream = stream_batches.peek(_open(batches, 0, limit))
-    job = _Job(plan, key, params, like, size or stream_batches.count(like), run)
+    source = stream_batches.Source(batches, limit)
+    job = _Job(Stepper(loss, solver, params, key), solver, params, state, source, size)
     with contextlib.ExitStack() as stack:
-        if progress:
-            stack.callback(progress_bar.close)
-            job.total = limit or math.inf
-        rewind = Cursor()
+        store = None
         if checkpoint is not None:
-            identity = stream_identity.identity(plan, params, like, key) | {"batch_size": size}
-            job.store = stack.enter_context(Checkpoints(checkpoint, identity))
-            rewind = job.restore()
-        if callable(batches) and not isinstance(batches, Iterable) and rewind.batches:
-            stream = _open(batches, rewind.batches, limit, like)
-        else:
-            stream = itertools.islice(stream, rewind.batches, None)
-        try:
-            job.consume(stream_batches.cut(stream, job.size, rewind, like))
-            return job.result()
-        except (Exception, KeyboardInterrupt) as error:
-            job.rescue(error)
-            raise
+            store = resuming.open_stream(checkpoint, solver, params, loss, key, source.like, size)
+            job.resume(stack.enter_context(store))
+        return cast(StreamResult, host_loop.drive(job, callback, progress, store))
 
 
-@dataclasses.dataclass
 class _Job:
-    """What the host holds of a run."""
+    """A `host_loop.Job`."""
 
-    plan: stream_step.Plan
-    key: jax.Array
-    origin: Tree
-    like: Tree  # one of the first batches
-    size: int
-    run: stream_step.Run
-    done: Cursor = dataclasses.field(default_factory=Cursor)
-    saved: int = 0  # steps in the last checkpoint
-    tail: collections.deque[Piece] = dataclasses.field(default_factory=collections.deque)
-    store: Checkpoints | None = None
-    total: float | None = None  # of the progress bar
+    def __init__(
+        self,
+        stepper: Stepper,
+        solver: Solver,
+        params: optax.Params,
+        state: optax.OptState | None,
+        source: stream_batches.Source,
+        size: int | None,
+    ) -> None:
+        self.stepper, self.solver, self.origin, self.source = stepper, solver, params, source
+        self.run = meshes.settle(stepper.start(state), meshes.home((params, source.like)))
+        self.done, self.saved, self.checked = Cursor(), 0, 0  # the last two count steps
+        self.row: jax.Array | None = None  # the newest of the history
+        self.earlier_row: jax.Array | None = None
+        self.shown_row: jax.Array | None = None  # which the device has finished
+        self.same_start = True
+        self.store: Checkpoints | None = None
+        self._read(size or stream_batches.count(source.like), Cursor())
 
-    def consume(self, pieces: Iterator[Piece | Cursor]) -> None:
-        """Take a step on each piece that the run has not had yet."""
-        entries = self.size * max(1, stream_batches.entries_per_row(self.like))
-        self.tail = collections.deque(maxlen=max(1, min(TAIL_BATCHES, TAIL_ENTRIES // entries)))
-        earlier = row = None
-        for piece in pieces:
+    def _read(self, size: int, at: Cursor) -> None:
+        entries = size * max(1, stream_batches.entries_per_row(self.source.like))
+        length = max(1, min(TAIL_BATCHES, TAIL_ENTRIES // entries))
+        self.size, self.tail = size, collections.deque[Piece](maxlen=length)
+        self.pieces = self.source.pieces(size, at, digest=self.store is not None)
+
+    def resume(self, store: Checkpoints) -> None:
+        """Take up the last checkpoint, if there is one."""
+        self.store, ours = store, self._snapshot()
+        saved = store.restore(ours) or ours
+        self.run, self.done = saved["run"], Cursor(*map(int, saved["used"]))
+        self.saved = self.checked = self.done.pieces
+        self.same_start = bool(np.isclose(saved["checksum"], ours["checksum"]))
+        self._read(int(saved["batch_size"]), Cursor(*map(int, saved["rewind"])))
+
+    @property
+    def shared(self) -> bool:
+        return meshes.spans_processes(self.run.steps)
+
+    def advance(self) -> bool:
+        for piece in self.pieces:
             if isinstance(piece, Cursor):
                 self._end(piece)
             elif piece.end.pieces <= self.done.pieces:
-                self.tail.append(piece)
+                self._replay(piece)
             else:
-                if not piece.whole:  # a longer stream would have filled it with other rows
-                    self._save()
+                if not piece.whole and self.store:  # a longer stream would fill it with other rows
+                    self.save(self.store)
                 with _uninterrupted():
-                    self.run, row = stream_step.step(self.plan, self.run, piece.data, self.key)
+                    self.run, self.row = self.stepper.step(self.run, piece.data)
                     self.done = piece.end
                     self.tail.append(piece)
                 if self.done.pieces % LEAD == 0:
-                    self._report(jax.block_until_ready(earlier))
-                    earlier = row
-                if self.done.pieces % self._save_period == 0 and self.store and self.store.due():
-                    self._save()
-        self._report(row)
+                    self.shown_row = jax.block_until_ready(self.earlier_row)
+                    self.earlier_row = self.row
+                    return True
+        self.shown_row = self.row
+        return False
 
-    def result(self) -> StreamResult:
+    def report(self) -> None:
+        if self.shown_row is not None:
+            value, grad_norm = np.asarray(self.shown_row)[2:]
+            total = self.source.limit or math.inf
+            progress_bar.report(self.done.batches, total, value, grad_norm, "batches")
+
+    def new_check(self) -> host_loop.Check | None:
+        if self.checked == self.done.pieces:
+            return None
+        self.checked = self.done.pieces
+        params, best = self._best([piece.data for piece in self.tail][-LEAD:])
+        value, grad_norm = map(float, self._value_and_norm(best))
+        return host_loop.Check(params, value, grad_norm, float(self._passes()), self.done.batches)
+
+    def save(self, store: Checkpoints) -> None:
+        if self.done.pieces > self.saved and self.tail[-1].whole:
+            store.save(self._snapshot())
+            self.saved = self.done.pieces
+
+    def result(self, stopped: bool) -> StreamResult | None:
+        if not self.tail or self.tail[-1].end.pieces < self.done.pieces:
+            return None
         run, batches = self.run, [piece.data for piece in self.tail]
-        measure = lambda point: stream_step.estimate(self.plan, point, batches, self.key)
-        points = [eval_params(run.state, run.params)]
-        if isinstance(run.state, OnlineAutoState):  # its last step has not been judged yet
-            points.append(vectors.cast_like(run.state.anchor, run.params))
-        params, best = max(
-            ((point, measure(point)) for point in points),
-            key=lambda pair: (float(pair[1].batches), -float(pair[1].value)),
+        params, best = self._best(batches)
+        (value, grad_norm), start = (
+            self._value_and_norm(best),
+            self.stepper.estimate(self.origin, batches),
         )
-        value, grad_norm, start = best.value, vectors.norm(best.grad), measure(self.origin)
-        if not best.batches or not jnp.isfinite(grad_norm):
-            status, value, grad_norm = Status.NON_FINITE, value * jnp.nan, grad_norm * jnp.nan
+        if jnp.isnan(value):
+            status = Status.NON_FINITE
         elif start.batches and value - start.value > abs(start.value):
             status = Status.STALLED
         else:
-            status = Status.MAX_PASSES
-        total = max(1, int(run.steps))
-        passes = vectors.scalar(1 + int(run.second_looks) / total, params)
+            status = Status.STOPPED if stopped else Status.MAX_PASSES
+        passes, total = self._passes(), max(1, int(run.steps))
         steps, averaged, *means = np.array(run.history).T
         history = History(*(x[averaged > 0] for x in (steps / total * float(passes), *means)))
         result = StreamResult(params, value, grad_norm, passes, status, history, run.state)
         result.batches, result.skipped = self.done.batches, self.done.skipped + int(run.skipped)
         return result
 
-    def rescue(self, error: Any) -> None:
-        """Attach the progress so far to `error`, and save it."""
-        if not self.tail or self.tail[-1].end.pieces < self.done.pieces:
-            return
-        try:
-            error.result = self.result()
-            error.add_note(
-                f"The result after {self.done.batches} batches is this exception's attribute "
-                "`result`; at a prompt, sys.last_value.result."
-            )
-            if jax.process_count() == 1:  # the others may not have come here
-                self._save()
-        except Exception as second:  # the first error is the one to raise
-            error.add_note(f"Keeping the progress so far failed too: {second!r}")
+    def _best(self, batches: list[Batch]) -> tuple[optax.Params, Estimate]:
+        """The point to report, in a buffer that no step will take over."""
+        points = self.solver.candidates(self.run.params, self.run.state)
+        params, best = max(
+            ((point, self.stepper.estimate(point, batches)) for point in points),
+            key=lambda pair: (float(pair[1].batches), -float(pair[1].value)),
+        )
+        return jax.tree.map(jnp.copy, params), best
 
-    def restore(self) -> Cursor:
-        """Take up the last checkpoint, if any, and return the place from which to read again."""
-        assert self.store is not None
-        ours = self._snapshot()
-        saved = self.store.restore(ours)
-        if saved is None:
-            return Cursor()
-        if not np.isclose(saved["checksum"], ours["checksum"]) and jax.process_count() == 1:
-            warnings.warn(
-                "The stream begins with other rows than the one in the checkpoint. The run goes "
-                f"on from batch {saved['used'].batches} of this one.",
-                stacklevel=3,
-            )
-        self.run, self.size = saved["run"], int(saved["batch_size"])
-        self.done = Cursor(*map(int, saved["used"]))
-        self.saved = self.done.pieces
-        return Cursor(*map(int, saved["rewind"]))
+    def _value_and_norm(self, estimate: Estimate) -> tuple[jax.Array, jax.Array]:
+        grad_norm = vectors.norm(estimate.grad)
+        factor = 1 if estimate.batches and jnp.isfinite(grad_norm) else jnp.nan
+        return factor * estimate.value, factor * grad_norm
 
-    @property
-    def _save_period(self) -> int:
-        """Steps between two questions to the store, which several processes answer together."""
-        return 1 if jax.process_count() == 1 else LEAD
+    def _passes(self) -> jax.Array:
+        looks = int(self.run.second_looks) / max(1, int(self.run.steps))
+        return vectors.scalar(1 + looks, self.origin)
 
     def _snapshot(self) -> Tree:
         # No data is stored. A resumed run reads the tail again, in case the stream ends soon.
         rewind = self.tail[0].start if self.tail else self.done
         counts = {"used": self.done, "rewind": rewind, "batch_size": self.size}
-        checksum = stream_identity.checksum(self.like)
+        checksum = stream_batches.checksum(self.source.like)
         return jax.tree.map(np.int64, counts) | {"run": self.run, "checksum": checksum}
 
-    def _save(self) -> None:
-        if self.store and self.done.pieces > self.saved and self.tail[-1].whole:
-            self.store.save(self._snapshot())
-            self.saved = self.done.pieces
+    def _replay(self, piece: Piece) -> None:
+        """Take note of a piece that the checkpoint has used."""
+        self.tail.append(piece)
+        if piece.end.pieces < self.done.pieces:
+            return
+        same = self.same_start and self.done.digest in (0, piece.end.digest)  # format 1 has none
+        if not same and jax.process_index() == 0:  # the checkpoint knows that one's rows
+            warnings.warn(
+                "The stream begins with other rows than those that the checkpoint has used. The "
+                f"run goes on from batch {piece.end.batches} of this one.",
+                stacklevel=5,
+            )
 
     def _end(self, end: Cursor) -> None:
         if end.batches < self.done.batches:
@@ -260,36 +278,9 @@ class _Job:
                 "max_batches ends before that. Pass the stream from its start: the batches that "
                 "were used are skipped. Nothing in the checkpoint was changed."
             )
-        self._save()
+        if self.store:
+            self.save(self.store)
         self.done = end
-
-    def _report(self, row: jax.Array | None) -> None:
-        if self.total is not None and row is not None:
-            value, grad_norm = np.asarray(row)[2:]
-            progress_bar.report(self.done.batches, self.total, value, grad_norm, "batches")
-
-
-def _open(batches: Any, start: int, limit: int | None, like: Tree = None) -> Iterator[Tree]:
-    if callable(batches) and not isinstance(batches, Iterable):
-        batches = batches(start)
-    try:
-        stream = iter(batches)
-    except TypeError as error:
-        raise TypeError(
-            f"batches must be an iterable of batches, such as a generator, but got {batches!r}."
-        ) from error
-    stop = None if limit is None else max(0, limit - start)
-    return stream_batches.checked(itertools.islice(stream, stop), start, like)
-
-
-def _check_run(run: stream_step.Run) -> None:
-    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(run)):
-        raise TypeError("minimize_stream is a Python loop, so call it outside jit and vmap.")
-    if find(run.state, EstimatorState):
-        raise ValueError(
-            "This optimizer needs the full gradient, which a stream does not have. Leave optimizer "
-            "out, or use an online method such as online_spider_sqn."
-        )
 
 
 @contextlib.contextmanager
@@ -300,8 +291,8 @@ def _uninterrupted() -> Iterator[None]:
     ):
         yield
         return
-    caught: list[Any] = []
-    signal.signal(signal.SIGINT, lambda *args: caught.append(args))
+    caught: list[tuple[int, FrameType | None]] = []
+    signal.signal(signal.SIGINT, lambda number, frame: caught.append((number, frame)))
     try:
         yield
     finally:

@@ -1,18 +1,22 @@
-"""The compiled programs of `minimize_stream`: one step, and the estimates at the end."""
+"""The compiled programs of `minimize_stream`: one step, and the estimates at a point."""
 
 import functools
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
 
-from spidersqn_jax.drivers import loop, objective
-from spidersqn_jax.drivers.meshes import with_auto_axes
+from spidersqn_jax.data import meshes
+from spidersqn_jax.data.rows import Batch
+from spidersqn_jax.drivers.compiling import program
+from spidersqn_jax.drivers.problem.graph import Graph, Values
+from spidersqn_jax.drivers.problem.loss import Loss
+from spidersqn_jax.drivers.solver import Solver
 from spidersqn_jax.transforms import gradients, vectors
-from spidersqn_jax.transforms.auto.online import OnlineAutoState
-from spidersqn_jax.transforms.inspection import find
+from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.vectors import Tree
 
 # The history has this many entries for each doubling of the steps, and room for 2**31 steps.
@@ -20,23 +24,16 @@ ENTRIES_PER_DOUBLING = 4
 HISTORY_SIZE = 128
 
 
-class Plan(NamedTuple):
-    """What a compiled program depends on, besides shapes."""
-
-    loss_fn: objective.LossFn
-    optimizer: optax.GradientTransformation
-
-
 class Run(NamedTuple):
     """What the device holds of a run."""
 
-    params: Tree
+    params: optax.Params
     state: optax.OptState
     steps: jax.Array
     skipped: jax.Array
     second_looks: jax.Array  # the optimizer's own evaluations of a batch
     history: jax.Array  # rows of: steps so far, batches averaged, mean loss, mean gradient's norm
-    mean_grad: Tree  # for the newest row
+    mean_grad: optax.Updates  # for the newest row
 
 
 class Estimate(NamedTuple):
@@ -44,37 +41,94 @@ class Estimate(NamedTuple):
 
     batches: jax.Array
     value: jax.Array
-    grad: Tree
+    grad: optax.Updates
 
 
-def start(plan: Plan, params: Tree, state: optax.OptState | None) -> Run:
-    """A run in buffers of its own, since each step takes over those of the last."""
-    state = plan.optimizer.init(params) if state is None else state
-    history = jnp.zeros((HISTORY_SIZE, 4), vectors.scalar_dtype(params))
-    zero = jnp.int32(0)
-    run = Run(params, state, zero, zero, zero, history, vectors.zeros(params))
-    return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), run)
+class _Inputs(NamedTuple):
+    """The loss, and what it reads besides the params and the batch."""
+
+    graph: Graph
+    constants: Values
+    key: chex.PRNGKey
+    args: list[Tree]
 
 
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
-def step(plan: Plan, run: Run, batch: Tree, key: jax.Array) -> tuple[Run, jax.Array]:
-    """The run after one more batch, and the newest row of its history."""
-    return with_auto_axes(functools.partial(_step, plan), run, batch, key, like=(run, 0.0))
+class _Programs(NamedTuple):
+    step: Callable[[Run, Batch, _Inputs], tuple[Run, jax.Array]]
+    include: Callable[[Estimate, optax.Params, int, Batch, _Inputs], Estimate]
 
 
-def _step(plan: Plan, run: Run, batch: Tree, key: jax.Array) -> tuple[Run, jax.Array]:
-    value_fn = objective.on_batch(plan.loss_fn, run.params, batch, key, run.steps)
-    value, grads = jax.value_and_grad(value_fn)(run.params)
-    update = optax.with_extra_args_support(plan.optimizer).update
-    updates, state = update(
-        grads, run.state, run.params, value=value, grad=grads, value_fn=value_fn
+class Stepper:
+    """Runs the programs. The loss is read when the first batch of each shape comes."""
+
+    def __init__(self, loss: Loss, solver: Solver, params: optax.Params, key: chex.PRNGKey) -> None:
+        self._loss, self._solver, self._params, self._key = loss, solver, params, key
+        self._args = meshes.settle(loss.arrays, None)
+        self._read: dict[tuple[object, ...], tuple[_Programs, _Inputs]] = {}
+
+    def start(self, state: optax.OptState | None) -> Run:
+        """A run in buffers of its own, since each step takes over those of the last."""
+        params, zero = self._params, jnp.int32(0)
+        state = self._solver.optimizer.init(params) if state is None else state
+        history = jnp.zeros((HISTORY_SIZE, 4), vectors.scalar_dtype(params))
+        run = Run(params, state, zero, zero, zero, history, vectors.zeros(params))
+        return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), run)
+
+    def step(self, run: Run, batch: Batch) -> tuple[Run, jax.Array]:
+        """The run after one more batch, and the newest row of its history."""
+        programs, inputs = self._for(batch)
+        return programs.step(run, batch, inputs)
+
+    def estimate(self, params: optax.Params, batches: Iterable[Batch]) -> Estimate:
+        """The loss and its gradient at `params`, on `batches`."""
+        mean = Estimate(vectors.scalar(0, params), vectors.scalar(0, params), vectors.zeros(params))
+        for index, batch in enumerate(batches):
+            programs, inputs = self._for(batch)
+            mean = jax.block_until_ready(programs.include(mean, params, index, batch, inputs))
+        return mean
+
+    def _for(self, batch: Batch) -> tuple[_Programs, _Inputs]:
+        leaves, structure = jax.tree.flatten(batch)
+        layout = structure, *((x.shape, x.dtype, meshes.is_spread(x)) for x in leaves)
+        if layout not in self._read:
+            mesh = meshes.auto_mesh((self._params, batch, self._args))
+            graph, constants = self._loss.trace(self._params, batch, self._key, mesh)
+            inputs = _Inputs(graph, meshes.settle(constants, None), self._key, self._args)
+            self._read[layout] = _programs(graph, self._solver, self._loss.takes_key), inputs
+        return self._read[layout]
+
+
+@functools.lru_cache(maxsize=16)
+def _programs(graph: Graph, solver: Solver, takes_key: bool) -> _Programs:
+    """JAX keeps a program as long as its function lives, so this cache decides for how long."""
+
+    def on_batch(params: Tree, index: chex.Numeric, batch: Batch, inputs: _Inputs) -> ValueFn:
+        key = jax.random.fold_in(inputs.key, index) if takes_key else inputs.key
+        value_fn = lambda at: inputs.graph(inputs.constants, (at, batch, key, inputs.args))[0]
+        return gradients.unmasked(value_fn, params)
+
+    def step(run: Run, *rest: Tree) -> tuple[Run, jax.Array]:
+        return _step(solver, run, on_batch(run.params, run.steps, *rest))
+
+    def include(mean: Estimate, params: Tree, index: jax.Array, *rest: Tree) -> Estimate:
+        # The steps take the keys from 0 up.
+        value, grad = gradients.value_and_grad(on_batch(params, ~index, *rest), params, params)
+        return _include(mean, value, grad, _finite((value, grad)))
+
+    auto = meshes.with_auto_axes
+    return _Programs(
+        program(lambda run, *rest: auto(step, run, *rest, like=(run, 0.0)), donate=(0,)),
+        program(lambda mean, *rest: auto(include, mean, *rest, like=mean)),
     )
-    params, state = optax.apply_updates(run.params, updates), vectors.cast_like(state, run.state)
-    finite, looks = _finite((value, grads)), loop.count_evaluations(state)
-    if own := find(state, OnlineAutoState):
-        # It has to see such a batch, to tell bad data from a step that it must take back.
-        skip = own[0].skipped > find(run.state, OnlineAutoState)[0].skipped
-    else:
+
+
+def _step(solver: Solver, run: Run, value_fn: ValueFn) -> tuple[Run, jax.Array]:
+    value, grads = jax.value_and_grad(value_fn)(run.params)
+    updates, state = solver.update(run.params, run.state, value, grads, value_fn)
+    params = optax.apply_updates(run.params, updates)
+    finite, looks = _finite((value, grads)), run.second_looks + solver.evaluations(state)
+    skip = solver.skipped(run.state, state)
+    if skip is None:
         skip = ~(finite & _finite(params))
         params, state = optax.tree.where(skip, (run.params, run.state), (params, state))
 
@@ -83,29 +137,8 @@ def _step(plan: Plan, run: Run, batch: Tree, key: jax.Array) -> tuple[Run, jax.A
     _, averaged, mean_value, _ = run.history[slot]
     mean = _include(Estimate(averaged, mean_value, run.mean_grad), value, grads, finite)
     row = jnp.array([steps, mean.batches, mean.value, vectors.norm(mean.grad)], run.history.dtype)
-    history, looks = run.history.at[slot].set(row), run.second_looks + jnp.int32(looks)
+    history = run.history.at[slot].set(row)
     return Run(params, state, steps, run.skipped + skip, looks, history, mean.grad), row
-
-
-def estimate(plan: Plan, params: Tree, batches: Iterable[Tree], key: jax.Array) -> Estimate:
-    """The loss and its gradient at `params`, on `batches`."""
-    mean = Estimate(vectors.scalar(0, params), vectors.scalar(0, params), vectors.zeros(params))
-    for index, batch in enumerate(batches):
-        mean = jax.block_until_ready(_evaluate(plan.loss_fn, mean, params, batch, key, index))
-    return mean
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _evaluate(
-    loss_fn: objective.LossFn, mean: Estimate, params: Tree, batch: Tree, key: Any, index: Any
-) -> Estimate:
-    def include(mean: Estimate, params: Tree, batch: Tree, key: Any, index: Any) -> Estimate:
-        # The steps take the keys from 0 up.
-        value_fn = objective.on_batch(loss_fn, params, batch, key, ~index)
-        value, grad = gradients.value_and_grad(value_fn, params, params)
-        return _include(mean, value, grad, _finite((value, grad)))
-
-    return with_auto_axes(include, mean, params, batch, key, index, like=mean)
 
 
 def _include(mean: Estimate, value: jax.Array, grad: Tree, finite: jax.Array) -> Estimate:

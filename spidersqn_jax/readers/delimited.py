@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from spidersqn_jax.readers import dialect, labels, storage
 from spidersqn_jax.readers.dialect import Sheet
 from spidersqn_jax.readers.table import Layout, Table
 from spidersqn_jax.readers.text import Line, quote
+
+Frame: TypeAlias = Any  # of pandas, which is optional
 
 _LABEL_NAMES = ("label", "labels", "target", "class")
 _TRUTH = {"true": 1.0, "false": 0.0}
@@ -44,7 +46,7 @@ def read(lines: Iterable[Line], layout: Layout, dtype: np.dtype) -> Table:
     )
 
 
-def _parse(sheet: Sheet, **options: Any) -> Any:
+def _parse(sheet: Sheet, **options: object) -> Frame:
     pandas = require("pandas", "cli")
     # Given a header as wide as the table, pandas pads the short rows with empty cells.
     header = sheet.separator.join(map(str, range(sheet.width)))
@@ -65,7 +67,7 @@ def _place(sheet: Sheet, row: int, column: int) -> str:
     return f"line {sheet.rows[row].number}, column {name}"
 
 
-def _is_padding(sheet: Sheet, frame: Any, column: int) -> bool:
+def _is_padding(sheet: Sheet, frame: Frame, column: int) -> bool:
     """Whether an unnamed column is empty, or is the row index that pandas and R write first."""
     if sheet.names and sheet.names[column] not in ("", "Unnamed: 0"):
         return False
@@ -100,7 +102,7 @@ def _column(sheet: Sheet, which: str | int) -> int:
     return int(text) % sheet.width
 
 
-def _roles(sheet: Sheet, frame: Any, layout: Layout) -> tuple[int, list[int]]:
+def _roles(sheet: Sheet, frame: Frame, layout: Layout) -> tuple[int, list[int]]:
     """The column of labels, and the columns of features."""
     if sheet.names and layout.columns and tuple(sheet.names) != layout.names:
         columns = [_named(sheet.names, name) for name in layout.columns]
@@ -116,7 +118,7 @@ def _roles(sheet: Sheet, frame: Any, layout: Layout) -> tuple[int, list[int]]:
     return label, columns
 
 
-def _guess_label_column(sheet: Sheet, frame: Any, columns: list[int]) -> int:
+def _guess_label_column(sheet: Sheet, frame: Frame, columns: list[int]) -> int:
     """The column named as labels usually are, else the only one of words, else the last."""
     first, last = columns[0], columns[-1]
     if sheet.names:
@@ -148,7 +150,7 @@ def _cell(text: str, decimal: str) -> float | None:
     return _TRUTH.get(text.strip().casefold(), labels.to_number(text.strip(), decimal))
 
 
-def _numbers(sheet: Sheet, frame: Any, column: int, dtype: np.dtype) -> np.ndarray:
+def _numbers(sheet: Sheet, frame: Frame, column: int, dtype: np.dtype) -> np.ndarray:
     """A column of features, or an error at its first cell that is not a finite number."""
     values = frame[column]
     if values.dtype.kind not in "biuf":

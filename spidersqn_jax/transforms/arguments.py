@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ _HOW_TO_PASS = {
 }
 
 
-def check_number(name: str, value: Any, valid: Callable[[Any], Any], wanted: str) -> None:
+def check_number(name: str, value: object, valid: Callable[[float], bool], wanted: str) -> None:
     """Refuse a `value` that is not one real number for which `valid` holds."""
     if isinstance(value, jax.core.Tracer):
         return
@@ -28,16 +27,16 @@ def check_number(name: str, value: Any, valid: Callable[[Any], Any], wanted: str
         raise ValueError(f"{name} must be {wanted}, but got {value!r}.")
 
 
-def check_positive(name: str, value: Any) -> None:
+def check_positive(name: str, value: object) -> None:
     check_number(name, value, lambda x: 0 < x < np.inf, "a positive, finite number")
 
 
-def check_count(name: str, value: Any) -> None:
+def check_count(name: str, value: object) -> None:
     check_number(name, value, lambda x: x >= 1 and x.is_integer(), "a positive whole number")
     check_number(name, value, lambda x: x < 2**31, "below 2**31, as counters have 32 bits")
 
 
-def static_size(name: str, value: Any) -> int:
+def static_size(name: str, value: object) -> int:
     """`value` as a positive Python int, as array shapes need."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(
@@ -45,10 +44,10 @@ def static_size(name: str, value: Any) -> int:
             f"traced by jit or vmap. With optax.inject_hyperparams, use static_args='{name}'."
         )
     check_count(name, value)
-    return int(value)
+    return int(np.asarray(value))
 
 
-def require(owner: str, **arguments: Any) -> None:
+def require(owner: str, **arguments: object) -> None:
     """Refuse a call of `update` that lacks one of `arguments`."""
     for name, value in arguments.items():
         if value is None:

@@ -1,6 +1,6 @@
 """Variance-reduced gradient estimators for finite sums."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -119,7 +119,7 @@ def _estimator(
         value_fn: ValueFn | None = None,
         full_value_fn: ValueFn | None = None,
         cue: Cue | None = None,
-        **extra_args: Any,
+        **extra_args: object,
     ) -> tuple[Tree, EstimatorState]:
         arguments.require(name, params=params, value_fn=value_fn, full_value_fn=full_value_fn)
         z, grads = vectors.cast_like((params, updates), (state.point,) * 2)

@@ -1,8 +1,9 @@
 """Gradients of the `value_fn` and `full_value_fn` that callers pass to `update`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -10,7 +11,7 @@ import optax
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.vectors import Tree
 
-ValueFn = Callable[[Tree], Any]
+ValueFn = Callable[[Tree], chex.Numeric]
 
 
 class Cue(NamedTuple):
@@ -22,7 +23,7 @@ class Cue(NamedTuple):
 
     refresh: bool
     grad: Tree  # of value_fn at the params
-    full_value: jax.Array | None = None  # given when `refresh` is true
+    full_value: chex.Numeric = float("nan")  # given when `refresh` is true
     full_grad: Tree = None
 
 
@@ -38,7 +39,7 @@ def value_and_grad(fn: ValueFn | None, point: Tree, params: Tree) -> tuple[jax.A
     try:
         value, grad = jax.value_and_grad(checked)(vectors.cast_like(point, params))
     except (TypeError, AttributeError, ValueError) as error:
-        if not any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked))):
+        if not any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
             raise
         raise ValueError(
             "value_fn failed on params whose frozen leaves optax.masked or optax.partition had "
@@ -57,7 +58,7 @@ def gradient_change(
     return change, 2 if cue is None else 1
 
 
-def check_scalar(value: Any) -> None:
+def check_scalar(value: chex.Numeric) -> None:
     """Refuse a loss that is not one real number."""
     is_array = hasattr(value, "shape") or isinstance(value, float)
     if is_array and jnp.shape(value) == () and jnp.issubdtype(jnp.result_type(value), jnp.floating):
@@ -72,19 +73,19 @@ def check_scalar(value: Any) -> None:
 def restrict(tree: Tree, params: Tree) -> Tree:
     """`tree`, widened, without the leaves that `optax.masked` has removed from `params`."""
     return jax.tree.map(
-        lambda p, x: p if _is_masked(p) else vectors.widen(vectors.cast_like(x, p)),
+        lambda p, x: p if is_masked(p) else vectors.widen(vectors.cast_like(x, p)),
         params,
         tree,
-        is_leaf=_is_masked,
+        is_leaf=is_masked,
     )
 
 
 def unmasked(fn: ValueFn, params: Tree) -> ValueFn:
     """`fn`, taking from `params` any leaves that `optax.masked` has removed from its argument."""
     return lambda point: fn(
-        jax.tree.map(lambda x, p: p if _is_masked(x) else x, point, params, is_leaf=_is_masked)
+        jax.tree.map(lambda x, p: p if is_masked(x) else x, point, params, is_leaf=is_masked)
     )
 
 
-def _is_masked(node: Any) -> bool:
+def is_masked(node: object) -> bool:
     return isinstance(node, optax.MaskedNode)

@@ -1,17 +1,18 @@
 """Reading the state of any chain that holds our transformations."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import optax
 
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto.safeguard import SafeguardState
+from spidersqn_jax.transforms.gradients import is_masked
 from spidersqn_jax.transforms.momentum import MomentumState
 from spidersqn_jax.transforms.vectors import Tree
 
 
-def find(state: optax.OptState, kinds: Any) -> list[Any]:
+def find(state: optax.OptState, kinds: type | tuple[type, ...]) -> list[Tree]:
     """Every part of `state` that is an instance of `kinds`, outer parts first."""
     wanted = lambda node: isinstance(node, kinds)
     found = filter(wanted, jax.tree.leaves(state, is_leaf=wanted))
@@ -36,10 +37,11 @@ def eval_params(state: optax.OptState, params: Tree) -> Tree:
     return params
 
 
-def _overlay(combine: Any, params: Tree, part: Tree) -> Tree:
+def _overlay(
+    combine: Callable[[jax.Array, jax.Array], jax.Array], params: Tree, part: Tree
+) -> Tree:
     """Combine the leaves of `params` with those of `part`, from which some may be masked out."""
-    masked = lambda node: isinstance(node, optax.MaskedNode)
     merged = jax.tree.map(
-        lambda x, p: p if masked(x) else combine(p, x), part, params, is_leaf=masked
+        lambda x, p: p if is_masked(x) else combine(p, x), part, params, is_leaf=is_masked
     )
     return vectors.cast_like(merged, params)

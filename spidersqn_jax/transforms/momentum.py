@@ -1,7 +1,7 @@
 """The paper's momentum, and its three schedules for alpha_k."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,7 @@ def coupled_momentum(
         return MomentumState(jnp.int32(0), vectors.zeros(params))
 
     def update_fn(
-        updates: Tree, state: MomentumState, params: Tree = None, **extra_args: Any
+        updates: Tree, state: MomentumState, params: Tree = None, **extra_args: object
     ) -> tuple[Tree, MomentumState]:
         u = vectors.cast_like(updates, state.offset)
         # Dividing by an int32 gives float32, so under x64 the schedule is given an int64.

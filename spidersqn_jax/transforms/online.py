@@ -1,6 +1,6 @@
 """The SPIDER estimator for streams, whose refresh averages successive batches."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ def online_spider(
         params: Tree = None,
         *,
         value_fn: ValueFn | None = None,
-        **extra_args: Any,
+        **extra_args: object,
     ) -> tuple[Tree, OnlineSpiderState]:
         arguments.require("An online method", params=params, value_fn=value_fn)
         z, grads = vectors.cast_like((params, updates), (state.point,) * 2)

@@ -1,6 +1,6 @@
 """Stochastic damped L-BFGS."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -87,7 +87,7 @@ def scale_by_sdlbfgs(
         *,
         value_fn: ValueFn | None = None,
         cue: Cue | None = None,
-        **extra_args: Any,
+        **extra_args: object,
     ) -> tuple[Tree, SdLBFGSState]:
         arguments.require("scale_by_sdlbfgs", params=params)
         z, v = vectors.cast_like((params, updates), (state.last_params,) * 2)

@@ -2,15 +2,17 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
 
-Tree = Any
+# Params, gradients or data: arrays in any containers, also a user's own, which no type can list.
+Tree: TypeAlias = Any
 # Up to this length, summing entries one after the other is fast and accurate enough.
 SHORT = 1024
 
@@ -38,17 +40,17 @@ def scalar_dtype(tree: Tree) -> jnp.dtype:
     return functools.reduce(jnp.promote_types, dtypes, jnp.dtype(jnp.float32))
 
 
-def scalar(value: Any, tree: Tree) -> jax.Array:
+def scalar(value: ArrayLike, tree: Tree) -> jax.Array:
     """`value` in the dtype of the inner products of `tree`."""
     return jnp.array(value, scalar_dtype(tree))
 
 
-def scale(factor: Any, tree: Tree) -> Tree:
+def scale(factor: ArrayLike, tree: Tree) -> Tree:
     """factor * tree, each leaf keeping its dtype."""
     return jax.tree.map(lambda x: jnp.asarray(factor, x.dtype) * x, tree)
 
 
-def add_scaled(tree: Tree, factor: Any, other: Tree) -> Tree:
+def add_scaled(tree: Tree, factor: ArrayLike, other: Tree) -> Tree:
     """tree + factor * other, each leaf keeping its dtype."""
     return jax.tree.map(jnp.add, tree, scale(factor, other))
 
@@ -84,7 +86,7 @@ def combine_rows(weights: jax.Array, rows: Tree) -> Tree:
     )
 
 
-def ratio(numerator: Any, denominator: jax.Array, otherwise: Any = 0.0) -> jax.Array:
+def ratio(numerator: ArrayLike, denominator: jax.Array, otherwise: ArrayLike = 0.0) -> jax.Array:
     """numerator / denominator where the denominator is positive, with no NaN elsewhere."""
     positive = denominator > 0
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from spidersqn_jax.cli.problem import LOSSES
 from spidersqn_jax.cli.runs import Job, Run
 from spidersqn_jax.cli.study import setup
 from spidersqn_jax.cli.study.setup import Setting
+from spidersqn_jax.data.rows import Batch
 
 # Compiling takes longer than running on most of the data sets. So every call has this many lanes,
 # and the loss is an argument: one program then serves a method on a data set.
@@ -33,7 +34,7 @@ class Cell(NamedTuple):
     lowest: float
 
 
-def run(name: str, data: Any, loss: str, method: str, seeds: int, max_passes: float) -> Cell:
+def run(name: str, data: Batch, loss: str, method: str, seeds: int, max_passes: float) -> Cell:
     """Run a cell. `data` is from `runs.on_device`."""
     rows, width = data[0].shape
     loss_fn = Partial(loss_at, list(LOSSES).index(loss))
@@ -102,7 +103,7 @@ class _Multiplied(NamedTuple):
         return self.product
 
 
-def loss_at(index: jax.Array, params: jax.Array, batch: Any) -> jax.Array:
+def loss_at(index: jax.Array, params: jax.Array, batch: Batch) -> jax.Array:
     """The loss at a traced position in `LOSSES`, for the price of one matrix product."""
     features, labels = batch
     known = _Multiplied(features.shape, features @ params)

@@ -5,7 +5,6 @@ own because `minimize_stream` cannot be vmapped over a sweep.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,13 +16,15 @@ import spidersqn_jax as sq
 from spidersqn_jax.cli.problem import LOSSES
 from spidersqn_jax.cli.runs import Run
 from spidersqn_jax.cli.study import cells, setup
+from spidersqn_jax.data.rows import Batch
 
+Carry = tuple[optax.Params, optax.OptState]
 CHECKS, BATCHES_PER_CHECK = 20, 50
 # As in the finite-sum study, an epoch has twice as many steps as a refresh has batches.
 REFRESH_BATCHES, REFRESH_PERIOD = 32, 64
 
 
-def run(data: Any, loss: str, method: str, seeds: int) -> cells.Cell:
+def run(data: Batch, loss: str, method: str, seeds: int) -> cells.Cell:
     """Run a cell. A seed sets the order of the batches, and the history counts batches."""
     start = setup.start(setup.STREAM, loss, data[0].shape[1])
     batches = np.arange(CHECKS + 1) * BATCHES_PER_CHECK
@@ -45,7 +46,14 @@ def run(data: Any, loss: str, method: str, seeds: int) -> cells.Cell:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _solve(method: str, loss: Any, start: Any, data: Any, order: Any, varied: Any) -> Any:
+def _solve(
+    method: str,
+    loss: jax.Array,
+    start: jax.Array,
+    data: Batch,
+    order: jax.Array,
+    varied: dict[str, jax.Array],
+) -> tuple[jax.Array, jax.Array]:
     """For each lane, the held-out loss and gradient norm at the start and at each check."""
     loss_fn = lambda params, batch: cells.loss_at(loss, params, batch)
     size = setup.BATCH_SIZE
@@ -56,14 +64,14 @@ def _solve(method: str, loss: Any, start: Any, data: Any, order: Any, varied: An
             refresh_period=REFRESH_PERIOD, refresh_batches=REFRESH_BATCHES, **setting
         )
 
-        def step(carry: Any, index: jax.Array) -> tuple[Any, None]:
+        def step(carry: Carry, index: jax.Array) -> tuple[Carry, None]:
             params, state = carry
             batch = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index * size, size), data)
             grads, extra = sq.prepare_step(loss_fn, params, batch)
             updates, state = opt.update(grads, state, params, **extra)
             return (optax.apply_updates(params, updates), state), None
 
-        def stretch(carry: Any, indices: jax.Array) -> tuple[Any, jax.Array]:
+        def stretch(carry: Carry, indices: jax.Array) -> tuple[Carry, jax.Array]:
             params, state = lax.scan(step, carry, indices)[0]
             return (params, state), sq.eval_params(state, params)
 

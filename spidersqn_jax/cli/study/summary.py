@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -43,7 +42,7 @@ def as_markdown(study: Study, missing: list[str]) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def as_json(study: Study) -> dict[str, Any]:
+def as_json(study: Study) -> dict[str, object]:
     """The figures of `as_markdown`, unrounded."""
     results = [
         {

@@ -6,7 +6,7 @@ estimate in inverse proportion to their variances. So once the steps are short n
 forgotten, and the estimate tends to the gradient of the mean loss on all the batches so far.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -101,7 +101,7 @@ def online_auto(memory_size: int) -> optax.GradientTransformationExtraArgs:
         *,
         value_fn: ValueFn | None = None,
         value: jax.Array | None = None,
-        **extra_args: Any,
+        **extra_args: object,
     ) -> tuple[Tree, OnlineAutoState]:
         arguments.require("online_auto_spider_sqn", params=params, value_fn=value_fn)
         assert value_fn is not None

@@ -1,6 +1,6 @@
 """`auto_spider_sqn`, put together from its parts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ class AutoState(NamedTuple):
     model: model.Model
     refresh_rule: refresh_rule.RefreshRuleState
     safeguard: safeguard.SafeguardState
-    memory: Any  # a CurvatureMemory; None while the other parts pass through a branch
+    memory: Tree  # a CurvatureMemory; None while the other parts pass through a branch
 
 
 class _Lesson(NamedTuple):
@@ -60,7 +60,7 @@ def auto(memory_size: int) -> optax.GradientTransformationExtraArgs:
         full_value_fn: ValueFn | None = None,
         batch_fraction: ArrayLike = BATCH_FRACTION,
         cue: Cue | None = None,
-        **extra_args: Any,
+        **extra_args: object,
     ) -> tuple[Tree, AutoState]:
         arguments.require(
             "auto_spider_sqn", params=params, value_fn=value_fn, full_value_fn=full_value_fn

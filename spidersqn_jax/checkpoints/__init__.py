@@ -1,0 +1,1 @@
+"""Saving and resuming a run: the store, what identifies a run, and older formats."""

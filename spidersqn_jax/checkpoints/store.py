@@ -1,0 +1,222 @@
+"""A folder of checkpoints that belongs to one run. Orbax writes the arrays.
+
+The folder holds `spidersqn.json` (the format, the run's identity, and each array's dtype and
+shape) and numbered Orbax checkpoints, each a flat dict of arrays named by their path in the tree.
+"""
+
+import json
+import math
+import os
+import time
+from pathlib import Path
+from typing import Any, NoReturn, Self, TypeAlias
+from urllib.parse import quote
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spidersqn_jax.checkpoints import migrations
+from spidersqn_jax.checkpoints.identity import Identity, Json, as_json, difference, software
+from spidersqn_jax.checkpoints.migrations import FORMAT
+from spidersqn_jax.data import meshes
+from spidersqn_jax.data.meshes import is_key, is_spread
+from spidersqn_jax.extras import require
+from spidersqn_jax.transforms.vectors import Tree
+
+Leaf: TypeAlias = jax.Array | np.ndarray
+Manager: TypeAlias = Any  # Orbax's, which is optional
+
+MANIFEST = "spidersqn.json"
+KEPT = 2
+# A run works this many times as long as its last save took before it saves again.
+WORK_PER_SAVE = 20
+
+
+class Checkpoints:
+    """A context manager that saves and restores one run's tree of arrays.
+
+    Args:
+        folder: A folder that is missing, empty, or was written by a run with this identity.
+        identity: What tells this run from others.
+
+    Raises:
+        ValueError: If the folder holds anything else. It is then left as it was.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], identity: Identity) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a folder, but got {folder!r}.")
+        if folder == "" or "://" in str(folder):
+            raise ValueError(f"checkpoint must be a local or mounted folder, but got {folder!r}.")
+        self._orbax = require("orbax.checkpoint", "checkpoint")
+        self._folder = Path(folder).expanduser().resolve()
+        self._identity = identity
+        self.format = FORMAT  # that the folder had when it was opened
+        self._recorded = False  # whether the manifest is the one that this run would write
+        self._arrays = self._read_manifest()
+        self._manager: Manager = None
+        self._next_save = -math.inf
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._manager is not None:
+            self._manager.close()
+
+    def due(self) -> bool:
+        """Whether to save now. All processes must ask together, and get the first one's answer."""
+        due = time.monotonic() >= self._next_save
+        return (
+            bool(meshes.from_all_processes(np.array([due]))[0]) if jax.process_count() > 1 else due
+        )
+
+    def save(self, tree: Tree) -> None:
+        """Add a checkpoint, which appears whole or not at all, and drop all but the last two."""
+        leaves = _named(jax.block_until_ready(tree))
+        started = time.monotonic()
+        self._check_layout(leaves)
+        if not self._recorded:
+            self._write_manifest(_layout(leaves))
+        manager = self._open()
+        # Orbax takes no empty arrays, and the manifest says all there is to say about them.
+        stored = {name: _storable(x) for name, x in leaves.items() if math.prod(np.shape(x))}
+        manager.save((manager.latest_step() or 0) + 1, args=self._orbax.args.PyTreeSave(stored))
+        now = time.monotonic()
+        self._next_save = now + WORK_PER_SAVE * (now - started)
+
+    def restore(self, like: Tree) -> Tree | None:
+        """The last checkpoint, with the structure and sharding of `like`; None if there is none."""
+        if self._arrays is None:
+            return None
+        leaves = _named(like)
+        self._check_layout(leaves)
+        step = self._open().latest_step()
+        if step is None:
+            return None
+        try:
+            folder = self._manager.directory / str(step) / "default"
+            held = self._orbax.PyTreeCheckpointHandler().metadata(folder).keys()
+            wanted = lambda name: name in held or not migrations.may_lack(name)
+            how = {name: self._how(x) for name, x in leaves.items() if x.size and wanted(name)}
+            stored = self._manager.restore(step, args=self._orbax.args.PyTreeRestore(how, how))
+        except Exception as error:  # Orbax and TensorStore raise many kinds, Exception included
+            raise ValueError(
+                f"The checkpoint {self._folder / str(step)} cannot be read ({error}). If it is "
+                "damaged, move it away, and the run resumes from the one before."
+            ) from error
+        restored = [_revive(stored.get(name), x) for name, x in leaves.items()]
+        return jax.tree.unflatten(jax.tree.structure(like), restored)
+
+    def _how(self, like: Leaf) -> object:
+        if isinstance(like, jax.Array) and is_spread(like):
+            return self._orbax.ArrayRestoreArgs(sharding=like.sharding)
+        return self._orbax.RestoreArgs(restore_type=np.ndarray)
+
+    def _open(self) -> Manager:
+        """Orbax's manager. It tidies the folder, so it is opened only after every check."""
+        if self._manager is None:
+            options = self._orbax.CheckpointManagerOptions(
+                max_to_keep=KEPT, cleanup_tmp_directories=True, enable_async_checkpointing=False
+            )
+            self._manager = self._orbax.CheckpointManager(self._folder, options=options)
+        return self._manager
+
+    def _read_manifest(self) -> dict[str, str] | None:
+        """Check whose folder this is, and return its arrays' layout, or None for a new folder."""
+        if not self._folder.exists():
+            return None
+        if not self._folder.is_dir():
+            self.refuse("it is a file, not a folder")
+        names = sorted(x.name for x in self._folder.iterdir() if not x.name.startswith("."))
+        if not names:
+            return None
+        if MANIFEST not in names:
+            self.refuse(f"it holds other files, such as {names[0]}, and no {MANIFEST}")
+        try:
+            manifest = json.loads((self._folder / MANIFEST).read_text("utf-8"))
+            newer = manifest["format"] > FORMAT
+            facts, arrays = ({} if newer else dict(manifest[k]) for k in ("identity", "arrays"))
+        except (ValueError, KeyError, TypeError) as error:
+            self.refuse(f"its {MANIFEST} is damaged ({error!r})")
+        if newer:
+            self.refuse(
+                f"it has the newer format {manifest['format']}, and this release reads formats up "
+                f"to {FORMAT}, so upgrade spidersqn-jax to resume it"
+            )
+        self.format = manifest["format"]
+        self._check_identity(facts, manifest.get("traces", {}))
+        return arrays
+
+    def _check_identity(self, facts: Json, traces: Json) -> None:
+        ours, hint = self._identity.facts, ""
+        if self.format == 1:
+            ours = migrations.facts_of_format_1(self._identity, facts)
+            hint = " (in format 1, another number of devices changes this too)"
+        change = difference(facts, as_json(ours))
+        if change is None and software() in traces:
+            change = difference(traces[software()], as_json(self._identity.traces))
+        if change:
+            self.refuse(f"it is from a run with another model, method or data: {change}{hint}")
+
+    def _write_manifest(self, arrays: dict[str, str]) -> None:
+        self._folder.mkdir(parents=True, exist_ok=True)
+        if jax.process_index() == 0:
+            facts, traces = self._identity.facts, {software(): self._identity.traces}
+            manifest = {"format": FORMAT, "identity": facts, "traces": traces, "arrays": arrays}
+            draft = self._folder / f".{MANIFEST}"
+            with draft.open("w", encoding="utf-8") as file:
+                print(json.dumps(manifest, indent=1), file=file, flush=True)
+                os.fsync(file.fileno())
+            draft.replace(self._folder / MANIFEST)
+        self._arrays, self._recorded = arrays, True
+
+    def _check_layout(self, leaves: dict[str, Leaf]) -> None:
+        if self._arrays is None:
+            return
+        ours = _layout(leaves)
+        later = {name: layout for name, layout in ours.items() if migrations.may_lack(name)}
+        if change := difference(later | self._arrays, ours):
+            self.refuse(f"it is from another model or method: {change}")
+
+    def refuse(self, reason: str) -> NoReturn:
+        raise ValueError(
+            f"Cannot use the checkpoint folder {self._folder}: {reason}. Nothing in it was "
+            "changed. To start afresh, name a new folder."
+        )
+
+
+def _named(tree: Tree) -> dict[str, Leaf]:
+    """The leaves by paths such as `state.0.memory.rho`, escaped so that no two are alike."""
+
+    def part(key: object) -> str:
+        return quote(jax.tree_util.keystr((key,), simple=True), safe="").replace(".", "%2E")
+
+    return {
+        ".".join(map(part, path)) or "value": leaf if hasattr(leaf, "dtype") else jnp.asarray(leaf)
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def _layout(leaves: dict[str, Leaf]) -> dict[str, str]:
+    return {name: f"{x.dtype}{list(x.shape)}" for name, x in leaves.items()}
+
+
+def _storable(x: Leaf) -> Leaf:
+    x = meshes.without_keys(x)
+    return x if is_spread(x) else np.asarray(x)
+
+
+def _revive(stored: Leaf | None, like: Leaf) -> Leaf:
+    """A stored array in the form of `like`, which also stands in for one that was not stored."""
+    if stored is None:
+        return like if like.size else jnp.zeros(like.shape, like.dtype)
+    if isinstance(like, np.ndarray | np.generic):
+        return np.asarray(stored)
+    if is_key(like):
+        stored = jax.random.wrap_key_data(
+            jnp.asarray(stored), impl=jax.random.key_impl(jnp.zeros((), like.dtype))
+        )
+    placed = is_spread(like) or getattr(like, "committed", False)
+    return jax.device_put(stored, like.sharding if placed else None)

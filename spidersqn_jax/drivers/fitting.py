@@ -1,0 +1,164 @@
+"""A run of `minimize`, as the programs that it compiles and as a job of the host's loop."""
+
+import dataclasses
+import functools
+import time
+
+import jax
+import numpy as np
+import optax
+
+from spidersqn_jax.checkpoints.store import Checkpoints
+from spidersqn_jax.data import meshes
+from spidersqn_jax.drivers import loop, progress
+from spidersqn_jax.drivers.compiling import program
+from spidersqn_jax.drivers.host_loop import Check
+from spidersqn_jax.drivers.loop import Quota, Run, Task
+from spidersqn_jax.drivers.problem import objective
+from spidersqn_jax.drivers.results import History, Result, Status
+from spidersqn_jax.drivers.stopping import RUNNING
+from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.vectors import Tree
+
+# The compiled loop returns to Python after about this many seconds of steps, or of checks.
+SLICE_SECONDS = 0.2
+
+
+class Programs:
+    """The compiled programs for one kind of task. They are freed with this object."""
+
+    def __init__(self) -> None:
+        self.prepare, self.start = program(_prepare), program(loop.start)
+        self.advance, self.measure = program(_advance), program(_measure)
+        self.solve = jax.jit(lambda *args: _solve(*args))
+        self.quota = Quota(1, 1)  # what fitted a slice the last time
+
+
+def programs_for(task: Task) -> Programs:
+    return _programs(jax.tree.structure(task))
+
+
+@functools.lru_cache(maxsize=16)
+def _programs(kind: object) -> Programs:
+    return Programs()
+
+
+def solve(task: Task, params: optax.Params, state: optax.OptState | None) -> Result:
+    """The whole run in one program, as `jit` and `vmap` need it."""
+    # A program that reads a host array must keep it alive, so that one is the caller's to keep.
+    programs = Programs() if task.objective.rows.on_host else programs_for(task)
+    return programs.solve(task, params, state)
+
+
+def _prepare(task: Task, params: optax.Params) -> Tree:
+    totals = lambda task, params: task.objective.with_totals(params).totals
+    return meshes.with_auto_axes(totals, task, params)
+
+
+def _with_totals(task: Task, totals: Tree) -> Task:
+    return dataclasses.replace(task, objective=dataclasses.replace(task.objective, totals=totals))
+
+
+def _solve(task: Task, params: optax.Params, state: optax.OptState | None) -> Result:
+    task = _with_totals(task, _prepare(task, params))
+    return loop.finish(task, loop.advance(task, loop.start(task, params, state))[0])
+
+
+def _advance(task: Task, run: Run, quota: Quota) -> tuple[Run, optax.Params, jax.Array]:
+    run, checked = loop.advance(task, run, quota)
+    return run, checked, loop.passes(task, run.full_passes, run.position)
+
+
+def _measure(task: Task, params: optax.Params) -> tuple[jax.Array, jax.Array]:
+    def measure(task: Task, params: optax.Params) -> tuple[jax.Array, jax.Array]:
+        value, grad = task.objective.value_and_grad(params)
+        return value, vectors.norm(grad)
+
+    return meshes.with_auto_axes(measure, task, params)
+
+
+class Fit:
+    """A `host_loop.Job`. Its run is never donated, so an interrupt always finds a whole one."""
+
+    def __init__(
+        self, task: Task, params: optax.Params, state: optax.OptState | None, watched: bool
+    ) -> None:
+        self._programs, self._watched = programs_for(task), watched
+        self._home = meshes.home((task, params, state))
+        placed = meshes.settle(task.objective, self._home)
+        self.task = dataclasses.replace(task, objective=placed)
+        if placed.setup_passes:
+            self.task = _with_totals(self.task, self._programs.prepare(self.task, params))
+        self.begin(params, state)
+
+    def begin(self, params: optax.Params, state: optax.OptState | None) -> None:
+        if state is None and any(map(meshes.is_spread, jax.tree.leaves(params))):
+            state = self.task.solver.optimizer.init(params)  # under jit it would be replicated
+        self.run = self._programs.start(self.task, params, state)
+        if self._home:
+            self.run = meshes.settle(self.run, self._home)
+        self.saved: Run | None = None
+        self._checked: optax.Params | None = None
+        self._passes: jax.Array | None = None
+
+    def measure(self, params: optax.Params) -> tuple[jax.Array, jax.Array]:
+        """The loss and its gradient norm on all the data."""
+        return self._programs.measure(self.task, params)
+
+    def snapshot(self) -> Tree:
+        return {"run": self.run, "goal": np.array(self.task.goal, np.float32)}
+
+    @property
+    def shared(self) -> bool:
+        return meshes.spans_processes(self.run.status)
+
+    def advance(self) -> bool:
+        old, quota = self.run, self._programs.quota
+        started = time.perf_counter()
+        asked = quota._replace(checks=1) if self._watched else quota
+        run, checked, passes = self._programs.advance(self.task, old, asked)
+        status = int(run.status)
+        seconds = time.perf_counter() - started
+        if self._home:  # another layout would compile the loop again
+            run = jax.device_put(run, jax.tree.map(lambda x: x.sharding, old))
+        done = Quota(
+            int(run.position.steps) - int(old.position.steps), int(run.checks) - int(old.checks)
+        )
+        self.run, self._checked, self._passes = run, checked if done.checks else None, passes
+        if self.shared:  # all must return at the same step
+            seconds = meshes.from_all_processes(np.array([seconds], np.float32)).max()
+        fits = lambda count: int(np.clip(count * SLICE_SECONDS / seconds, 1, 2**30))
+        self._programs.quota = Quota(
+            *(fits(n) if n else q for n, q in zip(done, quota, strict=True))
+        )
+        if status == Status.NOT_A_MEAN:
+            raise objective.refusal(self.task.objective)
+        return status == RUNNING
+
+    def report(self) -> None:
+        passes, *rest = self._history()[-1]
+        progress.report(passes, self.task.goal.max_passes, *rest)
+
+    def new_check(self) -> Check | None:
+        if self._checked is None:
+            return None
+        passes, value, grad_norm = self._history()[-1].tolist()
+        return Check(self._checked, value, grad_norm, passes)
+
+    def save(self, store: Checkpoints) -> None:
+        where = lambda run: (int(run.position.steps), int(run.checks))
+        if self.saved is None or where(self.saved) != where(self.run):
+            store.save(self.snapshot())
+            self.saved = self.run
+
+    def result(self, stopped: bool) -> Result | None:
+        run, code = self.run, int(self.run.status)
+        if self._passes is None or code == Status.NOT_A_MEAN:
+            return None
+        status = Status.STOPPED if code == RUNNING else Status(code)
+        params, value, grad_norm = run.best
+        history = History(*self._history().T.copy())
+        return Result(params, value, grad_norm, self._passes, status, history, run.position.state)
+
+    def _history(self) -> np.ndarray:
+        return np.asarray(self.run.history)[: int(self.run.checks)]

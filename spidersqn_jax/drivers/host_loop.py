@@ -1,0 +1,94 @@
+"""The one loop in Python, for both drivers: progress, the callback, checkpoints and Ctrl-C."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Protocol
+
+import jax
+import numpy as np
+import optax
+
+from spidersqn_jax.checkpoints.store import Checkpoints
+from spidersqn_jax.data import meshes
+from spidersqn_jax.drivers import progress as progress_bar
+from spidersqn_jax.drivers.results import Result
+
+
+@dataclasses.dataclass(frozen=True)
+class Check:
+    """What a callback is shown. `batches` counts those of a stream."""
+
+    params: optax.Params
+    value: float
+    grad_norm: float
+    passes: float
+    batches: int | None = None
+
+
+Callback = Callable[[Check], object]
+
+
+class Job(Protocol):
+    """A run, as the host holds it."""
+
+    @property
+    def shared(self) -> bool:
+        """Whether several processes run it together."""
+
+    def advance(self) -> bool:
+        """Go on for a moment, and no further than a check that is watched. False at the end."""
+
+    def report(self) -> None:
+        """Move the progress bar."""
+
+    def new_check(self) -> Check | None:
+        """The check that the last advance made, if any."""
+
+    def save(self, store: Checkpoints) -> None:
+        """Save what is new."""
+
+    def result(self, stopped: bool) -> Result | None:
+        """The result so far, if there is one yet."""
+
+
+def drive(job: Job, callback: Callback | None, progress: bool, store: Checkpoints | None) -> Result:
+    """Run `job` to its end. An exception goes on its way with the result so far attached."""
+    try:
+        going, stopped = True, False
+        while going and not stopped:
+            going = job.advance()
+            if progress:
+                job.report()
+            if callback is not None and (at := job.new_check()):
+                stopped = _agreed(job, bool(callback(at))) and going
+            if store and (stopped or not going or store.due()):
+                job.save(store)
+        result = job.result(stopped)
+        assert result is not None
+        return result
+    except (Exception, KeyboardInterrupt) as error:
+        _rescue(job, store, error)
+        raise
+    finally:
+        if progress:
+            progress_bar.close()
+
+
+def _agreed(job: Job, stop: bool) -> bool:
+    """Whether any process wants to stop. One that stopped alone would leave the rest waiting."""
+    return bool(meshes.from_all_processes(np.array([stop])).any()) if job.shared else stop
+
+
+def _rescue(job: Job, store: Checkpoints | None, error: BaseException) -> None:
+    try:
+        if (result := job.result(stopped=False)) is None:
+            return
+        vars(error)["result"] = result
+        error.add_note(
+            "The result so far is this exception's attribute `result`; at a prompt, "
+            "sys.last_value.result."
+        )
+        if store and jax.process_count() == 1:  # the others may not have come here
+            job.save(store)
+    except Exception as second:  # the first error is the one to raise
+        error.add_note(f"Keeping the progress so far failed too: {second!r}")

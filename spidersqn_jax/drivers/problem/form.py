@@ -1,0 +1,123 @@
+"""How a loss will be evaluated: in chunks where its graph shows that to be exact, else whole."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+from spidersqn_jax.data.rows import Rows
+from spidersqn_jax.drivers.problem import graph, split
+from spidersqn_jax.drivers.problem.graph import Graph, Values
+from spidersqn_jax.drivers.problem.loss import Recent
+from spidersqn_jax.drivers.problem.rowwise import NotAMean, Unreadable
+from spidersqn_jax.drivers.problem.split import Split
+
+# A loss is evaluated whole only if that makes no array larger than this, for each device, or than
+# one that the devices hold anyway.
+WHOLE_BYTES = 2**30
+
+Tracer = Callable[[int], tuple[Graph, Values]]
+Constants = dict[int, Values]  # by the rows of the graph that reads them
+
+
+@dataclasses.dataclass(frozen=True)
+class Sizes:
+    """The rows that are wanted in a batch and in a chunk."""
+
+    batch: int
+    chunk: int
+    keep_batch: bool  # even if the loss is no mean, so that a batch gives no estimate of it
+    keep_chunk: bool  # even if the loss may be no mean, and would fit in memory whole
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """All that a compiled program needs to know of the loss."""
+
+    graphs: tuple[tuple[int, Graph], ...]  # for each number of rows that it is shown
+    batch_size: int
+    chunk_size: int
+    split: Split | None = None  # without one, a batch or chunk gets the loss as it was written
+    doubt: str | None = None  # why the mean over chunks may not be the loss, if it may not
+    refused: bool = False  # it surely is not
+
+    def graph(self, rows: int) -> Graph:
+        return dict(self.graphs)[rows]
+
+
+_splits: Recent[Form] = Recent(32)
+
+
+def choose(trace: Tracer, rows: Rows, sizes: Sizes, param_leaves: int) -> tuple[Form, Constants]:
+    """The form of the loss that `trace(rows)` gives, and its constants."""
+    count = rows.count
+    whole, constants = trace(count)
+    key = whole, sizes, rows.shards, param_leaves
+    if known := _splits.get(key):
+        return known, {count: constants}
+    shown = sorted({sizes.batch, *chunk_sizes(rows, sizes.chunk)} - {count})
+    try:
+        parts = {size: trace(size)[0] for size in shown}
+    except Exception:  # it works on all the rows, and may read an array that is as long as they
+        return Form(((count, whole),), count, count), {count: constants}
+    try:
+        found = [split.find(whole, parts[size], (count, size), param_leaves) for size in shown]
+    except (NotAMean, Unreadable) as obstacle:
+        return _without_split(trace, rows, sizes, (whole, constants), obstacle)
+    form = Form(((count, whole), *parts.items()), sizes.batch, sizes.chunk, next(iter(found), None))
+    if not whole.holds_code:
+        _splits.put(key, form)
+    return form, {count: constants}
+
+
+def partition(rows: Rows, chunk_size: int) -> tuple[int, int, int]:
+    """For each shard: how many equal chunks, their rows, and the rows of a last one."""
+    size = chunk_size // rows.shards
+    chunks, rest = divmod(rows.per_shard, size)
+    # JAX traces a lone row in other ways than several.
+    return (chunks - 1, size, size + 1) if rest * rows.shards == 1 else (chunks, size, rest)
+
+
+def chunk_sizes(rows: Rows, chunk_size: int) -> set[int]:
+    chunks, size, rest = partition(rows, chunk_size)
+    return {size * rows.shards if chunks else 0, rest * rows.shards} - {0}
+
+
+def cross_size(rows: Rows, chunk_size: int) -> int:
+    """The chunks of a second partition, with which a doubt is tested."""
+    return rows.round_up(-(-chunk_size // 2))
+
+
+def _without_split(
+    trace: Tracer, rows: Rows, sizes: Sizes, whole: tuple[Graph, Values], obstacle: Exception
+) -> tuple[Form, Constants]:
+    count, surely = rows.count, isinstance(obstacle, NotAMean)
+    batch = count if surely and not sizes.keep_batch else sizes.batch
+    spare_memory = sizes.keep_chunk and not surely
+    chunked = sizes.chunk < count and (spare_memory or not _fits(whole[0], rows))
+    if not chunked:
+        traces = {size: whole if size == count else trace(size) for size in {count, batch}}
+        form = Form((), batch, count)
+    else:
+        shown = chunk_sizes(rows, sizes.chunk) | chunk_sizes(rows, cross_size(rows, sizes.chunk))
+        traces = {count: whole} | {size: trace(size) for size in {sizes.batch, *shown} - {count}}
+        form = Form((), sizes.batch, sizes.chunk, None, str(obstacle), surely)
+    graphs = tuple((size, traces[size][0]) for size in sorted(traces))
+    constants = {size: values for size, (_, values) in traces.items()}
+    return dataclasses.replace(form, graphs=graphs), constants
+
+
+def _fits(whole: Graph, rows: Rows) -> bool:
+    size = lambda t: math.prod(t.shape) * t.dtype.itemsize
+
+    def largest(of: Graph) -> int:
+        inner = (
+            # A scan keeps what its body makes, at each of its steps, for the backward pass.
+            node.params.get("length", 1) * largest(graph.flatten(jaxpr)[0])
+            for node in of.nodes
+            for jaxpr in graph.inner_jaxprs(node.params)
+        )
+        made = [of.types[slot] for node in of.nodes for slot in node.outputs]
+        return max((*map(size, made), *inner), default=0)
+
+    read = max(size(whole.types[slot]) for slot in whole.inputs)
+    return max(read, largest(whole)) <= max(0 if rows.on_host else read, WHOLE_BYTES * rows.shards)

@@ -1,0 +1,186 @@
+"""The user's loss with its args: how to call it, and what it computes now."""
+
+import collections
+import contextlib
+import dataclasses
+import enum
+import inspect
+import threading
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from spidersqn_jax.data import arrays, host, meshes, sparse
+from spidersqn_jax.data.rows import Batch
+from spidersqn_jax.drivers.problem import graph
+from spidersqn_jax.drivers.problem.graph import Graph, Values
+from spidersqn_jax.drivers.problem.snapshot import MAX_BYTES, snapshot
+from spidersqn_jax.transforms import gradients, vectors
+from spidersqn_jax.transforms.vectors import Tree
+
+LossFn = Callable[..., chex.Numeric]
+T = TypeVar("T")
+
+FORMS = (
+    "The loss must be loss_fn(params, batch, *args), or loss_fn(params, batch, key, *args) if it "
+    "needs random numbers. Unpack the batch inside it, as in `x, y = batch`, and pass other values "
+    "as args=(...)."
+)
+
+
+class Recent(Generic[T]):
+    """The values of the last few keys that were used."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._lock = size, threading.Lock()
+        self._items: collections.OrderedDict[Hashable, T] = collections.OrderedDict()
+
+    def get(self, key: Hashable) -> T | None:
+        with self._lock:
+            if key in self._items:
+                self._items.move_to_end(key)
+            return self._items.get(key)
+
+    def put(self, key: Hashable, value: T) -> None:
+        with self._lock:
+            self._items[key] = value
+            if len(self._items) > self._size:
+                self._items.popitem(last=False)
+
+
+class _Trace(NamedTuple):
+    graph: Graph
+    constants: Values  # copies, on the host
+    owner: (
+        Callable[[], LossFn | None] | None
+    )  # a weak reference, if the graph holds this loss's code
+
+
+_traces: Recent[_Trace] = Recent(64)
+
+
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    """`loss_fn` and `args`, of which numbers and arrays are traced and the rest is fixed."""
+
+    fn: LossFn
+    takes_key: bool
+    structure: chex.PyTreeDef
+    fixed: list[object]  # the leaves of args, with None for those in `arrays`
+    arrays: list[Tree]
+
+    def __call__(
+        self, params: optax.Params, batch: Batch, key: chex.PRNGKey | None, arrays: list[Tree]
+    ) -> jax.Array:
+        rest = iter(arrays)
+        args = self.structure.unflatten([next(rest) if x is None else x for x in self.fixed])
+        try:
+            # Differences of gradients need every digit, which GPUs and TPUs drop by default.
+            with jax.default_matmul_precision("highest"):
+                value = self.fn(params, batch, *([key] if self.takes_key else []), *args)
+        except Exception as error:
+            if self.takes_key and not _names_a_key(name := _positional(self.fn)[2].name):
+                raise TypeError(
+                    f"loss_fn failed ({error}). Its third argument, {name}, was given a random "
+                    f"key. {FORMS}"
+                ) from error
+            if self.arrays and isinstance(error, jax.errors.JAXTypeError):
+                error.add_note("Numbers in args are traced. Close over one that sets a shape.")
+            raise
+        gradients.check_scalar(value)
+        return jnp.asarray(value)
+
+    def trace(
+        self, params: optax.Params, batch: Batch, key: chex.PRNGKey, mesh: jax.sharding.AbstractMesh
+    ) -> tuple[Graph, Values]:
+        """The graph of `self(params, batch, key, self.arrays)` as it is now, and its constants."""
+        shapes = shapes_of((params, batch, key, self.arrays))
+        context = mesh, self.structure, repr(jax.config.values)
+        now = lambda: snapshot((self.fn, self.fixed, self.structure.unflatten(self.fixed), shapes))
+        known = _traces.get((before := now(), context))
+        if known and (known.owner is None or known.owner() is self.fn):
+            return known.graph, known.constants
+        with jax.sharding.use_abstract_mesh(mesh):
+            traced, constants = graph.trace(self, *shapes)
+        # Taken again, since a call may leave its mark, as on a counter or a lazy attribute.
+        if before and _are_small(constants) and (after := now()):
+            with contextlib.suppress(TypeError):  # not every object takes a weak reference
+                owner = weakref.ref(self.fn) if traced.holds_code else None
+                _traces.put(
+                    (after, context), _Trace(traced, jax.tree.map(np.array, constants), owner)
+                )
+        return traced, constants
+
+
+def bind(loss_fn: LossFn, args: Sequence[object], params: optax.Params) -> Loss:
+    """Check that `loss_fn` can be called with `args`."""
+    if not callable(loss_fn):
+        raise TypeError(f"loss_fn must be a function loss_fn(params, batch), not {loss_fn!r}.")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, such as args=(0.1,), but got {args!r}.")
+    paths, structure = jax.tree.flatten_with_path(tuple(args), is_leaf=sparse.is_sparse)
+    traced = [_as_array(x, f"args{jax.tree_util.keystr(path)}", params) for path, x in paths]
+    fixed = [x if array is None else None for (_, x), array in zip(paths, traced, strict=True)]
+    present = [x for x in traced if x is not None]
+    return Loss(loss_fn, _takes_key(loss_fn, len(args)), structure, fixed, present)
+
+
+def shapes_of(tree: Tree) -> Tree:
+    dtype = lambda x: jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, dtype(x)), tree)
+
+
+def _as_array(x: Tree, name: str, params: optax.Params) -> Tree:
+    """A leaf of args in one type for all its values, or None if it is not to be traced."""
+    if isinstance(x, jax.Array):
+        return jnp.asarray(x, x.dtype) if getattr(x, "weak_type", False) else x
+    if sparse.is_sparse(x):
+        return sparse.as_rows(x, name) if hasattr(x, "tocsr") else x
+    if isinstance(x, float):
+        return arrays.narrowed(np.array(x), vectors.scalar_dtype(params), name)
+    if isinstance(x, bool | np.bool_ | enum.Enum):  # flags, which Python code branches on
+        return None
+    numeric = isinstance(x, int | complex) or hasattr(x, "__array__") or host.stays_on_host(x)
+    return arrays.checked(x, name) if numeric and not isinstance(x, str | type) else None
+
+
+def _takes_key(loss_fn: LossFn, extra: int) -> bool:
+    """Whether a third argument with no default is left for the key, besides `extra` args."""
+    try:
+        signature = inspect.signature(loss_fn)
+    except ValueError:
+        return False
+
+    def accepts(count: int) -> bool:
+        try:
+            signature.bind(*range(count))
+        except TypeError:
+            return False
+        return True
+
+    third = [p.name for p in _positional(loss_fn)[2:3] if p.default is p.empty]
+    with_key, without = bool(third) and accepts(3 + extra), accepts(2 + extra)
+    if not (with_key or without):
+        raise TypeError(f"loss_fn takes {signature}, and args has {extra} values. {FORMS}")
+    return with_key and (not without or _names_a_key(third[0]))
+
+
+def _positional(fn: LossFn) -> list[inspect.Parameter]:
+    parameters = inspect.signature(fn).parameters.values()
+    return [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+
+
+def _names_a_key(name: str) -> bool:
+    return "key" in name.lower() or "rng" in name.lower()
+
+
+def _are_small(constants: Values) -> bool:
+    """Whether copies of these can be kept on the host, without keeping anyone's data alive."""
+    odd = lambda x: isinstance(x, jax.core.Tracer) or meshes.is_key(x) or meshes.is_spread(x)
+    return not any(map(odd, constants)) and sum(x.nbytes for x in constants) <= MAX_BYTES

@@ -1,0 +1,182 @@
+"""The objective `loss_fn(params, data)`: estimated on a batch, and exactly on all the rows."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Self
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+
+from spidersqn_jax.data import meshes
+from spidersqn_jax.data.rows import Batch, Rows
+from spidersqn_jax.drivers.problem import form, split
+from spidersqn_jax.drivers.problem.form import Form
+from spidersqn_jax.drivers.problem.graph import Values
+from spidersqn_jax.drivers.problem.loss import Loss
+from spidersqn_jax.transforms import arguments, gradients, vectors
+from spidersqn_jax.transforms.gradients import ValueFn
+from spidersqn_jax.transforms.vectors import Tree
+
+# Two partitions of the rows give a mean that differs by fewer roundings than this.
+CROSS_ROUNDINGS = 100
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """Its arrays are the inputs of a compiled program, which depends on the rest."""
+
+    rows: Rows
+    key: chex.PRNGKey
+    args: list[Tree]
+    constants: form.Constants
+    totals: Values  # see `split`; empty until `with_totals`
+    form: Form = dataclasses.field(metadata={"static": True})
+    # From the point that the optimizer steps to the params that the loss takes.
+    unpack: Callable[[Tree], optax.Params] | None = dataclasses.field(
+        default=None, metadata={"static": True}
+    )
+    takes_key: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def setup_passes(self) -> int:
+        return self.form.split.rounds if self.form.split else 0
+
+    @property
+    def needs_cross_check(self) -> bool:
+        """Random numbers differ between two partitions, so a loss with a key cannot have one."""
+        return self.form.doubt is not None and not self.takes_key
+
+    def with_totals(self, params: optax.Params) -> Self:
+        """Ready for use, after `setup_passes` passes over the data."""
+        if not (found := self.form.split) or not found.totals:
+            return self
+        whole = self.form.graph(self.rows.count)
+        nodes = [whole.nodes[index] for index in found.totals]
+        types = [whole.types[node.outputs[0]] for node in nodes]
+        ready = dataclasses.replace(self, totals=[jnp.ones(t.shape, t.dtype) for t in types])
+        chunks, size, rest = form.partition(self.rows, self.form.chunk_size)
+        for _ in range(found.rounds):
+
+            def of_chunk(index: chex.Numeric, length: int) -> Values:
+                batch = self.rows.chunk(index * size, length)
+                return ready._evaluate(params, batch, length * self.rows.shards, index)[1]
+
+            if size == self.rows.per_shard:
+                totals = of_chunk(0, size)
+            else:
+                parts = [lax.map(lambda i: of_chunk(i, size), jnp.arange(chunks))] if chunks else []
+                parts += [[x[None] for x in of_chunk(chunks, rest)]] if rest else []
+                totals = [
+                    split.COMBINE[node.name](jnp.concatenate(stack), axis=0).astype(t.dtype)
+                    for node, t, *stack in zip(nodes, types, *parts, strict=True)
+                ]
+            ready = dataclasses.replace(self, totals=totals)
+        return ready
+
+    def on_batch(self, params: Tree, batch: Batch, index: chex.Numeric) -> ValueFn:
+        """The estimate from `batch` as a function of the params, with the key of this `index`."""
+        value_fn = lambda point: self._evaluate(point, batch, self.form.batch_size, index)[0]
+        return gradients.unmasked(value_fn, params)
+
+    def value_and_grad(self, params: Tree) -> tuple[jax.Array, Tree]:
+        """On all the rows, holding one chunk's activations at a time."""
+        return self._mean(
+            lambda fn: gradients.value_and_grad(fn, params, params),
+            (vectors.scalar(0, params), vectors.zeros(params)),
+            self.form.chunk_size,
+        )
+
+    def passes_cross_check(self, params: Tree, value: jax.Array, scale: jax.Array) -> jax.Array:
+        """Whether smaller chunks of far-apart rows give `value` too, as they do for a mean."""
+        size = form.cross_size(self.rows, self.form.chunk_size)
+        evaluate = lambda fn: vectors.scalar(fn(params), params)
+        other = self._mean(evaluate, vectors.scalar(0, params), size, strided=True)
+        whole = self.form.graph(self.rows.count)
+        eps = max(jnp.finfo(x.dtype).eps for x in (value, whole.types[whole.outputs[0]]))
+        return jnp.abs(other - value) <= CROSS_ROUNDINGS * eps * jnp.fmax(scale, jnp.abs(value))
+
+    def _mean(
+        self, measure: Callable[[ValueFn], Tree], zero: Tree, chunk_size: int, strided: bool = False
+    ) -> Tree:
+        """The mean over chunks of `measure(the chunk's estimate)`, each weighted by its rows."""
+        rows = self.rows
+        chunks, size, rest = form.partition(rows, chunk_size)
+
+        def evaluate(index: chex.Numeric, length: int) -> Tree:
+            if strided and length == size:
+                spread = np.tile(np.arange(size, dtype=np.uint32) * chunks, rows.shards)
+                batch = rows.take(spread + jnp.uint32(index))
+            else:
+                batch = rows.chunk(index * size, length)
+            term = measure(lambda at: self._evaluate(at, batch, length * rows.shards, index)[0])
+            return vectors.scale(length / rows.per_shard, term)
+
+        def add(index: jax.Array, carry: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+            # Kahan's summation, so that the rounding error does not grow with the rows.
+            total, lost = carry
+            term = jax.tree.map(jnp.add, evaluate(index, size), lost)
+            new = jax.tree.map(jnp.add, total, term)
+            return new, jax.tree.map(lambda t, n, o: t - (n - o), term, new, total)
+
+        if size == rows.per_shard:
+            return evaluate(0, size)
+        tail = evaluate(chunks, rest) if rest else zero
+        return lax.fori_loop(0, chunks, add, (tail, zero))[0] if chunks else tail
+
+    def _evaluate(
+        self, point: Tree, batch: Batch, size: int, index: chex.Numeric
+    ) -> tuple[jax.Array, Values]:
+        """The estimate from `batch`, which has `size` rows, and the batch's own totals."""
+        key = jax.random.fold_in(self.key, index) if self.takes_key else self.key
+        inputs = self.unpack(point) if self.unpack else point, batch, key, self.args
+        count, part = self.rows.count, self.form.graph(size)
+        if self.form.split is None:
+            return part(self.constants[size], inputs)[0], []
+        whole, constants = self.form.graph(count), self.constants[count]
+        return split.estimate(
+            self.form.split, whole, part, count / size, constants, self.totals, inputs
+        )
+
+
+def chunk_rows(params: optax.Params, rows: Rows, chunk_size: int | None) -> int:
+    if chunk_size is None:
+        return rows.round_up(rows.default_chunk_size(sum(map(np.size, jax.tree.leaves(params)))))
+    return rows.round_up(arguments.static_size("chunk_size", chunk_size))
+
+
+def define(
+    loss: Loss, params: optax.Params, rows: Rows, key: chex.PRNGKey, sizes: form.Sizes
+) -> Objective:
+    """Read `loss` as it is now."""
+    mesh = meshes.auto_mesh((params, rows, loss.arrays))
+    trace = functools.cache(lambda size: loss.trace(params, rows.shapes(size), key, mesh))
+    chosen, constants = form.choose(trace, rows, sizes, len(jax.tree.leaves(params)))
+    return Objective(rows, key, loss.arrays, constants, [], chosen, takes_key=loss.takes_key)
+
+
+def refusal(objective: Objective) -> ValueError:
+    """The error for a loss that had to be evaluated in chunks, and is not their mean."""
+    return ValueError(
+        f"loss_fn is not a mean over the rows: it {objective.form.doubt}. So chunks of "
+        f"{objective.form.chunk_size:,} rows do not add up to it. Write it as a plain, weighted or "
+        "masked mean plus a penalty or, if all the rows fit in memory at once, pass "
+        f"chunk_size={objective.rows.count}."
+    )
+
+
+def as_value_fn(value_and_grad: Callable[[Tree], tuple[jax.Array, Tree]], params: Tree) -> ValueFn:
+    """The function with this value and gradient, which differentiating does not compute again."""
+
+    def value_fn(point: Tree) -> jax.Array:
+        value, grad = lax.stop_gradient(value_and_grad(lax.stop_gradient(point)))
+        # The second term is zero, and gives the sum the gradient that is already known.
+        shift = jax.tree.map(lambda x: x - lax.stop_gradient(x), vectors.widen(point))
+        return value + optax.tree.sum(optax.tree.mul(grad, shift))
+
+    return gradients.unmasked(value_fn, params)

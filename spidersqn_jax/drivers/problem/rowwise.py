@@ -1,0 +1,184 @@
+"""Which operations of a loss treat every row by itself, read from its graphs for two row counts.
+
+The axis in which a value's two shapes differ runs over the rows. An operation that is not known
+here is never taken to be row-wise.
+"""
+
+import math
+
+from spidersqn_jax.data import sparse
+from spidersqn_jax.drivers.problem import graph
+from spidersqn_jax.drivers.problem.graph import Graph, Node, Slot
+
+Axis = int | None
+Sizes = tuple[int, int]  # the rows of the whole graph, and of the part
+
+# These cannot mix rows without changing the length of their axis.
+_BY_SHAPE = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
+    complex conj cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt igamma igammac
+    imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg nextafter not or
+    polygamma pow real regularized_incomplete_beta rem round rsqrt select_n shift_left sign sin sinh
+    shift_right_arithmetic shift_right_logical sqrt square sub tan tanh xor zeta eq_to le_to lt_to
+    bitcast_convert_type convert_element_type copy device_put name reduce_precision reshard
+    sharding_constraint stop_gradient
+    argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    broadcast_in_dim concatenate dynamic_slice iota slice split squeeze stack tile transpose unstack
+    random_bits random_fold_in random_split random_unwrap random_wrap
+"""
+_ALONG_AXIS = "cumlogsumexp cummax cummin cumprod cumsum sort rev top_k"
+_ON_MATRICES = "cholesky eigh lu qr svd"
+_WITH_BODIES = "closed_call cond custom_jvp_call custom_vjp_call remat2 scan while"
+
+
+class NotAMean(Exception):
+    """The loss surely is no mean over rows. The text completes "loss_fn ..."."""
+
+
+class Unreadable(Exception):
+    """The graph does not show whether the loss is a mean. The text completes "loss_fn ..."."""
+
+
+def row_axes(whole: Graph, part: Graph, rows: int, part_rows: int) -> list[Axis]:
+    """For each slot, the axis that holds one or more entries for each row in turn."""
+    wiring = lambda g: [(n.name, n.inputs, n.outputs) for n in g.nodes]
+    layout = lambda g: (wiring(g), g.constants, g.outputs, [t.ndim for t in g.types])
+    if layout(whole) != layout(part):
+        raise Unreadable("takes other steps for other numbers of rows")
+    used = {slot for node in whole.nodes for slot in node.inputs + node.outputs}
+    axes: list[Axis] = []
+    for slot, (large, small) in enumerate(zip(whole.types, part.types, strict=True)):
+        differing = [i for i in range(large.ndim) if large.shape[i] != small.shape[i]]
+        axes.append(differing[0] if differing and slot in used else None)
+        if (axis := axes[-1]) is None:
+            continue
+        if len(differing) > 1:
+            raise NotAMean("compares every row with every other")
+        if divmod(large.shape[axis], rows) != (small.shape[axis] / part_rows, 0):
+            raise NotAMean("picks rows by their position")
+        if slot in whole.constants:
+            raise Unreadable("makes a NumPy array with an entry for each row")
+    return axes
+
+
+def own_positions(whole: Graph, axes: list[Axis]) -> dict[Slot, set[int]]:
+    """The index arrays that hold each row's own position, and in which of their columns.
+
+    That is how `scores[jnp.arange(len(y)), y]` is traced. Positions may serve nothing else.
+    """
+    own: dict[Slot, set[int]] = {}
+    wrapping: dict[Slot, str] = {}  # of a negative index, which a position never is
+    for node in whole.nodes:
+        slots, name = node.inputs, node.name
+        if name == "iota" and axes[node.outputs[0]] == node.params["dimension"]:
+            own[node.outputs[0]] = {0}
+        elif not any(slot in own or slot in wrapping for slot in slots):
+            continue
+        elif name in ("lt", "add") and slots[0] in own and slots[1] in whole.literals:
+            wrapping[node.outputs[0]] = name if whole.literals[slots[1]] == 0 else "other"
+        elif name == "select_n" and wrapping.get(slots[0]) == "lt" and slots[1] in own:
+            own[node.outputs[0]] = own[slots[1]]
+        elif name in ("broadcast_in_dim", "convert_element_type") and own.get(slots[0]) == {0}:
+            if whole.types[node.outputs[0]].dtype.kind not in "iu":
+                raise NotAMean("depends on the position of each row")
+            own[node.outputs[0]] = {0}
+        elif name == "concatenate" and all(
+            slot not in wrapping and whole.types[slot].shape[-1] == 1 for slot in slots
+        ):
+            own[node.outputs[0]] = {i for i, slot in enumerate(slots) if slot in own}
+        elif not (name == "gather" and slots[1] in own and slots[0] not in own | wrapping):
+            raise Unreadable("uses the position of each row")
+    return own
+
+
+def check(
+    whole: Graph, part: Graph, index: int, axes: list[Axis], own: dict[Slot, set[int]], sizes: Sizes
+) -> None:
+    """Raise unless each row of the outputs of node `index` comes from that row of its inputs."""
+    node = whole.nodes[index]
+    name, params = node.name, node.params
+    first, *others = (axes[slot] for slot in node.inputs or node.outputs)
+    shape = lambda slot: whole.types[slot].shape
+    lengths = {shape(s)[axis] for s in node.inputs + node.outputs if (axis := axes[s]) is not None}
+    if name == "jit" and params["name"] in sparse.ROW_WISE:
+        known = all(axis is None for axis in others[3:])
+    elif name in _WITH_BODIES.split():
+        known = _bodies_are_row_wise(node, part.nodes[index], sizes)
+    elif name == "reshape":
+        before = {math.prod(shape(s)[: axes[s]]) for s in (node.inputs[0], node.outputs[0])}
+        known = len(before) == 1 and params["dimensions"] is None
+    elif len(lengths) > 1:
+        known = False
+    elif name in _ALONG_AXIS.split():
+        along = params.get("dimensions") or [params.get("axis", params.get("dimension"))]
+        if first in along:
+            raise NotAMean(f"runs along the rows, with {name}")
+        known = True
+    elif name == "dot_general":
+        contracted = params["dimension_numbers"][0]
+        known = first not in contracted[0] and others[0] not in contracted[1]
+    elif name == "gather":
+        known = _gathers_own_rows(node, first, others[0], own.get(node.inputs[1], set()))
+    elif name.startswith("scatter"):
+        numbers = params["dimension_numbers"]
+        batched = first in numbers.operand_batching_dims
+        in_windows = others[0] is None and first not in numbers.scatter_dims_to_operand_dims
+        known = first is not None and others[1] is not None and (batched or in_windows)
+    elif name == "dynamic_update_slice":
+        known = first == others[0]
+    elif name == "pad":
+        known = not any(params["padding_config"][first])
+    elif name == "conv_general_dilated":
+        known = first == params["dimension_numbers"].lhs_spec[0] and others[0] is None
+        known = known and params["batch_group_count"] == 1
+    elif name.startswith("reduce_window"):
+        known = params["window_dimensions"][first] == 1 and not any(params["padding"][first])
+    elif name == "triangular_solve":
+        rank = len(shape(node.inputs[0]))
+        solved = rank - 2 if params["left_side"] else rank - 1
+        known = others[0] != solved and (first is None or first < rank - 2)
+    elif name in _ON_MATRICES.split():
+        known = first is not None and first < len(shape(node.inputs[0])) - 2
+    else:
+        known = name in _BY_SHAPE.split()
+    if not known:
+        raise Unreadable(f"may mix rows in its {name}")
+
+
+def _gathers_own_rows(node: Node, operand: Axis, indices: Axis, own_columns: set[int]) -> bool:
+    numbers = node.params["dimension_numbers"]
+    indexed = [numbers.start_index_map[column] for column in own_columns]
+    if indexed or operand in numbers.start_index_map:
+        return indexed == [operand] and operand in numbers.collapsed_slice_dims
+    return operand is None or indices is None or operand in numbers.operand_batching_dims
+
+
+def _bodies_are_row_wise(node: Node, twin: Node, sizes: Sizes) -> bool:
+    if node.params.get("length") != twin.params.get("length") and node.params["num_carry"]:
+        return False  # a scan that carries something from row to row
+    for jaxprs in zip(*(graph.inner_jaxprs(n.params) for n in (node, twin)), strict=True):
+        (whole, constants), (part, _) = map(graph.flatten, jaxprs)
+        try:
+            axes = row_axes(whole, part, *sizes)
+            own = own_positions(whole, axes)
+            for index, inner in enumerate(whole.nodes):
+                if has_rows(inner.outputs, axes):
+                    check(whole, part, index, axes, own, sizes)
+                elif inner.outputs and has_rows(inner.inputs, axes):
+                    return False
+        except NotAMean:
+            return False
+        # The batch's own body is what runs, so it must not know how many rows there are.
+        read = {
+            slot for inner in whole.nodes for slot in inner.inputs if not own.keys() & inner.inputs
+        }
+        differ = any(
+            repr(x) != repr(part.literals[s]) for s, x in whole.literals.items() if s in read
+        )
+        if differ or constants or own.keys() & whole.outputs:
+            return False
+    return True
+
+
+def has_rows(slots: tuple[Slot, ...], axes: list[Axis]) -> bool:
+    return any(axes[slot] is not None for slot in slots)

@@ -1,0 +1,127 @@
+"""A loss on all the rows, estimated without bias from some of them.
+
+Most losses are linear in sums of row-wise terms. All else in them is either free of the rows (a
+penalty, the number of rows) or a *total*, which is free of the params (the sum of the weights).
+A batch then gives an estimate: scale its sums up to all the rows, and take the rest from the whole
+data. The estimates from a partition of the rows average to the loss exactly.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from spidersqn_jax.drivers.problem import rowwise
+from spidersqn_jax.drivers.problem.graph import Graph, Node, Slot, Values
+from spidersqn_jax.drivers.problem.rowwise import Axis, NotAMean, Unreadable, has_rows
+from spidersqn_jax.transforms.vectors import Tree
+
+# How a total over all the rows follows from those over parts of them.
+COMBINE: dict[str, Callable[..., jax.Array]] = {
+    "reduce_sum": jnp.sum,
+    "dot_general": jnp.sum,
+    "reduce_max": jnp.max,
+    "reduce_min": jnp.min,
+    "reduce_or": jnp.any,
+    "reduce_and": jnp.all,
+}
+_LINEAR = """
+    add add_any broadcast_in_dim concatenate convert_element_type copy name neg reduce_sum reshape
+    sharding_constraint slice split squeeze stack sub transpose unstack
+"""
+
+
+class Split(NamedTuple):
+    """Nodes of the graph, by their part in the estimate."""
+
+    by_row: frozenset[int]  # run as traced for the batch
+    sums: frozenset[int]
+    totals: tuple[int, ...]
+    rounds: int  # passes that the totals take, since one may need another
+
+
+def find(whole: Graph, part: Graph, sizes: rowwise.Sizes, param_leaves: int) -> Split:
+    """Take the loss apart, or raise `NotAMean` or `Unreadable`. The params are its first inputs."""
+    axes = rowwise.row_axes(whole, part, *sizes)
+    own = rowwise.own_positions(whole, axes)
+    varying, summed = set(whole.inputs[:param_leaves]), set[Slot]()
+    rounds: dict[Slot, int] = {}
+    by_row, sums, totals = set(), set(), []
+    for index, node in enumerate(whole.nodes):
+        if not node.outputs:  # a print or a callback
+            by_row.add(index)
+            continue
+        varies = bool(varying.intersection(node.inputs))
+        depth = max((rounds.get(slot, 0) for slot in node.inputs), default=0)
+        if summed.intersection(node.inputs):
+            if has_rows(node.inputs + node.outputs, axes):
+                raise NotAMean("feeds a mean or sum over the rows back into each row")
+            _check_linear(node, summed, whole)
+            summed.update(node.outputs)
+        elif has_rows(node.outputs, axes):
+            rowwise.check(whole, part, index, axes, own, sizes)
+            by_row.add(index)
+        elif has_rows(node.inputs, axes):
+            _check_reduction(node, axes, varies, whole)
+            by_row.add(index)
+            if varies:
+                sums.add(index)
+                summed.update(node.outputs)
+            else:
+                totals.append(index)
+                depth += 1
+        varying.update(node.outputs if varies else ())
+        rounds |= dict.fromkeys(node.outputs, depth)
+    return Split(frozenset(by_row), frozenset(sums), tuple(totals), max(rounds.values(), default=0))
+
+
+def estimate(
+    split: Split,
+    whole: Graph,
+    part: Graph,
+    scale: float,
+    constants: Values,
+    totals: Sequence[jax.Array],
+    inputs: Tree,
+) -> tuple[jax.Array, Values]:
+    """The estimate from a batch that has 1 / `scale` of the rows, and the batch's own totals."""
+    own_totals = []
+
+    def apply(index: int, operands: Values) -> Values:
+        results = (part if index in split.by_row else whole).nodes[index](*operands)
+        if index in split.totals:
+            own_totals.append(results[0])
+            return [totals[split.totals.index(index)]]
+        return [scale * results[0]] if index in split.sums else results
+
+    return whole(constants, inputs, apply)[0], own_totals
+
+
+def _check_reduction(node: Node, axes: list[Axis], varies: bool, whole: Graph) -> None:
+    if node.name in ("slice", "dynamic_slice"):
+        raise NotAMean("picks rows by their position")
+    if node.name not in COMBINE:
+        raise Unreadable(f"combines the rows inside its {node.name}")
+    if node.name == "dot_general":
+        pairs = zip(*node.params["dimension_numbers"][0], strict=True)
+        if tuple(axes[slot] for slot in node.inputs) not in pairs:
+            raise Unreadable("may mix rows in its dot_general")
+    if varies and (COMBINE[node.name] is not jnp.sum or not _is_real(node, whole)):
+        raise NotAMean(f"takes a {node.name} over the rows that is no sum of real numbers")
+
+
+def _check_linear(node: Node, summed: set[Slot], whole: Graph) -> None:
+    first, *others = (slot in summed for slot in node.inputs)
+    if node.name in ("mul", "dot_general"):
+        linear = first != others[0]
+    elif node.name in ("div", "gather", "dynamic_slice"):
+        linear = not any(others)
+    else:
+        linear = node.name in _LINEAR.split() or (node.name == "select_n" and not first)
+    if not (linear and _is_real(node, whole)):
+        raise NotAMean(f"is not linear in its means or sums over the rows: it applies {node.name}")
+
+
+def _is_real(node: Node, whole: Graph) -> bool:
+    return jnp.issubdtype(whole.types[node.outputs[0]].dtype, jnp.floating)

@@ -1,0 +1,205 @@
+"""Whose checkpoint a folder holds, and how a run of `minimize` is taken up from it."""
+
+import functools
+import os
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from spidersqn_jax import methods
+from spidersqn_jax.checkpoints import identity
+from spidersqn_jax.checkpoints.identity import Facts, Identity
+from spidersqn_jax.checkpoints.store import Checkpoints
+from spidersqn_jax.data import batches, digests, meshes
+from spidersqn_jax.data.rows import Batch
+from spidersqn_jax.drivers.compiling import program
+from spidersqn_jax.drivers.fitting import Fit
+from spidersqn_jax.drivers.problem import form, graph
+from spidersqn_jax.drivers.problem.graph import Graph, Values
+from spidersqn_jax.drivers.problem.loss import Loss, shapes_of
+from spidersqn_jax.drivers.results import Status
+from spidersqn_jax.drivers.solver import Solver
+from spidersqn_jax.drivers.stopping import RUNNING
+from spidersqn_jax.transforms import gradients, vectors
+
+# Far from zero, so that a weight decay shows beside the gradient.
+PROBE_POINT = 100.0
+PROBE_STEPS = 3
+# Format 1 knew a problem by its loss on this many rows.
+FORMAT_1_ROWS = 16
+
+
+def _identify(
+    driver: str, solver: Solver, params: optax.Params, loss: Loss, traced: tuple[Graph, Values]
+) -> Identity:
+    """What both drivers record of a run."""
+    step = graph.trace(functools.partial(_one_step, solver), shapes_of(params))
+    method = methods.describe(solver.optimizer) or {
+        "steps on a quadratic": float(_probe(solver)(params))
+    }
+    return Identity(
+        facts={"driver": driver, "method": method, "args": _digest(loss.arrays)},
+        traces={
+            "the loss": identity.of_digest(traced[0].digest),
+            "an array that the loss reads": _digest(traced[1]),
+            "the optimizer": identity.of_digest(step[0].digest),
+            "an array that the optimizer reads": _digest(step[1]),
+        },
+    )
+
+
+def _near_start(loss: Loss, params: optax.Params, batch: Batch, key: jax.Array) -> list[float]:
+    """The loss and its gradient norm on `batch`, a little way from `params`."""
+    mesh = meshes.auto_mesh((params, batch, loss.arrays))
+    traced, constants = loss.trace(params, batch, key, mesh)
+    return list(
+        map(float, _near_start_program(traced)(traced, constants, params, batch, key, loss.arrays))
+    )
+
+
+def open_stream(
+    folder: str | os.PathLike[str],
+    solver: Solver,
+    params: optax.Params,
+    loss: Loss,
+    key: jax.Array,
+    like: Batch,
+    batch_size: int | None,
+) -> Checkpoints:
+    """The loss is tried on made-up rows, so that a loader may shuffle."""
+    rows = batches.made_up(like)
+    traced = loss.trace(params, rows, key, meshes.auto_mesh((params, loss.arrays)))
+    known = _identify("minimize_stream", solver, params, loss, traced)
+    value, grad_norm = _near_start(loss, params, rows, key)
+    facts: Facts = {
+        "row shapes": batches.layout(like)[1],
+        "key": identity.of_key(key),
+        "the loss on made-up rows near the start": value,
+        "its gradient norm": grad_norm,
+        "batch_size": batch_size,
+    }
+    return Checkpoints(folder, known._replace(facts=known.facts | facts))
+
+
+def open_fit(
+    folder: str | os.PathLike[str], fit: Fit, loss: Loss, state: optax.OptState | None, batch: int
+) -> Checkpoints:
+    """The store for a fit that has not begun, whose batches were asked to have `batch` rows."""
+    objective, params = fit.task.objective, fit.run.position.params
+    rows = objective.rows
+    traced = objective.form.graph(rows.count), objective.constants[rows.count]
+    known = _identify("minimize", fit.task.solver, params, loss, traced)
+    facts: Facts = {
+        "rows": rows.count,
+        "batch_size": min(batch, rows.count),
+        "key": identity.of_key(objective.key),
+        "the data": _digest(rows.data),
+        "the start": identity.of_point(params),
+        "the starting state": _digest(jax.tree.map(jnp.asarray, state)),
+    }
+
+    def format_1() -> Facts:
+        spread = np.linspace(0, rows.per_shard - 1, FORMAT_1_ROWS).astype(np.uint32)
+        take = program(
+            lambda rows: meshes.with_auto_axes(lambda r: r.take(np.tile(spread, r.shards)), rows)
+        )
+        value, grad_norm = _near_start(loss, params, take(rows), objective.key)
+        return {
+            "batch_size": rows.round_up(batch),
+            "the loss on a few rows near the start": value,
+            "its gradient norm": grad_norm,
+        }
+
+    return Checkpoints(folder, known._replace(facts=known.facts | facts, format_1=format_1))
+
+
+def resume(store: Checkpoints, fit: Fit, loss: Loss, chunk_size: int) -> None:
+    """Take up the last checkpoint, if there is one and its best point has its value today."""
+    ours = fit.snapshot()
+    if (saved := store.restore(ours)) is None:
+        return
+    run, tol = saved["run"], fit.task.goal.tol
+    value, grad_norm = map(float, fit.measure(run.best.params))
+    start = float(np.asarray(run.history)[0, 1])
+    same = lambda x: identity.same_value(float(run.best.value), x, start, run.best.params)
+    if not same(value):
+        if store.format == 1 and same(_mean_of_chunks(fit, loss, run.best.params, chunk_size)):
+            return fit.begin(run.best.params, None)
+        store.refuse(
+            f"its best point had the loss {run.best.value:.7g}, but has {value:.7g} now. The "
+            "loss or the data has changed or, for a loss with a key, chunk_size or the devices"
+        )
+    status = int(run.status)
+    more = saved["goal"][0] < ours["goal"][0] or saved["goal"][1] > ours["goal"][1]
+    if status == Status.CONVERGED and not more and grad_norm > identity.NORM_SLACK * tol:
+        return fit.begin(run.best.params, None)
+    if more and status != Status.NON_FINITE:
+        run = run._replace(status=jnp.full_like(run.status, RUNNING))
+    fit.run = fit.saved = run
+
+
+def _digest(tree: Batch) -> str:
+    return identity.of_digest(digests.digest(tree))
+
+
+def _mean_of_chunks(fit: Fit, loss: Loss, params: optax.Params, chunk_size: int) -> float:
+    """What runs of format 1 minimized, even where that was not the loss."""
+    objective = fit.task.objective
+    rows = objective.rows
+    chunks, size, rest = form.partition(rows, chunk_size)
+
+    @functools.partial(jax.jit, static_argnums=0, keep_unused=True)
+    def term(length: int, *args: object) -> jax.Array:
+        def evaluate(rows: Batch, index: jax.Array, params: optax.Params) -> jax.Array:
+            key = jax.random.fold_in(objective.key, index)
+            return loss(params, rows.chunk(index * size, length), key, loss.arrays)
+
+        return meshes.with_auto_axes(evaluate, *args) * (length / rows.per_shard)
+
+    lengths = [size] * chunks + [rest] * bool(rest)
+    return sum(float(term(length, rows, i, params)) for i, length in enumerate(lengths))
+
+
+def _one_step(solver: Solver, params: optax.Params) -> tuple[optax.Updates, optax.OptState]:
+    return _step_on_quadratic(solver, params, solver.optimizer.init(params))
+
+
+def _step_on_quadratic(
+    solver: Solver, point: optax.Params, state: optax.OptState
+) -> tuple[optax.Updates, optax.OptState]:
+    value_fn = lambda p: sum(jnp.sum(x**2) for x in jax.tree.leaves(p)) / PROBE_POINT
+    value, grad = jax.value_and_grad(value_fn)(point)
+    return solver.update(point, state, value, grad, value_fn, full_value_fn=value_fn)
+
+
+@functools.lru_cache(maxsize=16)
+def _probe(solver: Solver) -> Callable[[optax.Params], jax.Array]:
+    """The length of the optimizer's first steps, which outlasts a change in how it is traced."""
+
+    def path(params: optax.Params) -> jax.Array:
+        point = optax.tree.full_like(vectors.widen(params), PROBE_POINT)
+        state, length = solver.optimizer.init(point), vectors.scalar(0, params)
+        for _ in range(PROBE_STEPS):
+            updates, state = _step_on_quadratic(solver, point, state)
+            point, length = optax.apply_updates(point, updates), length + vectors.norm(updates)
+        return length
+
+    return program(lambda params: meshes.with_auto_axes(path, params))
+
+
+@functools.lru_cache(maxsize=16)
+def _near_start_program(kind: Graph) -> Callable[..., tuple[jax.Array, jax.Array]]:
+    def measure(
+        traced: Graph, constants: Values, params: optax.Params, *rest: Batch
+    ) -> tuple[jax.Array, jax.Array]:
+        # At zero, where runs often start, many losses agree.
+        point = vectors.cast_like(jax.tree.map(lambda x: x + (3 + x.size) ** -0.5, params), params)
+        value, grad = gradients.value_and_grad(
+            lambda p: traced(constants, (p, rest))[0], point, point
+        )
+        return value, vectors.norm(grad)
+
+    return program(lambda *args: meshes.with_auto_axes(measure, *args))

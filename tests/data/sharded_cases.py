@@ -1,0 +1,98 @@
+"""Tests that need four devices. test_sharding.py runs them in a process of their own."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+from problems import classification
+
+import spidersqn_jax as sq
+
+LOSS = sq.losses.nonconvex_logistic
+START = np.zeros(8, np.float32)
+X, Y = classification(8000, 8)
+DATA = X[np.argsort(Y)], np.sort(Y)  # so that no device has a fair sample
+
+
+@pytest.fixture(params=["Mesh", "make_mesh"])
+def place(request):
+    assert jax.device_count() == 4
+    mesh = Mesh(jax.devices(), "d") if request.param == "Mesh" else jax.make_mesh((4,), ("d",))
+    return lambda tree: jax.device_put(tree, NamedSharding(mesh, P("d")))
+
+
+def test_rows_stay_on_their_devices(place):
+    data = place(DATA)
+    program = jax.jit(lambda d: sq.minimize(LOSS, START, d, chunk_size=3000)).lower(data).compile()
+    pattern = r"= (.*) (all-\w+|all-to-all|collective-\w+|reduce-scatter)(?:-start)?\("
+    collectives = re.findall(pattern, program.as_text())
+    assert {kind for _, kind in collectives} == {"all-reduce"}
+    assert {s for shapes, _ in collectives for s in re.findall(r"\[(.*?)\]", shapes)} <= {"", "8"}
+    result, single = program(data), sq.minimize(LOSS, START, DATA)
+    assert result.status == sq.Status.CONVERGED
+    assert result.value == pytest.approx(float(single.value), abs=1e-6)
+    assert result.passes < 1.5 * single.passes
+
+
+def test_sharded_params_keep_their_sharding_in_the_state(place):
+    loss = lambda w: jnp.sum(jnp.arange(1, 9) * (w - 1) ** 2)
+    opt, params = sq.auto_spider_sqn(), place(START)
+
+    @jax.jit
+    def step(params, state):
+        extra = {"value_fn": loss, "full_value_fn": loss}
+        updates, state = opt.update(jax.grad(loss)(params), state, params, **extra)
+        return optax.apply_updates(params, updates), state
+
+    first = opt.init(params)
+    state = first
+    for _ in range(10):
+        params, state = step(params, state)
+    assert loss(params) < loss(START) / 2
+    result = sq.minimize(lambda w, x: jnp.mean(x) * loss(w), place(START), np.ones(10))
+    np.testing.assert_allclose(result.params, 1, atol=1e-4)
+    for leaf in jax.tree.leaves((first, state, result.state, result.params)):
+        if leaf.shape[-1:] == (8,):
+            assert leaf.sharding.shard_shape(leaf.shape)[-1] == 2
+
+
+def test_a_weighted_mean_of_sharded_rows_compiles_once_and_resumes_on_one_device(
+    place, tmp_path, compiles
+):
+    weights = np.exp(np.linspace(0, 6, 8000, dtype=np.float32))
+    loss = lambda w, b: jnp.average((b[0] @ w - b[1]) ** 2, weights=b[2])
+    data, options = (*DATA, weights), {"chunk_size": 3000, "checkpoint": tmp_path}
+    counts = []
+    watch = lambda at: counts.append(len(compiles)) or len(counts) == 3
+    stopped = sq.minimize(loss, START, place(data), callback=watch, **options)
+    assert stopped.status is sq.Status.STOPPED
+    assert counts[1] == counts[2]
+    assert stopped.value == pytest.approx(float(loss(np.asarray(stopped.params), data)), rel=1e-5)
+    result = sq.minimize(loss, START, data, **options)
+    assert result.status is sq.Status.CONVERGED
+    np.testing.assert_array_equal(result.history.value[:3], stopped.history.value)
+    root = np.sqrt(weights)
+    exact = np.linalg.lstsq(root[:, None] * data[0], root * data[1])[0]
+    np.testing.assert_allclose(result.params, exact, atol=1e-4)
+    assert sq.minimize(loss, START, place(data), **options).value == result.value
+
+    extra = lambda w, data: sq.prepare_step(loss, w, data, data, chunk_size=3000)[1]
+    with jax.set_mesh(place(weights).sharding.mesh):
+        full = jax.jit(lambda w, data: extra(w, data)["full_value_fn"](w))(START, place(data))
+        assert sq.minimize(loss, START, place(data), max_passes=1).value == pytest.approx(
+            float(full)
+        )
+    assert full == pytest.approx(float(loss(START, data)), rel=1e-5)
+
+
+def test_a_stream_of_sharded_batches_with_a_short_last_one(place):
+    batches = [(X[i : i + n], Y[i : i + n]) for i, n in [(0, 64), (64, 64), (128, 64), (192, 8)]]
+    solve = lambda batches: (
+        sq.minimize_stream(LOSS, START, batches, optimizer=optax.sgd(1.0)).params
+    )
+    np.testing.assert_allclose(solve(map(place, batches)), solve(batches), atol=1e-6)
