@@ -62,7 +62,8 @@ class _Trace(NamedTuple):
     )  # a weak reference, if the graph holds this loss's code
 
 
-_traces: Recent[_Trace] = Recent(64)
+SHAPES_PER_LOSS = 16
+_traces: Recent[dict[Hashable, _Trace]] = Recent(32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,21 +102,23 @@ class Loss:
     ) -> tuple[Graph, Values]:
         """The graph of `self(params, batch, key, self.arrays)` as it is now, and its constants."""
         shapes = shapes_of((params, batch, key, self.arrays))
-        context = mesh, self.structure, repr(jax.config.values)
-        now = lambda: snapshot((self.fn, self.fixed, self.structure.unflatten(self.fixed), shapes))
-        known = _traces.get((before := now(), context))
+        context = snapshot(shapes), mesh, repr(jax.config.values)
+        earlier = _traces.get(before := self._snapshot()) or {}
+        known = earlier.get(context)
         if known and (known.owner is None or known.owner() is self.fn):
             return known.graph, known.constants
         with jax.sharding.use_abstract_mesh(mesh):
             traced, constants = graph.trace(self, *shapes)
         # Taken again, since a call may leave its mark, as on a counter or a lazy attribute.
-        if before and _are_small(constants) and (after := now()):
+        if before and context[0] and _are_small(constants) and (after := self._snapshot()):
             with contextlib.suppress(TypeError):  # not every object takes a weak reference
                 owner = weakref.ref(self.fn) if traced.holds_code else None
-                _traces.put(
-                    (after, context), _Trace(traced, jax.tree.map(np.array, constants), owner)
-                )
+                new = _Trace(traced, jax.tree.map(np.array, constants), owner)
+                _traces.put(after, dict([*earlier.items(), (context, new)][-SHAPES_PER_LOSS:]))
         return traced, constants
+
+    def _snapshot(self) -> bytes | None:
+        return snapshot((self.fn, self.structure.unflatten(self.fixed)))
 
 
 def bind(loss_fn: LossFn, args: Sequence[object], params: optax.Params) -> Loss:

@@ -164,10 +164,12 @@ class Module(eqx.Module):
 @pytest.mark.parametrize("kind", [Plain, Module])
 def test_an_unhashable_loss_is_neither_compiled_nor_traced_again(driver, kind, compiles):
     loss, other = kind(jnp.array(1.0), []), kind(jnp.array(0.25), [])
+    driver = functools.partial(driver, **({"chunk_size": 6} if driver is fit else {}))
     driver(loss)
     compiles.clear()
+    calls = len(loss.calls)
     assert driver(loss) == pytest.approx(1, abs=1e-3)
-    assert len(loss.calls) == 1
+    assert len(loss.calls) == calls
     assert driver(other) == pytest.approx(1.6, abs=1e-3)
     assert not compiles
 
