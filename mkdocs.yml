@@ -6,7 +6,7 @@ nav:
   - The default optimizer: auto.md
   - Your loss and data: losses.md
   - Recipes: recipes.md
-  - When a run does not converge: status.md
+  - What the status means: status.md
   - Scale:
       - Large data and many devices: scale.md
       - Streams: streams.md
@@ -15,6 +15,7 @@ nav:
       - Commands: cli.md
       - Data files: files.md
   - Measurements:
+      - Real models: models.md
       - Time: performance.md
       - Passes: passes.md
       - The paper's study: reproduction.md

@@ -10,6 +10,8 @@ PARTS = {
     "suite": "passes",
     "held_out": "passes",
     "networks": "passes",
+    "regressions": "real",
+    "curves": "real",
     "solution": "clock",
     "convex": "clock",
     "first_call": "clock",

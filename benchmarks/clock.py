@@ -33,7 +33,9 @@ def _cell(folder: Path, name: str) -> tuple[jax.Array, Any]:
 
 
 def _ours(loss: Any, start: Any, data: Any) -> Any:
-    solve = lambda key, cap=200: sq.minimize(loss, start, data, key=key, max_passes=cap)
+    solve = lambda key, cap=200: sq.minimize(
+        loss, start, data, key=key, max_passes=cap, tol=peers.TOL
+    )
     assert all(solve(key).status == sq.Status.CONVERGED for key in KEYS)
     return lambda *args: solve(*args).params
 
@@ -170,7 +172,7 @@ def first_call(folder: Path) -> None:
         ("100 times the passes", 32_561, {"max_passes": 20_000}),
         ("`spider_sqn`", 32_561, {"optimizer": sq.spider_sqn(0.01, 254)}),
     ]:
-        solvers = sq.minimize, peers.optax_lbfgs
+        solvers = functools.partial(sq.minimize, tol=peers.TOL), peers.optax_lbfgs
         ours, peer = (functools.partial(solver, LOGISTIC) for solver in solvers)
         pair = functools.partial(ours, **options), peer
         ours, peer = np.min([[seconds(solve, count) for solve in pair] for _ in range(2)], 0)
@@ -214,9 +216,11 @@ def sweeps(folder: Path) -> None:
         batches = jax.random.randint(jax.random.key(seed), (500, 256), 0, len(data[1]))
         return jax.lax.scan(step, (start, state), batches)[0][0]
 
-    by_seed = lambda seed, data, _: sq.minimize(LOGISTIC, start, data, key=jax.random.key(seed))
+    by_seed = lambda seed, data, _: sq.minimize(
+        LOGISTIC, start, data, key=jax.random.key(seed), tol=peers.TOL
+    )
     by_rate = lambda rate, data, _: sq.minimize(
-        LOGISTIC, start, data, optimizer=method(rate), max_passes=12
+        LOGISTIC, start, data, optimizer=method(rate), max_passes=12, tol=peers.TOL
     )
     rows = []
     for label, run, values in [

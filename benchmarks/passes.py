@@ -32,7 +32,9 @@ def _against_lbfgs(table: str, cells: Iterable[Problem]) -> None:
         peer_passes, peer_value = peers.scipy_passes(cell, CAP)
         data = jax.device_put(cell.data)
         results = [
-            sq.minimize(cell.loss, cell.start, data, key=jax.random.key(seed), max_passes=CAP)
+            sq.minimize(
+                cell.loss, cell.start, data, key=jax.random.key(seed), max_passes=CAP, tol=peers.TOL
+            )
             for seed in SEEDS
         ]
         passes = [float(r.passes) if r.status == sq.Status.CONVERGED else CAP for r in results]

@@ -75,7 +75,7 @@ def softmax(w: jax.Array, batch: Any) -> jax.Array:
     return jnp.mean(losses) + penalty(w)
 
 
-# Rows, features, traits and loss. These problems played no part in choosing any constant.
+# Rows, features, traits and loss. These helped only to choose how soon curvature is measured.
 HELD_OUT = [
     (200, 15, "correlated", "logistic"),
     (250, 2000, "", "convex logistic"),

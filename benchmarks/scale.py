@@ -37,7 +37,7 @@ def _megabytes(field: str) -> float:
 def _fit_sparse(path: Path | None) -> list[str]:
     data = sq.datasets.load(path, positive=1) if path else sq.datasets.synthetic(100_000, 5_000)
     rows, features = data[0].shape
-    result = sq.minimize(LOSS, np.zeros(features, np.float32), data)
+    result = sq.minimize(LOSS, np.zeros(features, np.float32), data, tol=1e-4)
     sizes = f"{data[0].nnz:,}", f"{4 * rows * features / 2**20:,.0f}", f"{_megabytes('VmHWM'):,.0f}"
     return [f"{rows:,} x {features:,}", *sizes, f"{result.status.name}, {result.passes:.0f} passes"]
 
@@ -77,7 +77,9 @@ def _fit_file(folder: str, mode: Any) -> tuple[float, float, float, float]:
 
     threading.Thread(target=watch, daemon=True).start()
     data = tuple(np.load(os.path.join(folder, name), mode) for name in ("x.npy", "y.npy"))
-    seconds, result = timed(lambda: sq.minimize(LOSS, np.zeros(data[0].shape[1], np.float32), data))
+    seconds, result = timed(
+        lambda: sq.minimize(LOSS, np.zeros(data[0].shape[1], np.float32), data, tol=1e-4)
+    )
     return peak[0], float(result.value), float(result.passes), seconds
 
 
@@ -100,8 +102,8 @@ def memmap(folder: Path) -> None:
 def _collectives() -> list[list[Any]]:
     jax.config.update("jax_num_cpu_devices", 4)
     by_rows = NamedSharding(jax.make_mesh((4,), ("rows",)), PartitionSpec("rows"))
-    data = jax.device_put(sq.datasets.synthetic(8000, 1000), by_rows)
-    text = compiled(lambda d: sq.minimize(LOSS, jnp.zeros(1000), d), data)[1].as_text()
+    data = jax.device_put(sq.datasets.synthetic(8000, 2000), by_rows)
+    text = compiled(lambda d: sq.minimize(LOSS, jnp.zeros(2000), d, tol=1e-4), data)[1].as_text()
     places = collections.defaultdict(list)
     pattern = r'= (.*) (all-[\w-]+|collective-\w+|reduce-scatter)\(.*?op_name="(.*?)"'
     for shapes, kind, name in re.findall(pattern, text):
@@ -112,5 +114,5 @@ def _collectives() -> list[list[Any]]:
 
 
 def collectives(folder: Path) -> None:
-    header = ["1,000 parameters, 4 devices", "Collectives, and the numbers in each"]
+    header = ["2,000 parameters, 4 devices", "Collectives, and the numbers in each"]
     publish("scale.md", "collectives", header, _alone(_collectives))

@@ -167,3 +167,11 @@ def least_logistic():
     for _ in range(1000):
         w -= logistic_gradient(w)
     return logistic(w, DATA)
+
+
+def rows_seen(sizes, sample):
+    """The rows in batches of these `sizes`, as a callback in the loss reports them.
+
+    A sample for curvature is vmapped, and reports one row for each of its two evaluations.
+    """
+    return sum(sample if size == 1 else size for size in sizes)

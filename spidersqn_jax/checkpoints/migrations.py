@@ -7,8 +7,9 @@ a new run starts with in their place. The folder takes the newest format at its 
 from spidersqn_jax.checkpoints.identity import Facts, Identity
 
 FORMAT = 2
-# The arrays that format 1 lacks, by the start of their names.
-ADDED = ("used.digest", "rewind.digest")
+# The arrays that format 1 lacks, by the start of their names. With another `tol`, a run of today
+# may have no survey either.
+ADDED = ("used.digest", "rewind.digest", "run.survey")
 
 
 def may_lack(name: str) -> bool:

@@ -100,6 +100,8 @@ class Checkpoints:
             held = self._orbax.PyTreeCheckpointHandler().metadata(folder).keys()
             wanted = lambda name: name in held or not migrations.may_lack(name)
             how = {name: self._how(x) for name, x in leaves.items() if x.size and wanted(name)}
+            unused = held - leaves.keys()  # Orbax wants to be told of them too
+            how |= {name: self._how(np.empty(0)) for name in unused}
             stored = self._manager.restore(step, args=self._orbax.args.PyTreeRestore(how, how))
         except Exception as error:  # Orbax and TensorStore raise many kinds, Exception included
             raise ValueError(
@@ -176,8 +178,8 @@ class Checkpoints:
         if self._arrays is None:
             return
         ours = _layout(leaves)
-        later = {name: layout for name, layout in ours.items() if migrations.may_lack(name)}
-        if change := difference(later | self._arrays, ours):
+        optional = lambda arrays: {k: v for k, v in arrays.items() if migrations.may_lack(k)}
+        if change := difference(optional(ours) | self._arrays, optional(self._arrays) | ours):
             self.refuse(f"it is from another model or method: {change}")
 
     def refuse(self, reason: str) -> NoReturn:

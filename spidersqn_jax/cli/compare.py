@@ -27,7 +27,7 @@ def add_parser(commands: flags.Commands) -> None:
     flags.add_subset(group, "--methods", (*methods.NAMES, *methods.PEERS), DEFAULT_METHODS)
     methods.add_hyperparameters(group)
     group = parser.add_argument_group("run")
-    flags.add_stopping(group, max_passes=100)
+    flags.add_stopping(group, max_passes=100, tol=1e-4)
     group.add_argument(
         "--seeds", type=flags.count, default=3, metavar="N", help="runs per method (default: 3)"
     )

@@ -8,12 +8,16 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 
 import spidersqn_jax as sq
 from spidersqn_jax.cli import errors, flags, methods, output, problem
 from spidersqn_jax.readers.labels import show, show_all
 
 FORMAT_VERSION = 1
+
+# The synthetic set is separable, so its loss need not have a minimum to stop at.
+SYNTHETIC_TOL = 1e-4
 
 
 def add_parser(commands: flags.Commands) -> None:
@@ -27,7 +31,7 @@ def add_parser(commands: flags.Commands) -> None:
     problem.add_arguments(parser)
     methods.add_arguments(parser)
     group = parser.add_argument_group("run")
-    flags.add_stopping(group, max_passes=200)
+    flags.add_stopping(group, max_passes=200, tol=None)
     add = group.add_argument
     add("--seed", type=flags.seed, default=0, metavar="N", help="for the batches (default: 0)")
     add("--checkpoint", type=Path, metavar="FOLDER", help="save progress here, and resume from it")
@@ -59,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
         key=jax.random.key(args.seed),
         batch_size=method.batch_size,
         max_passes=args.max_passes,
-        tol=args.tol,
+        tol=SYNTHETIC_TOL if args.file is None and args.tol is None else args.tol,
         progress=args.progress,
         **({"checkpoint": args.checkpoint} if args.checkpoint else {}),
     )
@@ -94,23 +98,26 @@ def run(args: argparse.Namespace) -> int:
 
     if status == sq.Status.NON_FINITE:
         unwritten = f" {args.output} was not written." if args.output else ""
-        errors.report(_advice(status, args.method) + unwritten)
+        errors.report(_advice(status, args.method, result.state) + unwritten)
         return errors.FAILED
     if status != sq.Status.CONVERGED:
-        errors.report(_advice(status, args.method), "warning")
+        errors.report(_advice(status, args.method, result.state), "warning")
     if args.output:
         _save(args.output, weights, task, args.loss)
     return 0
 
 
-def _advice(status: sq.Status, method: str) -> str:
+def _advice(status: sq.Status, method: str, state: optax.OptState) -> str:
     """What to try, in terms of flags."""
     remedies = {
-        sq.Status.MAX_PASSES: "raise --max-passes or --tol, or scale the features to a like size",
-        sq.Status.STALLED: "raise --tol, or scale the features to a like size",
+        sq.Status.MAX_PASSES: "raise --max-passes, or set a looser --tol",
+        sq.Status.STALLED: "set a looser --tol, or centre and scale the features",
         sq.Status.NON_FINITE: "scale the features and labels to about 1",
     }
     advice = f"did not converge ({status.name}): {remedies[status]}."
+    if status == sq.Status.STALLED:
+        lines = sq.diagnose(state).splitlines()
+        advice += "".join(f" {line}" for line in lines if line.startswith("Stalled"))
     if method != methods.DEFAULT:
         rate = "a lower" if status == sq.Status.NON_FINITE else "another"
         advice += f" Or try {rate} --learning-rate, or --method {methods.DEFAULT}."

@@ -47,7 +47,7 @@ def add_subset(
     parser.add_argument(flag, type=parse, default=default, metavar="A,B", help=text)
 
 
-def add_stopping(parser: Group, max_passes: int) -> None:
+def add_stopping(parser: Group, max_passes: int, tol: float | None) -> None:
     """Add `--max-passes` and `--tol`."""
     parser.add_argument(
         "--max-passes",
@@ -59,9 +59,9 @@ def add_stopping(parser: Group, max_passes: int) -> None:
     parser.add_argument(
         "--tol",
         type=not_negative,
-        default=1e-4,
+        default=tol,
         metavar="X",
-        help="gradient norm at which to stop (default: 1e-4)",
+        help=f"gradient norm at which to stop (default: {tol or 'at the minimum, in any units'})",
     )
 
 

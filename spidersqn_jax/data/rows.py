@@ -179,5 +179,20 @@ def _as_column(x: Tree, name: str) -> Column:
     return host.wrap(x, name) if host.stays_on_host(x) else arrays.checked(x, name)
 
 
+def for_each_row(fn: Callable[..., Tree], batch: Batch, *stacked: Tree) -> Tree:
+    """`fn(a batch of one row, *its entries of stacked)`, stacked. No row leaves its device."""
+
+    def apart(x: jax.Array | SparseRows) -> jax.Array | SparseRows:
+        return x.select(apart) if isinstance(x, SparseRows) else x[:, None]
+
+    def axis(x: jax.Array | SparseRows) -> object:
+        return (
+            jax.tree.map(lambda _: None, x).select(lambda _: 0) if isinstance(x, SparseRows) else 0
+        )
+
+    rows, axes = (jax.tree.map(f, batch, is_leaf=_is_column) for f in (apart, axis))
+    return jax.vmap(fn, (axes, *[0] * len(stacked)))(rows, *stacked)
+
+
 def _is_column(x: object) -> bool:
     return isinstance(x, HostArray) or is_sparse(x)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from spidersqn_jax.data.rows import Batch, Rows
+from spidersqn_jax.transforms.vectors import Tree
 
 Sampler = Callable[[Rows, jax.Array, jax.Array, int], tuple[Batch, jax.Array]]
 
@@ -30,14 +31,16 @@ def uniform(rows: Rows, seed: jax.Array, cursor: jax.Array, size: int) -> tuple[
     return rows.take(lax.rem(bits, jnp.uint32(rows.per_shard))), cursor + 1
 
 
-def sweep(rows: Rows, seed: jax.Array, cursor: jax.Array, size: int) -> tuple[Batch, jax.Array]:
+def sweep(
+    rows: Rows, seed: jax.Array, cursor: jax.Array, size: int, run_entries: int = RUN_ENTRIES
+) -> tuple[Batch, jax.Array]:
     """The next rows of a cycle through all the rows.
 
     The cycle strides by the golden section of the rows, so any stretch of it is spread evenly,
     also over sorted data. The errors of successive batches then cancel in part.
     """
     share = size // rows.shards
-    longest = max(1, min(RUN_ENTRIES // rows.row_entries, size // LEAST_RUNS))
+    longest = max(1, min(run_entries // rows.row_entries, size // LEAST_RUNS))
     run = max(k for k in range(1, longest + 1) if share % k == 0)
     n, count = rows.per_shard // run, share // run
     stride = next(k for k in itertools.count(round(GOLDEN * n)) if math.gcd(k, n) == 1)
@@ -47,6 +50,22 @@ def sweep(rows: Rows, seed: jax.Array, cursor: jax.Array, size: int) -> tuple[Ba
     origin = wrap(cursor + lax.rem(_mix(_mix(seed[0]) + seed[1]), jnp.uint32(n)))
     starts = wrap(origin + offsets.astype(np.uint32)) * run
     return rows.take(starts, run), wrap(cursor + jnp.uint32(count * stride % n))
+
+
+def noise(like: Tree, seed: jax.Array) -> Tree:
+    """A tree of numbers with mean 0 and variance 1, which look random and are never 0."""
+    leaves, structure = jax.tree.flatten(like)
+
+    def leaf(number: int, x: jax.Array) -> jax.Array:
+        positions = jnp.arange(x.size, dtype=jnp.uint32).reshape(x.shape)
+        bits = _mix(positions + _mix(_mix(seed + 1) + number)) >> 16
+        return ((bits.astype(x.dtype) + 0.5) / 2**16 - 0.5) * 12**0.5
+
+    return jax.tree.unflatten(structure, itertools.starmap(leaf, enumerate(leaves)))
+
+
+def signs(like: Tree, seed: jax.Array) -> Tree:
+    return jax.tree.map(jnp.sign, noise(like, seed))
 
 
 def _mix(x: jax.Array) -> jax.Array:

@@ -170,12 +170,17 @@ def _product(matrix: SparseRows, other: jax.Array) -> jax.Array:
     return _fold(matrix, add, jnp.zeros((matrix.shape[0], *other.shape[1:]), other.dtype))
 
 
-def _transposed_product(matrix: SparseRows, other: jax.Array) -> tuple[None, jax.Array]:
+@jax.custom_vjp
+def _transposed_product(matrix: SparseRows, other: jax.Array) -> jax.Array:
     def add(out: jax.Array, rows: jax.Array, columns: jax.Array, x: jax.Array) -> jax.Array:
         terms = jnp.expand_dims(x, range(2, other.ndim + 1)) * other[rows][:, None]
         return out.at[columns].add(terms, **_IN_RANGE)
 
-    return None, _fold(matrix, add, jnp.zeros((matrix.n_columns, *other.shape[1:]), other.dtype))
+    return _fold(matrix, add, jnp.zeros((matrix.n_columns, *other.shape[1:]), other.dtype))
 
 
-_product.defvjp(lambda matrix, other: (_product(matrix, other), matrix), _transposed_product)
+# Each is the other's derivative, so the product has one of every order.
+_product.defvjp(lambda m, x: (_product(m, x), m), lambda m, y: (None, _transposed_product(m, y)))
+_transposed_product.defvjp(
+    lambda m, y: (_transposed_product(m, y), m), lambda m, x: (None, _product(m, x))
+)

@@ -7,16 +7,18 @@ import time
 import jax
 import numpy as np
 import optax
+from jax import lax
 
 from spidersqn_jax.checkpoints.store import Checkpoints
 from spidersqn_jax.data import meshes
 from spidersqn_jax.drivers import loop, progress
 from spidersqn_jax.drivers.compiling import program
 from spidersqn_jax.drivers.host_loop import Check
-from spidersqn_jax.drivers.loop import Quota, Run, Task
+from spidersqn_jax.drivers.loop import Quota
 from spidersqn_jax.drivers.problem import objective
 from spidersqn_jax.drivers.results import History, Result, Status
-from spidersqn_jax.drivers.stopping import RUNNING
+from spidersqn_jax.drivers.run import Run, Task, passes
+from spidersqn_jax.drivers.stopping import RUNNING, UNSURE
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -30,6 +32,7 @@ class Programs:
     def __init__(self) -> None:
         self.prepare, self.start = program(_prepare), program(loop.start)
         self.advance, self.measure = program(_advance), program(_measure)
+        self.settle_doubt = program(_settle_doubt)  # which few runs need to compile
         self.solve = jax.jit(lambda *args: _solve(*args))
         self.quota = Quota(1, 1)  # what fitted a slice the last time
 
@@ -61,12 +64,21 @@ def _with_totals(task: Task, totals: Tree) -> Task:
 
 def _solve(task: Task, params: optax.Params, state: optax.OptState | None) -> Result:
     task = _with_totals(task, _prepare(task, params))
-    return loop.finish(task, loop.advance(task, loop.start(task, params, state))[0])
+    run, advance = loop.start(task, params, state), lambda run: loop.advance(task, run)[0]
+    if task.goal.tol is not None:
+        return loop.finish(task, advance(run))
+    to_verdict = lambda run: loop.settle_doubt(task, advance(run))
+    return loop.finish(task, lax.while_loop(lambda run: run.status == RUNNING, to_verdict, run))
 
 
 def _advance(task: Task, run: Run, quota: Quota) -> tuple[Run, optax.Params, jax.Array]:
     run, checked = loop.advance(task, run, quota)
-    return run, checked, loop.passes(task, run.full_passes, run.position)
+    return run, checked, passes(task, run, run.position)
+
+
+def _settle_doubt(task: Task, run: Run) -> tuple[Run, jax.Array]:
+    run = loop.settle_doubt(task, run)
+    return run, passes(task, run, run.position)
 
 
 def _measure(task: Task, params: optax.Params) -> tuple[jax.Array, jax.Array]:
@@ -106,7 +118,9 @@ class Fit:
         return self._programs.measure(self.task, params)
 
     def snapshot(self) -> Tree:
-        return {"run": self.run, "goal": np.array(self.task.goal, np.float32)}
+        max_passes, tol = self.task.goal
+        goal = np.array([max_passes, np.nan if tol is None else tol], np.float32)
+        return {"run": self.run, "goal": goal}
 
     @property
     def shared(self) -> bool:
@@ -116,15 +130,18 @@ class Fit:
         old, quota = self.run, self._programs.quota
         started = time.perf_counter()
         asked = quota._replace(checks=1) if self._watched else quota
-        run, checked, passes = self._programs.advance(self.task, old, asked)
+        run, checked, used = self._programs.advance(self.task, old, asked)
         status = int(run.status)
         seconds = time.perf_counter() - started
+        if status == UNSURE:
+            run, used = self._programs.settle_doubt(self.task, run)
+            status = int(run.status)
         if self._home:  # another layout would compile the loop again
             run = jax.device_put(run, jax.tree.map(lambda x: x.sharding, old))
         done = Quota(
             int(run.position.steps) - int(old.position.steps), int(run.checks) - int(old.checks)
         )
-        self.run, self._checked, self._passes = run, checked if done.checks else None, passes
+        self.run, self._checked, self._passes = run, checked if done.checks else None, used
         if self.shared:  # all must return at the same step
             seconds = meshes.from_all_processes(np.array([seconds], np.float32)).max()
         fits = lambda count: int(np.clip(count * SLICE_SECONDS / seconds, 1, 2**30))

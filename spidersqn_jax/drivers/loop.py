@@ -6,7 +6,6 @@ epoch and share one pass over the data.
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import chex
@@ -16,55 +15,18 @@ import optax
 from jax import lax
 
 from spidersqn_jax.data.meshes import with_auto_axes
-from spidersqn_jax.drivers import packing, progress, stopping
-from spidersqn_jax.drivers.problem.objective import Objective, as_value_fn
+from spidersqn_jax.drivers import packing, progress, stopping, surveying
+from spidersqn_jax.drivers.problem.objective import as_value_fn
 from spidersqn_jax.drivers.results import History, Result, Status
-from spidersqn_jax.drivers.solver import Solver
-from spidersqn_jax.drivers.stopping import RUNNING, Checked, Goal
+from spidersqn_jax.drivers.run import Position, Run, Task, affordable, passes, seed
+from spidersqn_jax.drivers.stopping import RUNNING, UNSURE, Checked
+from spidersqn_jax.drivers.survey import minimum, schedule
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.gradients import Cue
 from spidersqn_jax.transforms.lanes import run_if
 
 # An optimizer with no refresh is checked after this many passes' worth of batches.
 CHECK_PERIOD = 4
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Task:
-    """What stays the same through a run."""
-
-    objective: Objective
-    goal: Goal
-    solver: Solver = dataclasses.field(metadata={"static": True})
-    history_size: int = dataclasses.field(metadata={"static": True})
-    progress: bool = dataclasses.field(default=False, metadata={"static": True})  # by callbacks
-
-    @property
-    def batch_fraction(self) -> float:
-        return self.objective.form.batch_size / self.objective.rows.count
-
-
-class Position(NamedTuple):
-    """What batch steps change."""
-
-    params: optax.Params
-    state: optax.OptState
-    cursor: jax.Array  # the sampler's
-    steps: jax.Array
-    batches: jax.Array  # evaluations of the loss on a batch
-    step_cost: jax.Array  # the most that one step has made
-
-
-class Run(NamedTuple):
-    """All that a run needs to go on, between any two steps."""
-
-    position: Position
-    best: Checked
-    history: jax.Array  # a row of passes, value and gradient norm for each check
-    checks: jax.Array
-    full_passes: jax.Array
-    status: jax.Array
 
 
 class Quota(NamedTuple):
@@ -76,6 +38,9 @@ class Quota(NamedTuple):
 
 def start(task: Task, params: optax.Params, state: optax.OptState | None) -> Run:
     """A run before its first evaluation."""
+    # A state that is handed back has a radius in the units of its own run's curvature.
+    at_once = task.goal.tol is None or task.batch_fraction == 1 or state is not None
+    steers = task.solver.takes_curvature
     state = task.solver.optimizer.init(params) if state is None else state
     unknown, zero = vectors.scalar(jnp.inf, params), jnp.int32(0)
     step_cost = jnp.int32(0 if task.batch_fraction == 1 else 2)
@@ -88,6 +53,7 @@ def start(task: Task, params: optax.Params, state: optax.OptState | None) -> Run
         checks=zero,
         full_passes=jnp.int32(task.objective.setup_passes),
         status=jnp.int32(Status.NOT_A_MEAN if task.objective.form.refused else RUNNING),
+        survey=schedule.start(task.objective, params, at_once, steers) if task.surveys else None,
     )
 
 
@@ -106,20 +72,24 @@ def advance(task: Task, run: Run, quota: Quota | None = None) -> tuple[Run, opta
     return with_auto_axes(loop, task, run, quota, like=(run, run.position.params))
 
 
+def settle_doubt(task: Task, run: Run) -> Run:
+    """If `advance` has left the run `UNSURE`, end it or move it on."""
+
+    def settle(task: Task, run: Run) -> Run:
+        return run_if(run.status == UNSURE, lambda: surveying.settle_doubt(task, run), run)
+
+    return with_auto_axes(settle, task, run, like=run)
+
+
 def finish(task: Task, run: Run) -> Result:
     """The result under `jit`, whose history repeats its last entry."""
     entries = jnp.minimum(run.checks, task.history_size)
     real = jnp.arange(task.history_size) < entries
     history = History(*jnp.where(real[:, None], run.history, run.history[entries - 1][None]).T)
-    used = passes(task, run.full_passes, run.position)
+    used = passes(task, run, run.position)
     if task.progress:
         jax.debug.callback(progress.close, used)
     return Result(*run.best, used, run.status, history, run.position.state)
-
-
-def passes(task: Task, full_passes: jax.Array, at: Position) -> jax.Array:
-    batches = vectors.scalar(at.batches, at.params)
-    return full_passes.astype(batches.dtype) + batches * task.batch_fraction
 
 
 def _epochs(task: Task, origin: Run, quota: Quota | None) -> tuple[Run, optax.Params]:
@@ -130,9 +100,9 @@ def _epochs(task: Task, origin: Run, quota: Quota | None) -> tuple[Run, optax.Pa
         return (run.status == RUNNING) & (steps < quota.steps) & (checks < quota.checks)
 
     def step_on(run: Run) -> Run:
-        unchecked = lambda at: goes_on(run, at) & ~_check_due(task, run.full_passes, at)
+        unchecked = lambda at: goes_on(run, at) & ~_check_due(task, run, at)
         return run._replace(
-            position=lax.while_loop(unchecked, lambda at: _step(task, at, None), run.position)
+            position=lax.while_loop(unchecked, lambda at: _step(task, run, at, None), run.position)
         )
 
     def epoch(carry: tuple[Run, optax.Params]) -> tuple[Run, optax.Params]:
@@ -141,7 +111,7 @@ def _epochs(task: Task, origin: Run, quota: Quota | None) -> tuple[Run, optax.Pa
             run, checked = check(carry)
         else:  # The last call may have ended within an epoch. A `cond` would copy the state.
             before = carry[0]
-            due = _check_due(task, before.full_passes, before.position)
+            due = _check_due(task, before, before.position)
             run, checked = lax.while_loop(
                 lambda c: due & (c[0].checks == before.checks), check, carry
             )
@@ -153,24 +123,31 @@ def _epochs(task: Task, origin: Run, quota: Quota | None) -> tuple[Run, optax.Pa
 
 def _check(task: Task, run: Run) -> Run:
     """Check the current point on all the data, and unless that ends the run, take one step."""
-    here, solver = run.position, task.solver
+    here, solver, tol = run.position, task.solver, task.goal.tol
     value, grad, cost = _evaluate(task, here)
-    full_passes, checked = run.full_passes + cost, Checked(here.params, value, vectors.norm(grad))
-    first, affordable = run.checks == 0, _affordable(task, full_passes, here)
-    judge = functools.partial(
-        stopping.judge, task.goal, checked, run.best, first, run.history[0, 1], affordable
+    checked, first = Checked(here.params, value, vectors.norm(grad)), run.checks == 0
+    start_value = jnp.where(first, value, run.history[0, 1])
+    run = run._replace(full_passes=run.full_passes + cost)
+    if task.surveys:
+        run = surveying.measure_if_due(task, run, checked, grad, start_value)
+    first_step = lambda run: _step(task, run, here, (value, grad))
+    position = first_step(run) if solver.judges_points else here
+    verdict = solver.verdict(position.state) if solver.judges_points else None
+    if tol is None:  # `conclude` has the last word
+        tol = -1.0 if solver.judges_points else minimum.PLAIN_TOL
+    best, status = stopping.judge(
+        tol, checked, run.best, first, start_value, affordable(task, run, here), verdict
     )
-    first_step = lambda: _step(task, here, (value, grad))
-    if solver.judges_points:
-        position = first_step()
-        best, status = judge(solver.verdict(position.state))
-    else:
-        best, status = judge(None)
-        position = run_if(status == RUNNING, first_step, here)
-    run = run._replace(position=position, best=best, full_passes=full_passes, status=status)
+    run = run._replace(position=position, best=best, status=status)
+    if task.surveys:
+        run = surveying.conclude(task, run, checked, grad, start_value)
     if task.objective.needs_cross_check:
         run = _cross_check(task, run)
-    return _record(task, run, passes(task, run.full_passes, here), checked)
+    run = _record(task, run, passes(task, run, here), checked)
+    if not solver.judges_points:
+        return run._replace(position=run_if(run.status == RUNNING, lambda: first_step(run), here))
+    may_leap = solver.takes_curvature and task.objective.form.by_rows and task.batch_fraction < 1
+    return surveying.leap(task, run, checked, grad) if may_leap else run
 
 
 def _cross_check(task: Task, run: Run) -> Run:
@@ -193,15 +170,16 @@ def _evaluate(task: Task, here: Position) -> tuple[jax.Array, optax.Updates, jax
     return *run_if(missing, compute, known), missing.astype(jnp.int32)
 
 
-def _step(task: Task, at: Position, full: tuple[jax.Array, optax.Updates] | None) -> Position:
+def _step(
+    task: Task, run: Run, at: Position, full: tuple[jax.Array, optax.Updates] | None
+) -> Position:
     """One update. `full` is the full loss and gradient here, for the first step of an epoch."""
     objective, solver, params = task.objective, task.solver, at.params
     rows, whole = objective.rows, task.batch_fraction == 1
     if whole:
         batch, cursor = rows.chunk(0, rows.per_shard), at.cursor
     else:
-        seed = jnp.resize(jax.random.key_data(objective.key), (2,))
-        batch, cursor = solver.sampler(rows, seed, at.cursor, objective.form.batch_size)
+        batch, cursor = solver.sampler(rows, seed(task), at.cursor, objective.form.batch_size)
     # The chunks of a full evaluation take the keys from 0 up, and the steps those from -1 down.
     value_fn = objective.on_batch(params, batch, ~at.steps)
     if full is not None and (whole or solver.judges_points):
@@ -218,25 +196,24 @@ def _step(task: Task, at: Position, full: tuple[jax.Array, optax.Updates] | None
         full_value_fn=as_value_fn(objective.value_and_grad, params),
         batch_fraction=task.batch_fraction,
         cue=Cue(False, grads) if full is None else Cue(True, grads, *full),
+        measured=run.survey.measured.curvature if run.survey and solver.takes_curvature else None,
     )
     step_cost = cost + solver.evaluations(state)
     params, most = optax.apply_updates(params, updates), jnp.maximum(step_cost, at.step_cost)
     return Position(params, state, cursor, at.steps + 1, at.batches + step_cost, most)
 
 
-def _check_due(task: Task, full_passes: jax.Array, at: Position) -> jax.Array:
+def _check_due(task: Task, run: Run, at: Position) -> jax.Array:
     due = task.solver.check_due(at.state, task.goal.tol)
     if due is None:
         period = 1 if task.batch_fraction == 1 else int(CHECK_PERIOD / task.batch_fraction)
         due = at.steps % min(period, 2**31 - 1) == 0
-    return due | (at.steps == 0) | ~_affordable(task, full_passes, at)
-
-
-def _affordable(task: Task, full_passes: jax.Array, at: Position) -> jax.Array:
-    """Whether the budget covers one more step, and the check that must follow it."""
-    after = at._replace(batches=at.batches + at.step_cost)
-    check_cost = 1 + task.objective.needs_cross_check
-    return passes(task, full_passes + check_cost, after) <= task.goal.max_passes
+    return (
+        due
+        | (at.steps == 0)
+        | ~affordable(task, run, at)
+        | (run.survey.moved if run.survey else False)
+    )
 
 
 def _record(task: Task, run: Run, used: jax.Array, checked: Checked) -> Run:

@@ -13,10 +13,11 @@ from jax.typing import ArrayLike
 from spidersqn_jax import methods
 from spidersqn_jax.data import host
 from spidersqn_jax.data.rows import rows_of
-from spidersqn_jax.drivers import fitting, host_loop, loop, options, resuming
-from spidersqn_jax.drivers.problem import form, objective
+from spidersqn_jax.drivers import fitting, host_loop, options, resuming
+from spidersqn_jax.drivers.problem import form, objective, probes
 from spidersqn_jax.drivers.problem.loss import LossFn, bind
 from spidersqn_jax.drivers.results import Result
+from spidersqn_jax.drivers.run import Task
 from spidersqn_jax.drivers.solver import solver_for
 from spidersqn_jax.drivers.stopping import Goal
 from spidersqn_jax.transforms import arguments
@@ -37,7 +38,7 @@ def minimize(
     key: jax.Array | None = None,
     batch_size: int | None = None,
     max_passes: ArrayLike = 200,
-    tol: ArrayLike = 1e-4,
+    tol: ArrayLike | None = None,
     progress: bool = False,
     chunk_size: int | None = None,
     state: optax.OptState | None = None,
@@ -69,7 +70,9 @@ def minimize(
             grows with the data for `auto_spider_sqn`, is all the data for an optimizer with a
             line search, and is otherwise 256.
         max_passes: The budget, in evaluations of the loss on all the rows.
-        tol: Stop when the 2-norm of the full gradient is at most this.
+        tol: By default the run stops at the minimum, whatever the units: within a tenth of a
+            standard error of it. A number stops it when the 2-norm of the full gradient is at
+            most that.
         progress: Show a bar on standard error. It needs the `cli` extra.
         chunk_size: Rows in one piece of a full evaluation. Lower it if activations do not fit.
         state: To go on from an earlier result with its curvature memory, pass `result.params`
@@ -82,14 +85,15 @@ def minimize(
 
     Examples:
         >>> data = sq.datasets.synthetic(5000, 40)
-        >>> result = sq.minimize(sq.losses.nonconvex_logistic, jnp.zeros(40), data)
+        >>> result = sq.minimize(sq.losses.sigmoid_svm, jnp.zeros(40), data)
         >>> result.status == sq.Status.CONVERGED
         True
     """
     params = options.check_params(params)
     loss, rows = bind(loss_fn, args, params), rows_of(data)
     arguments.check_number("max_passes", max_passes, lambda x: x > 0, "a positive number")
-    arguments.check_number("tol", tol, lambda x: x >= 0, "a number that is at least 0")
+    if tol is not None:
+        arguments.check_number("tol", tol, lambda x: x >= 0, "None, or a number that is at least 0")
     options.check_watchers(callback, progress)
     solver = solver_for(methods.auto_spider_sqn() if optimizer is None else optimizer, params)
     if state is not None:
@@ -98,15 +102,21 @@ def minimize(
         batch = solver.default_batch_size(rows.count)
     else:
         batch = arguments.static_size("batch_size", batch_size)
+    parameters = optax.tree.size(params)
+    wish = probes.Wish(parameters, len(jax.tree.leaves(params)), diagonal=tol is None)
+    chunk = objective.chunk_rows(params, rows, chunk_size)
+    if tol is None and chunk_size is None and not loss.takes_key:
+        chunk = objective.exact_chunk_rows(chunk, rows, parameters)
     sizes = form.Sizes(
         batch=rows.round_up(batch),
-        chunk=objective.chunk_rows(params, rows, chunk_size),
+        chunk=chunk,
         keep_batch=batch_size is not None or not solver.judges_points,
         keep_chunk=chunk_size is not None or rows.on_host,
+        wish=wish if tol is None or solver.takes_curvature else None,
     )
-    task = loop.Task(
+    task = Task(
         objective.define(loss, params, rows, options.check_key(key), sizes),
-        Goal(_as_float(max_passes), _as_float(tol)),
+        Goal(_as_float(max_passes), None if tol is None else _as_float(tol)),
         solver,
         _history_size(max_passes if checkpoint is None else np.inf),
     )
@@ -123,7 +133,7 @@ def minimize(
         if checkpoint is None:
             return host_loop.drive(fit, callback, progress, None)
         with resuming.open_fit(checkpoint, fit, loss, state, batch) as store:
-            resuming.resume(store, fit, loss, sizes.chunk)
+            resuming.resume(store, fit, loss, objective.chunk_rows(params, rows, chunk_size))
             return host_loop.drive(fit, callback, progress, store)
 
 

@@ -32,15 +32,20 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "The gradient norm reached tol. For more accuracy, try a lower tol.",
+    Status.CONVERGED: (
+        "The run reached the minimum or, if tol is a number, that gradient norm. For more "
+        "accuracy, try a lower tol."
+    ),
     Status.MAX_PASSES: (
-        "The budget ran out before the gradient norm reached tol. Try a larger max_passes (or "
-        "more batches), scaling the features alike, or another learning rate if you set one."
+        "The budget ran out before the run converged. Try a larger max_passes (or more batches), "
+        "or another learning rate if you set one. A loss with a kink, or without a minimum, may "
+        "never converge."
     ),
     Status.STALLED: (
-        "No step lowers the loss any more, though the run has not converged. Usually the "
-        "floating-point precision is used up: try a larger tol, or float64 (jax_enable_x64). "
-        "Otherwise check that the loss is smooth, and try a lower learning rate if you set one."
+        "The run is stuck, and not at a minimum or not within tol. diagnose(result.state) names "
+        "the likely cause. If the precision is used up, try float64 (jax_enable_x64). If the loss "
+        "has no minimum, as on separable data, add a penalty. On a plateau try another start, at a "
+        "kink a smoother loss, and with a learning rate a lower one."
     ),
     Status.NON_FINITE: (
         "The loss or its gradient is NaN or infinite. Check the data and the starting params for "

@@ -23,6 +23,7 @@ from spidersqn_jax.drivers.problem.loss import Loss, shapes_of
 from spidersqn_jax.drivers.results import Status
 from spidersqn_jax.drivers.solver import Solver
 from spidersqn_jax.drivers.stopping import RUNNING
+from spidersqn_jax.drivers.survey import minimum
 from spidersqn_jax.transforms import gradients, vectors
 
 # Far from zero, so that a weight decay shows beside the gradient.
@@ -133,7 +134,10 @@ def resume(store: Checkpoints, fit: Fit, loss: Loss, chunk_size: int) -> None:
             "loss or the data has changed or, for a loss with a key, chunk_size or the devices"
         )
     status = int(run.status)
-    more = saved["goal"][0] < ours["goal"][0] or saved["goal"][1] > ours["goal"][1]
+    (old_budget, old_tol), (new_budget, new_tol) = saved["goal"], ours["goal"]
+    other_rule = np.isnan(old_tol) != np.isnan(new_tol)
+    more = old_budget < new_budget or old_tol > new_tol or other_rule
+    tol = max(float(run.best.grad_norm), minimum.PLAIN_TOL) if tol is None else tol
     if status == Status.CONVERGED and not more and grad_norm > identity.NORM_SLACK * tol:
         return fit.begin(run.best.params, None)
     if more and status != Status.NON_FINITE:

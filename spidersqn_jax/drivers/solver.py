@@ -59,6 +59,12 @@ class Solver:
         """Whether a step from a checked point needs no batch, and gives a `verdict` on it."""
         return self._has(SafeguardState)
 
+    @functools.cached_property
+    def takes_curvature(self) -> bool:
+        """Whether its steps can rest on curvature that was measured over all the params."""
+        guards = find(self.state_shapes, SafeguardState)
+        return len(guards) == 1 and not find(guards[0].anchor, optax.MaskedNode)
+
     @property
     def treats_leaves_alike(self) -> bool:
         """Whether the params may as well be one vector."""
@@ -108,11 +114,11 @@ class Solver:
         counts += [part.info.num_linesearch_steps for part in find(state, _LINE_SEARCHES)]
         return jnp.int32(sum(counts) + len(find(state, OnlineAutoState)))  # one call every time
 
-    def check_due(self, state: optax.OptState, tol: chex.Numeric) -> jax.Array | None:
+    def check_due(self, state: optax.OptState, tol: chex.Numeric | None) -> jax.Array | None:
         """Whether the next step wants the full gradient. None if no step ever does."""
         estimators = find(state, EstimatorState)
         flags = [part.refresh_due for part in estimators]
-        if self.judges_points:  # the paper's methods keep their period
+        if self.judges_points and tol is not None:  # the paper's methods keep their period
             flags += [vectors.norm([part.estimate for part in estimators]) < EARLY_CHECK * tol]
         return jnp.array(flags).any() if flags else None
 
@@ -121,6 +127,12 @@ class Solver:
         guards = find(state, SafeguardState)
         accepted = jnp.array([guard.accepted for guard in guards]).all()
         return Verdict(accepted, jnp.array([safeguard.stalled(guard) for guard in guards]).all())
+
+    def blame(self, state: optax.OptState, flag: jax.Array, cause: jax.Array) -> optax.OptState:
+        """If `flag` holds, note for `diagnose` why the run has stalled."""
+        is_guard = lambda node: isinstance(node, SafeguardState)
+        note = lambda node: safeguard.blame(node, flag, cause) if is_guard(node) else node
+        return jax.tree.map(note, state, is_leaf=is_guard)
 
     def last_evaluation(self, state: optax.OptState) -> tuple[jax.Array, optax.Updates] | None:
         """The last batch's loss and gradient at the new params, if a line search has them."""

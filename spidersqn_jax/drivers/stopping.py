@@ -10,12 +10,13 @@ import optax
 from spidersqn_jax.drivers.results import Status
 from spidersqn_jax.drivers.solver import Verdict
 
-RUNNING = -1
+# Besides a `Status`, a run may be going on, or at a level point that has yet to prove a minimum.
+RUNNING, UNSURE = -1, -2
 
 
 class Goal(NamedTuple):
     max_passes: chex.Numeric
-    tol: chex.Numeric
+    tol: chex.Numeric | None  # None for the rule of `survey.minimum`
 
 
 class Checked(NamedTuple):
@@ -27,7 +28,7 @@ class Checked(NamedTuple):
 
 
 def judge(
-    goal: Goal,
+    tol: chex.Numeric,
     new: Checked,
     best: Checked,
     first: jax.Array,
@@ -37,7 +38,7 @@ def judge(
 ) -> tuple[Checked, jax.Array]:
     """The best point and the status. `verdict` is the optimizer's own, if it judges points."""
     finite = jnp.isfinite(new.value) & jnp.isfinite(new.grad_norm)
-    flat = finite & (new.grad_norm <= goal.tol)
+    flat = finite & (new.grad_norm <= tol)
     if verdict is not None:
         better, stalled, failed = finite & verdict.accepted, verdict.stalled, first & ~finite
     else:

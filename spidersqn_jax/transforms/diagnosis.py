@@ -21,6 +21,25 @@ from spidersqn_jax.transforms.sdlbfgs import SdLBFGSState
 SUM_RATIO = 3.0
 SUM_EVIDENCE = 8.0
 
+_CAUSES = {
+    safeguard.Cause.PRECISION: (
+        "the floating-point precision allows no further progress. Use float64 (jax_enable_x64), or "
+        "centre any column whose mean is far larger than its spread."
+    ),
+    safeguard.Cause.KINK: (
+        "the gradient promises a lower loss, but no step finds it. Most likely the loss has a kink "
+        "here, as abs, max and ReLU have, or its gradient is wrong. Smooth the kink."
+    ),
+    safeguard.Cause.NO_MINIMUM: (
+        "the loss seems to have no minimum: it levels off as the params grow, as on separable "
+        "data. Add a penalty."
+    ),
+    safeguard.Cause.PLATEAU: (
+        "this is a plateau, where some of the params have lost their effect on the loss. Try "
+        "another start or, if the loss has no minimum, as on separable data, add a penalty."
+    ),
+}
+
 
 def diagnose(state: optax.OptState) -> str:
     """Describe the curvature pairs, the estimator's error and any likely misuse, a line each.
@@ -73,8 +92,10 @@ def _describe(part: object) -> Iterator[str]:
         yield "Sampling has stopped helping, so the steps are those of full-batch L-BFGS."
     elif isinstance(part, safeguard.SafeguardState):
         yield f"Epochs rolled back: {part.rejections}."
-        if safeguard.stalled(part):
-            yield "Stalled: the floating-point precision allows no further progress."
+        if cause := safeguard.blamed(part):
+            yield f"Stalled: {_CAUSES[cause]}"
+        elif safeguard.stalled(part):
+            yield "Stalled: most likely the floating-point precision allows no further progress."
         if part.rejections and math.isinf(part.start_value):
             yield "Warning: the full loss or its gradient is not finite at the starting point."
 

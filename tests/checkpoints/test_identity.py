@@ -159,6 +159,17 @@ def test_the_data_goes_to_the_device_once(tmp_path, capfd):
     assert capfd.readouterr().err.replace(" ", "").count("[2000,3]") == 1
 
 
+@pytest.mark.parametrize("tols", [(None, 1e-5), (1e-2, None)])
+def test_a_run_goes_on_under_another_stopping_rule(tmp_path, tols):
+    loss = lambda w, b: jnp.mean((b[0] @ w - b[1]) ** 2)
+    options = {"optimizer": optax.sgd(0.1), "batch_size": len(X), "checkpoint": tmp_path}
+    first, second = (sq.minimize(loss, jnp.zeros(3), (X, Y), tol=tol, **options) for tol in tols)
+    assert first.status is second.status is sq.Status.CONVERGED
+    assert second.grad_norm <= min(tols[1] or 1e-4, first.grad_norm)
+    assert second.history.value[0] == first.history.value[0]
+    assert len(second.history.value) > len(first.history.value)
+
+
 class TestFormat1:
     def resume(self, name, tmp_path, loss=LOSS, data=(X, Y), **options):
         if not (tmp_path / name).exists():
@@ -166,9 +177,9 @@ class TestFormat1:
         return sq.minimize(loss, START, data, checkpoint=tmp_path / name, **options)
 
     def test_a_converged_run_is_checked_against_todays_data(self, tmp_path):
-        assert self.resume("converged", tmp_path).status is sq.Status.CONVERGED
         with pytest.raises(ValueError, match="its best point had the loss"):
             self.resume("converged", tmp_path, data=(X, with_one_change(Y)))
+        assert self.resume("converged", tmp_path).status is sq.Status.CONVERGED
 
     def test_a_folder_takes_the_new_format_when_it_is_saved(self, tmp_path):
         for passes in (12, 17):

@@ -59,6 +59,7 @@ def test_each_lane_is_the_run_of_its_seed(capsys):
         key=jax.random.key(1),
         batch_size=50,
         max_passes=12,
+        tol=1e-4,
     )
     for name, expected in direct.history._asdict().items():
         np.testing.assert_allclose(second["history"][name], expected, rtol=1e-4)

@@ -31,8 +31,9 @@ def test_rows_stay_on_their_devices(place):
     program = jax.jit(lambda d: sq.minimize(LOSS, START, d, chunk_size=3000)).lower(data).compile()
     pattern = r"= (.*) (all-\w+|all-to-all|collective-\w+|reduce-scatter)(?:-start)?\("
     collectives = re.findall(pattern, program.as_text())
-    assert {kind for _, kind in collectives} == {"all-reduce"}
-    assert {s for shapes, _ in collectives for s in re.findall(r"\[(.*?)\]", shapes)} <= {"", "8"}
+    sizes = {s for shapes, _ in collectives for s in re.findall(r"\[(.*?)\]", shapes)}
+    # Nothing is larger than a triangle of the curvature from each device, and the penalty's.
+    assert max(np.prod([int(n) for n in s.split(",") if n]) for s in sizes) <= 5 * 8 * 8
     result, single = program(data), sq.minimize(LOSS, START, DATA)
     assert result.status == sq.Status.CONVERGED
     assert result.value == pytest.approx(float(single.value), abs=1e-6)

@@ -83,14 +83,16 @@ def test_an_error_in_the_callback_carries_the_best_point():
 def test_ctrl_c_stops_an_epoch_that_would_not_end():
     loss = lambda w, x: jnp.mean((x - w) ** 2)
     opt, x = sq.spider_boost(1e-3, refresh_period=2**31 - 1), np.arange(100, dtype=np.float32)
-    solve = lambda budget: sq.minimize(loss, 0.0, x, optimizer=opt, batch_size=2, max_passes=budget)
-    sq.minimize(loss, 0.0, x, optimizer=opt, batch_size=2, max_passes=1e9, tol=1e9)  # compiles
+    solve = lambda tol: sq.minimize(
+        loss, 0.0, x, optimizer=opt, batch_size=2, max_passes=1e9, tol=tol
+    )
+    solve(1e9)  # compiles
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT))
     try:
         timer.start()
         with pytest.raises(KeyboardInterrupt) as caught:
-            solve(1e9)
+            solve(0)
     finally:
         timer.cancel()
         signal.signal(signal.SIGINT, before)

@@ -7,7 +7,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from problems import classification
+from problems import classification, rows_seen
 
 import spidersqn_jax as sq
 
@@ -62,7 +62,7 @@ def test_passes_are_the_rows_that_the_loss_saw(optimizer):
         counting, START, data, optimizer=optimizer, tol=0, max_passes=14, chunk_size=1700
     )
     jax.effects_barrier()
-    assert result.passes == pytest.approx(sum(seen) / 3000, rel=1e-3)
+    assert result.passes == pytest.approx(rows_seen(seen, 1024) / 3000, rel=1e-3)
     assert result.status is sq.Status.MAX_PASSES
     assert 11 < result.passes <= 14
     assert result.value < np.log(2)
@@ -107,14 +107,16 @@ def test_under_jit_the_history_repeats_its_last_entry(capsys):
 
 
 def test_going_on_from_a_result_keeps_what_was_learnt():
-    data = (DATA[0] * np.logspace(-1.5, 1.5, 8, dtype=np.float32), DATA[1])
-    first = sq.minimize(LOSS, START, data, tol=3e-2)
-    warm = sq.minimize(LOSS, first.params, data, state=first.state)
-    cold = sq.minimize(LOSS, first.params, data)
+    # With so many params, no measured curvature makes up for the memory.
+    x = np.pad(DATA[0] * np.logspace(-1.5, 1.5, 8, dtype=np.float32), ((0, 0), (0, 1100)))
+    data, start = (x, DATA[1]), np.zeros(1108)
+    first = sq.minimize(LOSS, start, data, tol=3e-2)
+    warm = sq.minimize(LOSS, first.params, data, state=first.state, tol=1e-4)
+    cold = sq.minimize(LOSS, first.params, data, tol=1e-4)
     assert warm.status is cold.status is sq.Status.CONVERGED
     assert warm.passes < cold.passes
     with pytest.raises(ValueError, match="state does not belong"):
-        sq.minimize(LOSS, START, data, state=first.state, optimizer=optax.adam(0.1))
+        sq.minimize(LOSS, start, data, state=first.state, optimizer=optax.adam(0.1))
 
 
 def test_a_stalled_state_can_go_on_with_other_data():

@@ -35,6 +35,8 @@ def test_a_call_that_worked_still_binds_alike(name):
     else:
         positional = [p for p in then if p[1] != "KEYWORD_ONLY"]
         assert now[: len(positional)] == positional
+        # CHANGELOG.md announces the one default that has changed.
+        then = [[*p[:2], "None"] if (name, p[0]) == ("minimize", "tol") else p for p in then]
         assert all(p in now for p in then)
         assert all(p[2] != "required" for p in now if p not in then)
 

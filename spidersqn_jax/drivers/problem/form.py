@@ -5,9 +5,10 @@ import math
 from collections.abc import Callable
 
 from spidersqn_jax.data.rows import Rows
-from spidersqn_jax.drivers.problem import graph, split
+from spidersqn_jax.drivers.problem import graph, probes, split
 from spidersqn_jax.drivers.problem.graph import Graph, Values
 from spidersqn_jax.drivers.problem.loss import Recent
+from spidersqn_jax.drivers.problem.probes import Probe
 from spidersqn_jax.drivers.problem.rowwise import NotAMean, Unreadable
 from spidersqn_jax.drivers.problem.split import Split
 
@@ -27,6 +28,7 @@ class Sizes:
     chunk: int
     keep_batch: bool  # even if the loss is no mean, so that a batch gives no estimate of it
     keep_chunk: bool  # even if the loss may be no mean, and would fit in memory whole
+    wish: probes.Wish | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +41,25 @@ class Form:
     split: Split | None = None  # without one, a batch or chunk gets the loss as it was written
     doubt: str | None = None  # why the mean over chunks may not be the loss, if it may not
     refused: bool = False  # it surely is not
+    probe: Probe | None = None  # if curvature is measured
+
+    @property
+    def dense(self) -> bool:
+        """Whether curvature is measured as a matrix."""
+        return self.probe is not None and self.probe.dense
+
+    @property
+    def by_rows(self) -> bool:
+        """Whether it is measured on single rows."""
+        return self.probe is not None and self.probe.size == 1
+
+    @property
+    def has_scores(self) -> bool:
+        return self.by_rows and self.split is not None and self.split.score is not None
+
+    @property
+    def has_linear_scores(self) -> bool:
+        return self.split is not None and self.split.linear
 
     def graph(self, rows: int) -> Graph:
         return dict(self.graphs)[rows]
@@ -54,19 +75,28 @@ def choose(trace: Tracer, rows: Rows, sizes: Sizes, param_leaves: int) -> tuple[
     key = whole, sizes, rows.shards, param_leaves
     if known := _splits.get(key):
         return known, {count: constants}
-    shown = sorted({sizes.batch, *chunk_sizes(rows, sizes.chunk)} - {count})
-    try:
-        parts = {size: trace(size)[0] for size in shown}
-    except Exception:  # it works on all the rows, and may read an array that is as long as they
-        return Form(((count, whole),), count, count), {count: constants}
-    try:
-        found = [split.find(whole, parts[size], (count, size), param_leaves) for size in shown]
-    except (NotAMean, Unreadable) as obstacle:
-        return _without_split(trace, rows, sizes, (whole, constants), obstacle)
-    form = Form(((count, whole), *parts.items()), sizes.batch, sizes.chunk, next(iter(found), None))
-    if not whole.holds_code:
-        _splits.put(key, form)
-    return form, {count: constants}
+    obstacle: Exception | None = None
+    for probe in probes.to_try(sizes.wish, rows, sizes.chunk, whole):
+        shown = {sizes.batch, *chunk_sizes(rows, sizes.chunk), *_group_size(probe)}
+        try:
+            parts = {size: trace(size)[0] for size in sorted(shown - {count})}
+        except Exception:  # it works on all the rows, and may read an array that is as long as they
+            obstacle = None
+            continue
+        try:
+            found = [split.find(whole, parts[size], (count, size), param_leaves) for size in parts]
+        except (NotAMean, Unreadable) as error:
+            obstacle = error
+            continue
+        graphs, first = ((count, whole), *parts.items()), next(iter(found), None)
+        form = Form(graphs, sizes.batch, sizes.chunk, first, probe=probe)
+        if not whole.holds_code:
+            _splits.put(key, form)
+        return form, {count: constants}
+    if obstacle is None:
+        probe = probes.without_rows(sizes.wish)
+        return Form(((count, whole),), count, count, probe=probe), {count: constants}
+    return _without_split(trace, rows, sizes, probe, obstacle)
 
 
 def partition(rows: Rows, chunk_size: int) -> tuple[int, int, int]:
@@ -87,23 +117,29 @@ def cross_size(rows: Rows, chunk_size: int) -> int:
     return rows.round_up(-(-chunk_size // 2))
 
 
+def _group_size(probe: Probe | None) -> set[int]:
+    return {probe.size} if probe and probe.count else set()
+
+
 def _without_split(
-    trace: Tracer, rows: Rows, sizes: Sizes, whole: tuple[Graph, Values], obstacle: Exception
+    trace: Tracer, rows: Rows, sizes: Sizes, probe: Probe | None, obstacle: Exception
 ) -> tuple[Form, Constants]:
     count, surely = rows.count, isinstance(obstacle, NotAMean)
+    probe = probes.without_rows(sizes.wish) if surely else probe
     batch = count if surely and not sizes.keep_batch else sizes.batch
     spare_memory = sizes.keep_chunk and not surely
-    chunked = sizes.chunk < count and (spare_memory or not _fits(whole[0], rows))
+    chunked = sizes.chunk < count and (spare_memory or not _fits(trace(count)[0], rows))
     if not chunked:
-        traces = {size: whole if size == count else trace(size) for size in {count, batch}}
+        shown = {batch}
         form = Form((), batch, count)
     else:
         shown = chunk_sizes(rows, sizes.chunk) | chunk_sizes(rows, cross_size(rows, sizes.chunk))
-        traces = {count: whole} | {size: trace(size) for size in {sizes.batch, *shown} - {count}}
+        shown.add(sizes.batch)
         form = Form((), sizes.batch, sizes.chunk, None, str(obstacle), surely)
+    traces = {size: trace(size) for size in {count, *_group_size(probe), *shown}}
     graphs = tuple((size, traces[size][0]) for size in sorted(traces))
     constants = {size: values for size, (_, values) in traces.items()}
-    return dataclasses.replace(form, graphs=graphs), constants
+    return dataclasses.replace(form, graphs=graphs, probe=probe), constants
 
 
 def _fits(whole: Graph, rows: Rows) -> bool:

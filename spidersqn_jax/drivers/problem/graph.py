@@ -28,6 +28,9 @@ Values = list[jax.Array]
 
 # A function's name changes nothing, and `trace` covers what its derivative rules do.
 _UNREAD_PARAMS = {"name", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+# A product that is written twice, as in `exp(x @ w) - y * (x @ w)`, is made once. Its two gradients
+# then cancel row by row, and not as two large sums over the rows, which have lost their digits.
+_SHARED = {"dot_general", "slice", "reshape", "transpose", "convert_element_type"}
 # The functions in these folders read no variable of the user's.
 _LIBRARIES = tuple(os.path.dirname(str(m.__file__)) + os.sep for m in (jax, optax, sparse))
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
@@ -139,10 +142,27 @@ def flatten(closed: core.ClosedJaxpr | core.Jaxpr) -> tuple[Graph, Values]:
     constants: dict[Slot, jax.Array] = {}
     literals: dict[Slot, jax.Array] = {}
     nodes: list[Node] = []
+    made: dict[object, list[Slot]] = {}
+    negated: dict[Slot, Slot] = {}
 
     def new(var: core.Var | core.Literal) -> Slot:
         types.append(cast(ShapedArray, var.aval))
         return len(types) - 1
+
+    def add(alone: core.Jaxpr, operands: list[Slot]) -> list[Slot]:
+        name, params = alone.eqns[0].primitive.name, alone.eqns[0].params
+        if name == "dot_general" and negated.keys() & operands:  # -x @ w is -(x @ w)
+            product = add(alone, [negated.get(slot, slot) for slot in operands])
+            if all(slot in negated for slot in operands):
+                return product
+            return add(jax.make_jaxpr(lax.neg)(types[product[0]]).jaxpr, product)
+        key = (name, repr(params), *operands) if name in _SHARED else len(nodes)
+        if key not in made:
+            made[key] = list(map(new, alone.outvars))
+            nodes.append(Node(alone, tuple(operands), tuple(made[key])))
+        if name == "neg":
+            negated[made[key][0]] = operands[0]
+        return made[key]
 
     def inline(closed: core.ClosedJaxpr, inputs: list[Slot]) -> list[Slot]:
         jaxpr = closed.jaxpr
@@ -165,8 +185,7 @@ def flatten(closed: core.ClosedJaxpr | core.Jaxpr) -> tuple[Graph, Values]:
             if eqn.primitive.name == "jit" and eqn.params["name"] not in sparse.ROW_WISE:
                 results = inline(eqn.params["jaxpr"], operands)
             else:
-                results = list(map(new, eqn.outvars))
-                nodes.append(Node(_alone(eqn, jaxpr), tuple(operands), tuple(results)))
+                results = add(_alone(eqn, jaxpr), operands)
             slots |= zip(eqn.outvars, results, strict=True)
         return list(map(read, jaxpr.outvars))
 

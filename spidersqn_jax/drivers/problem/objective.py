@@ -14,7 +14,7 @@ from jax import lax
 
 from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Batch, Rows
-from spidersqn_jax.drivers.problem import form, split
+from spidersqn_jax.drivers.problem import form, probes, split
 from spidersqn_jax.drivers.problem.form import Form
 from spidersqn_jax.drivers.problem.graph import Values
 from spidersqn_jax.drivers.problem.loss import Loss
@@ -24,6 +24,9 @@ from spidersqn_jax.transforms.vectors import Tree
 
 # Two partitions of the rows give a mean that differs by fewer roundings than this.
 CROSS_ROUNDINGS = 100
+# A CPU adds up a product's rows one by one, and loses digits that nearly collinear columns need.
+# With more rows than the first number, a chunk has no more than the second.
+SUM_ROWS = 2**15, 2**12
 
 
 @jax.tree_util.register_dataclass
@@ -46,6 +49,11 @@ class Objective:
     @property
     def setup_passes(self) -> int:
         return self.form.split.rounds if self.form.split else 0
+
+    @property
+    def probe(self) -> probes.Probe:
+        assert self.form.probe is not None
+        return self.form.probe
 
     @property
     def needs_cross_check(self) -> bool:
@@ -92,6 +100,38 @@ class Objective:
             self.form.chunk_size,
         )
 
+    def mean_of(self, measure: Callable[[ValueFn], Tree], params: Tree) -> Tree:
+        """Something like the params and linear in the loss, as a derivative is, on all rows."""
+        return self._mean(measure, vectors.zeros(params), self.form.chunk_size)
+
+    def apart_from_rows(self, point: Tree) -> jax.Array:
+        """The part of the loss that the groups of the probe do not show."""
+        count, found = self.rows.count, self.form.split
+        if found is None:
+            if self.probe.count:
+                return vectors.scalar(0, point)
+            return self._evaluate(point, self.rows.chunk(0, self.rows.per_shard), count, 0)[0]
+        inputs = self._inputs(point, self.rows.shapes(count), 0)
+        whole, constants = self.form.graph(count), self.constants[count]
+        return split.without_rows(found, whole, constants, self.totals, inputs)
+
+    def on_group(self, batch: Batch, index: jax.Array) -> ValueFn:
+        """The rest of the loss, estimated from one group of the probe."""
+        size = self.probe.size
+        return lambda at: self._evaluate(at, batch, size, index)[0] - self.apart_from_rows(at)
+
+    def through_score(
+        self, point: Tree, row: Batch, index: jax.Array, shift: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The estimate from one row if its score were greater by `shift`, and that score."""
+        scores = []
+
+        def on_score(score: jax.Array) -> jax.Array:
+            scores.append(score.sum())
+            return lax.stop_gradient(score) + shift.astype(score.dtype)
+
+        return self._evaluate(point, row, 1, index, on_score)[0], scores[0]
+
     def passes_cross_check(self, params: Tree, value: jax.Array, scale: jax.Array) -> jax.Array:
         """Whether smaller chunks of far-apart rows give `value` too, as they do for a mean."""
         size = form.cross_size(self.rows, self.form.chunk_size)
@@ -129,18 +169,26 @@ class Objective:
         tail = evaluate(chunks, rest) if rest else zero
         return lax.fori_loop(0, chunks, add, (tail, zero))[0] if chunks else tail
 
+    def _inputs(self, point: Tree, batch: Batch, index: chex.Numeric) -> Tree:
+        key = jax.random.fold_in(self.key, index) if self.takes_key else self.key
+        return self.unpack(point) if self.unpack else point, batch, key, self.args
+
     def _evaluate(
-        self, point: Tree, batch: Batch, size: int, index: chex.Numeric
+        self,
+        point: Tree,
+        batch: Batch,
+        size: int,
+        index: chex.Numeric,
+        on_score: Callable[[jax.Array], jax.Array] | None = None,
     ) -> tuple[jax.Array, Values]:
         """The estimate from `batch`, which has `size` rows, and the batch's own totals."""
-        key = jax.random.fold_in(self.key, index) if self.takes_key else self.key
-        inputs = self.unpack(point) if self.unpack else point, batch, key, self.args
+        inputs = self._inputs(point, batch, index)
         count, part = self.rows.count, self.form.graph(size)
         if self.form.split is None:
             return part(self.constants[size], inputs)[0], []
         whole, constants = self.form.graph(count), self.constants[count]
         return split.estimate(
-            self.form.split, whole, part, count / size, constants, self.totals, inputs
+            self.form.split, whole, part, count / size, constants, self.totals, inputs, on_score
         )
 
 
@@ -148,6 +196,13 @@ def chunk_rows(params: optax.Params, rows: Rows, chunk_size: int | None) -> int:
     if chunk_size is None:
         return rows.round_up(rows.default_chunk_size(sum(map(np.size, jax.tree.leaves(params)))))
     return rows.round_up(arguments.static_size("chunk_size", chunk_size))
+
+
+def exact_chunk_rows(chunk: int, rows: Rows, parameters: int) -> int:
+    """At most `chunk` rows, and few enough for a gradient that is right along its flattest axis."""
+    long, short = (size * rows.shards for size in SUM_ROWS)
+    helps = parameters <= probes.DENSE_PARAMETERS and jax.default_backend() == "cpu"
+    return min(chunk, short) if helps and rows.count > long else chunk
 
 
 def define(

@@ -39,6 +39,8 @@ class Split(NamedTuple):
     sums: frozenset[int]
     totals: tuple[int, ...]
     rounds: int  # passes that the totals take, since one may need another
+    score: int | None  # see `_find_score`
+    linear: bool  # whether there is a score, and it is linear in the params
 
 
 def find(whole: Graph, part: Graph, sizes: rowwise.Sizes, param_leaves: int) -> Split:
@@ -57,7 +59,10 @@ def find(whole: Graph, part: Graph, sizes: rowwise.Sizes, param_leaves: int) -> 
         if summed.intersection(node.inputs):
             if has_rows(node.inputs + node.outputs, axes):
                 raise NotAMean("feeds a mean or sum over the rows back into each row")
-            _check_linear(node, summed, whole)
+            if not _is_linear(node, summed, whole):
+                raise NotAMean(
+                    f"is not linear in its means or sums over the rows: it applies {node.name}"
+                )
             summed.update(node.outputs)
         elif has_rows(node.outputs, axes):
             rowwise.check(whole, part, index, axes, own, sizes)
@@ -73,7 +78,11 @@ def find(whole: Graph, part: Graph, sizes: rowwise.Sizes, param_leaves: int) -> 
                 depth += 1
         varying.update(node.outputs if varies else ())
         rounds |= dict.fromkeys(node.outputs, depth)
-    return Split(frozenset(by_row), frozenset(sums), tuple(totals), max(rounds.values(), default=0))
+    path = [i for i in sorted(by_row) if varying.intersection(whole.nodes[i].outputs)]
+    score = _find_score(whole, path, sums, varying, sizes[0])
+    linear = score is not None and _is_linear_in_params(whole, score, param_leaves, varying)
+    passes = max(rounds.values(), default=0)
+    return Split(frozenset(by_row), frozenset(sums), tuple(totals), passes, score, linear)
 
 
 def estimate(
@@ -84,18 +93,71 @@ def estimate(
     constants: Values,
     totals: Sequence[jax.Array],
     inputs: Tree,
+    on_score: Callable[[jax.Array], jax.Array] | None = None,
 ) -> tuple[jax.Array, Values]:
-    """The estimate from a batch that has 1 / `scale` of the rows, and the batch's own totals."""
+    """The estimate from a batch that has 1 / `scale` of the rows, and the batch's own totals.
+
+    `on_score`, if given, is shown the rows' scores, and gives those to go on with.
+    """
     own_totals = []
 
     def apply(index: int, operands: Values) -> Values:
         results = (part if index in split.by_row else whole).nodes[index](*operands)
+        if on_score and index == split.score:
+            return [on_score(results[0])]
         if index in split.totals:
             own_totals.append(results[0])
             return [totals[split.totals.index(index)]]
         return [scale * results[0]] if index in split.sums else results
 
     return whole(constants, inputs, apply)[0], own_totals
+
+
+def without_rows(
+    split: Split, whole: Graph, constants: Values, totals: Sequence[jax.Array], inputs: Tree
+) -> jax.Array:
+    """The loss with its sums at zero: the penalty, which reads no row of `inputs`."""
+
+    def apply(index: int, operands: Values) -> Values:
+        node = whole.nodes[index]
+        if index in split.totals:
+            return [totals[split.totals.index(index)]]
+        if index in split.sums:
+            return [
+                jnp.zeros(whole.types[slot].shape, whole.types[slot].dtype) for slot in node.outputs
+            ]
+        return [jnp.zeros(())] * len(node.outputs) if index in split.by_row else node(*operands)
+
+    return whole(constants, inputs, apply)[0]
+
+
+def _find_score(
+    whole: Graph, path: list[int], sums: set[int], varying: set[Slot], rows: int
+) -> int | None:
+    """The first node that gives one number for each row, on which alone the row's loss depends.
+
+    That is a model's prediction. It is of no use if the loss is linear in it.
+    """
+    for place, index in enumerate(path):
+        node, later = whole.nodes[index], [whole.nodes[i] for i in path[place + 1 :]]
+        if index in sums:
+            break
+        if len(node.outputs) > 1 or whole.types[node.outputs[0]].size != rows:
+            continue
+        made = {slot for other in (node, *later) for slot in other.outputs}
+        if all(varying.intersection(other.inputs) <= made for other in later):
+            curved = not all(_is_linear(other, made, whole) for other in later)
+            return index if curved and _is_real(node, whole) else None
+    return None
+
+
+def _is_linear_in_params(whole: Graph, index: int, param_leaves: int, varying: set[Slot]) -> bool:
+    linear = set(whole.inputs[:param_leaves])
+    for node in whole.nodes:
+        read = varying.intersection(node.inputs)
+        if read and read <= linear and node.outputs and _is_linear(node, varying, whole):
+            linear.update(node.outputs)
+    return whole.nodes[index].outputs[0] in linear
 
 
 def _check_reduction(node: Node, axes: list[Axis], varies: bool, whole: Graph) -> None:
@@ -111,16 +173,17 @@ def _check_reduction(node: Node, axes: list[Axis], varies: bool, whole: Graph) -
         raise NotAMean(f"takes a {node.name} over the rows that is no sum of real numbers")
 
 
-def _check_linear(node: Node, summed: set[Slot], whole: Graph) -> None:
-    first, *others = (slot in summed for slot in node.inputs)
+def _is_linear(node: Node, slots: set[Slot], whole: Graph) -> bool:
+    first, *others = (slot in slots for slot in node.inputs)
     if node.name in ("mul", "dot_general"):
         linear = first != others[0]
+    elif node.name == "jit":  # a sparse product, as all others are inlined
+        linear = True
     elif node.name in ("div", "gather", "dynamic_slice"):
         linear = not any(others)
     else:
         linear = node.name in _LINEAR.split() or (node.name == "select_n" and not first)
-    if not (linear and _is_real(node, whole)):
-        raise NotAMean(f"is not linear in its means or sums over the rows: it applies {node.name}")
+    return linear and _is_real(node, whole)
 
 
 def _is_real(node: Node, whole: Graph) -> bool:

@@ -8,6 +8,7 @@ import optax
 
 from spidersqn_jax.transforms import memory, vectors
 from spidersqn_jax.transforms.auto import scaling, step_size
+from spidersqn_jax.transforms.auto.curvature import Curvature, slopes, to_axes
 from spidersqn_jax.transforms.vectors import Tree
 
 # The share of a batch's squared gradient change that is counted as error in the estimate.
@@ -39,7 +40,13 @@ def start(params: Tree) -> Model:
 
 
 def observe(
-    model: Model, pairs: memory.CurvatureMemory, estimate: Tree, grads: Tree, s: Tree, y: Tree
+    model: Model,
+    pairs: memory.CurvatureMemory,
+    estimate: Tree,
+    grads: Tree,
+    s: Tree,
+    y: Tree,
+    axes: Curvature | None = None,
 ) -> tuple[Tree, Model]:
     """The new estimate and model, after a step `s` changed the batch gradient by `y` to `grads`.
 
@@ -48,16 +55,17 @@ def observe(
     """
     estimate = optax.tree.add(estimate, y)
     deviation = optax.tree.sub(grads, estimate)
+    scatter = slopes(axes, deviation)
     noise, yy, sy = vectors.dots(
-        scaling.gradient_square(model.scaling, deviation),
-        scaling.gradient_square(model.scaling, y),
+        scaling.gradient_square(model.scaling, scatter),
+        scaling.gradient_square(model.scaling, slopes(axes, y)),
         (s, y),
     )
     variance = model.variance + ERROR_SHARE * yy
     weight = vectors.ratio(variance, variance + noise)
-    yhy = memory.quadratic_form(pairs, y, lambda q: scaling.apply(model.scaling, q))
+    yhy = memory.quadratic_form(pairs, y, lambda q: scaling.apply(model.scaling, q, axes))
     return vectors.add_scaled(estimate, weight, deviation), model._replace(
-        scaling=scaling.observe_noise(model.scaling, deviation, noise),
+        scaling=scaling.observe_noise(model.scaling, scatter, noise),
         step_size=step_size.measure(model.step_size, sy, yhy),
         variance=(1 - weight) * variance,
         s=optax.tree.add(model.s, s),
@@ -66,16 +74,21 @@ def observe(
 
 
 def store_pair(
-    model: Model, pairs: memory.CurvatureMemory, complete: jax.Array, exact: jax.Array
+    model: Model,
+    pairs: memory.CurvatureMemory,
+    complete: jax.Array,
+    exact: jax.Array,
+    axes: Curvature | None = None,
 ) -> tuple[Model, memory.CurvatureMemory]:
     """If the summed pair is `complete`, begin another. Store it if its curvature is positive."""
-    sy = scaling.pair_products(model.scaling, model.s, model.y)[0]
+    pair = to_axes(axes, model.s), slopes(axes, model.y)
+    sy = scaling.pair_products(model.scaling, *pair)[0]
     # The last test always holds. It makes this write wait for `observe` to finish reading the
     # memory, which XLA would otherwise copy.
     keep = complete & memory.usable(sy) & (model.step_size.smoothness >= 0)
     s, y = optax.tree.where(complete, vectors.zeros((model.s, model.y)), (model.s, model.y))
     return model._replace(
-        scaling=scaling.observe_pair(model.scaling, model.s, model.y, keep, exact),
+        scaling=scaling.observe_pair(model.scaling, *pair, keep, exact),
         s=s,
         y=y,
         pairs=model.pairs + complete,
@@ -83,6 +96,8 @@ def store_pair(
     ), memory.push(pairs, model.s, model.y, sy, keep)
 
 
-def direction(model: Model, pairs: memory.CurvatureMemory, estimate: Tree) -> Tree:
+def direction(
+    model: Model, pairs: memory.CurvatureMemory, estimate: Tree, axes: Curvature | None = None
+) -> Tree:
     """H times the estimate."""
-    return memory.two_loop(pairs, estimate, lambda q: scaling.apply(model.scaling, q))
+    return memory.two_loop(pairs, estimate, lambda q: scaling.apply(model.scaling, q, axes))

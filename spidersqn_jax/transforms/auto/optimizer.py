@@ -2,13 +2,19 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
 from spidersqn_jax.transforms import arguments, estimators, memory, vectors
-from spidersqn_jax.transforms.auto import model, refresh_rule, safeguard, scaling, step_size
+from spidersqn_jax.transforms.auto import (
+    model,
+    refresh_rule,
+    safeguard,
+    step_size,
+)
+from spidersqn_jax.transforms.auto.curvature import Curvature
+from spidersqn_jax.transforms.auto.refresh import Lesson, Setting, begin_epoch
 from spidersqn_jax.transforms.gradients import Cue, ValueFn
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
@@ -28,14 +34,6 @@ class AutoState(NamedTuple):
     refresh_rule: refresh_rule.RefreshRuleState
     safeguard: safeguard.SafeguardState
     memory: Tree  # a CurvatureMemory; None while the other parts pass through a branch
-
-
-class _Lesson(NamedTuple):
-    """The state after a batch or a refresh, and what is to be done to the memory."""
-
-    state: AutoState
-    pair_complete: jax.Array
-    forget: jax.Array
 
 
 def auto(memory_size: int) -> optax.GradientTransformationExtraArgs:
@@ -60,15 +58,17 @@ def auto(memory_size: int) -> optax.GradientTransformationExtraArgs:
         full_value_fn: ValueFn | None = None,
         batch_fraction: ArrayLike = BATCH_FRACTION,
         cue: Cue | None = None,
+        measured: Curvature | None = None,
         **extra_args: object,
     ) -> tuple[Tree, AutoState]:
         arguments.require(
             "auto_spider_sqn", params=params, value_fn=value_fn, full_value_fn=full_value_fn
         )
         arguments.check_positive("batch_fraction", batch_fraction)
+        setting = Setting(batch_fraction, measured)
         z, grads = vectors.cast_like((params, updates), (state.estimator.point,) * 2)
 
-        def refresh() -> _Lesson:
+        def refresh() -> Lesson:
             value, grad, audit = estimators.refresh(
                 state.estimator.audit,
                 state.estimator.estimate,
@@ -79,17 +79,17 @@ def auto(memory_size: int) -> optax.GradientTransformationExtraArgs:
                 cue,
             )
             estimator = state.estimator._replace(audit=audit, evaluations=jnp.int32(0))
-            return _refresh(state._replace(estimator=estimator), z, value, grad, batch_fraction)
+            return begin_epoch(state._replace(estimator=estimator), z, value, grad, setting)
 
-        def sample() -> _Lesson:
+        def sample() -> Lesson:
             y = estimators.correction(state.estimator, grads, params, value_fn)
-            return _sample(state, z, grads, y, batch_fraction)
+            return _sample(state, z, grads, y, setting)
 
         if cue is None:
             lesson = run_if(state.estimator.refresh_due, refresh, sample())
         else:
             lesson = refresh() if cue.refresh else sample()
-        step, state = _step(lesson, state.memory, batch_fraction)
+        step, state = _step(lesson, state.memory, setting)
         # After a rejection the step starts from the anchor, not from the params.
         way_back = optax.tree.sub(state.estimator.point, z)
         return vectors.cast_like(optax.tree.add(way_back, step), params), state
@@ -97,11 +97,13 @@ def auto(memory_size: int) -> optax.GradientTransformationExtraArgs:
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
 
-def _sample(state: AutoState, z: Tree, grads: Tree, y: Tree, batch_fraction: ArrayLike) -> _Lesson:
+def _sample(state: AutoState, z: Tree, grads: Tree, y: Tree, setting: Setting) -> Lesson:
     """Learn from a batch whose gradient has changed by `y` since the last point."""
     s = optax.tree.sub(z, state.estimator.point)
-    v, learnt = model.observe(state.model, state.memory, state.estimator.estimate, grads, s, y)
-    batches = refresh_rule.batches(state.refresh_rule, batch_fraction)
+    v, learnt = model.observe(
+        state.model, state.memory, state.estimator.estimate, grads, s, y, setting.axes
+    )
+    batches = refresh_rule.batches(state.refresh_rule, setting.batch_fraction)
     position = state.refresh_rule.position + 1
     broken = ~jnp.isfinite(learnt.variance)  # the epoch ends, and the safeguard judges the point
     estimator = state.estimator._replace(
@@ -109,81 +111,26 @@ def _sample(state: AutoState, z: Tree, grads: Tree, y: Tree, batch_fraction: Arr
     )
     rule = state.refresh_rule._replace(position=position)
     complete = position % jnp.maximum(MIN_PAIR_STEPS, batches // PAIRS_PER_EPOCH) == 0
-    return _Lesson(
+    return Lesson(
         AutoState(estimator, learnt, rule, state.safeguard, None), complete, jnp.array(False)
     )
 
 
-def _refresh(
-    state: AutoState, z: Tree, value: jax.Array, grad: Tree, batch_fraction: ArrayLike
-) -> _Lesson:
-    """Learn from the full loss and gradient at `z`, and begin an epoch at the best point."""
-    old, rule, scale = state.safeguard, state.refresh_rule, state.model.scaling
-    steps = jnp.maximum(1, refresh_rule.batches(rule, batch_fraction))
-    guard = safeguard.judge(old, z, value, grad, steps, refresh_rule.passes(rule))
-    first, sampled = jnp.isinf(old.start_value), rule.position > 0
-    s, y = optax.tree.sub((z, grad), (old.anchor, old.anchor_grad))
-    sy, s_size, y_size = scaling.pair_products(scale, s, y)
-    sizes = s_size * y_size
-    moved = guard.accepted & (sizes > 0)
-
-    v = state.estimator.estimate
-    left, error = vectors.dots(
-        scaling.gradient_square(scale, v), scaling.gradient_square(scale, optax.tree.sub(grad, v))
-    )
-    tuned = optax.tree.where(
-        sampled & moved & (old.clipped <= safeguard.CLIPPED_SHARE),
-        step_size.adapt(state.model.step_size, left, error),
-        state.model.step_size,
-    )
-    tuned = optax.tree.where(sampled & ~guard.accepted, step_size.back_off(tuned), tuned)
-
-    gain = jnp.log(vectors.ratio(old.anchor_norm, guard.anchor_norm, 1))
-    cosine = jnp.where(moved, vectors.ratio(sy, sizes), 0)
-    next_rule = refresh_rule.next_epoch(rule, jnp.where(first, 0, gain), cosine)
-    batches = refresh_rule.batches(next_rule, batch_fraction)
-
-    # What was learnt in a region where the loss explodes is of no use here. With nothing known,
-    # the first step goes as far as the safeguard allows.
-    blank = first | ~(value - guard.anchor_value <= jnp.abs(guard.anchor_value)) & sampled
-    reach = vectors.ratio(guard.radius / jnp.maximum(1, batches), guard.anchor_norm, 1)
-    fresh = scaling.start(z)._replace(scalar=reach)
-    learnt = state.model._replace(
-        scaling=optax.tree.where(blank, fresh, scaling.rebuild(scale)),
-        step_size=tuned._replace(smoothness=jnp.where(blank, 0, tuned.smoothness)),
-        variance=jnp.zeros_like(value),
-        s=s,
-        y=y,
-    )
-    audit = state.estimator.audit
-    estimator = state.estimator._replace(
-        point=guard.anchor,
-        estimate=guard.anchor_grad,
-        refresh_due=batches == 0,
-        audit=audit._replace(estimator_error=jnp.where(sampled, audit.estimator_error, 0)),
-    )
-    return _Lesson(
-        AutoState(estimator, learnt, next_rule, guard, None),
-        pair_complete=~first & (guard.accepted | ~sampled) & (sizes > 0),
-        forget=blank | (next_rule.exact & ~rule.exact),  # noisy pairs would mislead exact steps
-    )
-
-
 def _step(
-    lesson: _Lesson, pairs: memory.CurvatureMemory, batch_fraction: ArrayLike
+    lesson: Lesson, pairs: memory.CurvatureMemory, setting: Setting
 ) -> tuple[Tree, AutoState]:
     """Bring the memory up to date, and take a quasi-Newton step."""
     state = lesson.state
     estimator, position = state.estimator, state.refresh_rule.position
-    batches = refresh_rule.batches(state.refresh_rule, batch_fraction)
+    batches = refresh_rule.batches(state.refresh_rule, setting.batch_fraction)
     exact, steps = batches == 0, jnp.maximum(1, batches)
     pairs = memory.forget(pairs, lesson.forget)
-    learnt, pairs = model.store_pair(state.model, pairs, lesson.pair_complete, exact)
+    learnt, pairs = model.store_pair(state.model, pairs, lesson.pair_complete, exact, setting.axes)
     size = step_size.current(learnt.step_size, vectors.scalar(position / steps, learnt.variance))
     # An epoch's last call stays put, so that the refresh can measure the estimate's error.
     size = jnp.where(exact, 1, jnp.where(estimator.refresh_due, 0, size))
-    step = vectors.scale(-size, model.direction(learnt, pairs, estimator.estimate))
-    step, guard = safeguard.clip(state.safeguard, step, steps)
+    step = vectors.scale(-size, model.direction(learnt, pairs, estimator.estimate, setting.axes))
+    step, guard = safeguard.clip(state.safeguard, step, steps, setting.axes)
     estimator = estimator._replace(count=optax.safe_increment(estimator.count))
     rule = state.refresh_rule._replace(travel=state.refresh_rule.travel + size)
     return step, AutoState(estimator, learnt, rule, guard, pairs)

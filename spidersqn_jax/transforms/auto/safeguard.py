@@ -1,5 +1,6 @@
 """The safeguard: a checked point to fall back to, and a limit on how far an epoch may go."""
 
+import enum
 from typing import NamedTuple
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 import optax
 
 from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.auto import curvature
+from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.vectors import Tree
 
 # The first epoch's path, and each of its steps, may be this long, times max(1, |start|). Without
@@ -27,6 +30,15 @@ STALL_PASSES = 24
 STALL_FACTOR = 0.9
 
 
+class Cause(enum.IntEnum):
+    """Why a run has stalled."""
+
+    PRECISION = 1
+    KINK = 2
+    NO_MINIMUM = 3
+    PLATEAU = 4
+
+
 class SafeguardState(NamedTuple):
     """The best checked point, and what the last check decided."""
 
@@ -36,7 +48,7 @@ class SafeguardState(NamedTuple):
     anchor_norm: jax.Array
     start_value: jax.Array  # no point above it is accepted; infinite before the first check
     radius: jax.Array  # the longest path of one epoch
-    clipped: jax.Array  # the share of this epoch's steps that it has shortened
+    clipped: jax.Array  # the share of this epoch's steps that it has shortened; see also `blame`
     accepted: jax.Array
     rejections: jax.Array
     record_value: jax.Array  # the loss and the gradient norm that last counted as progress
@@ -68,13 +80,15 @@ def judge(
     grad: Tree,
     steps: jax.Array,
     passes: jax.Array,
+    axes: Curvature | None = None,
 ) -> SafeguardState:
     """Accept or reject `point`, reached by an epoch of so many `steps` and `passes`."""
     move = optax.tree.sub(point, state.anchor)
+    sized = curvature.scaled(axes, move), grad, curvature.whiten(axes, grad), point
     slope, *squares = vectors.dots(
-        (move, optax.tree.add(grad, state.anchor_grad)), (move, move), (grad, grad), (point, point)
+        (move, optax.tree.add(grad, state.anchor_grad)), *((x, x) for x in sized)
     )
-    distance, grad_norm, size = map(jnp.sqrt, squares)
+    distance, grad_norm, steepness, size = map(jnp.sqrt, squares)
     finite = jnp.isfinite(value) & jnp.isfinite(grad_norm)
     first = jnp.isinf(state.start_value)
     rounding = jnp.finfo(value.dtype).eps * jnp.where(finite, jnp.abs(value), 0)
@@ -92,7 +106,7 @@ def judge(
     # If the anchor's loss has changed, so has the problem, and the old records do not count.
     renewed = (distance == 0) & (jnp.abs(rise) > DOUBTFUL_ROUNDINGS * rounding)
     new_value = accepted & (renewed | (value < state.record_value - SURE_ROUNDINGS * rounding))
-    new_norm = accepted & (renewed | (grad_norm < STALL_FACTOR * state.record_norm))
+    new_norm = accepted & (renewed | (steepness < STALL_FACTOR * state.record_norm))
     # A plain rise says that the step was too long, not that the precision is used up.
     idle = state.idle_passes + jnp.where(rise <= DOUBTFUL_ROUNDINGS * rounding, passes, 0)
     moved = state._replace(
@@ -107,18 +121,20 @@ def judge(
         accepted=accepted,
         rejections=state.rejections + ~accepted,
         record_value=jnp.where(new_value, value, state.record_value),
-        record_norm=jnp.where(new_norm, grad_norm, state.record_norm),
+        record_norm=jnp.where(new_norm, steepness, state.record_norm),
         idle_passes=jnp.where(new_value | new_norm, 0, idle),
     )
 
 
-def clip(state: SafeguardState, step: Tree, steps: jax.Array) -> tuple[Tree, SafeguardState]:
+def clip(
+    state: SafeguardState, step: Tree, steps: jax.Array, axes: Curvature | None = None
+) -> tuple[Tree, SafeguardState]:
     """Shorten `step` to its share of the radius, in an epoch of so many `steps`.
 
     Equal steps are also those that give the SPIDER estimate its least variance for a given path.
     """
     share = 1 / steps.astype(state.radius.dtype)
-    length, limit = vectors.norm(step), share * state.radius
+    length, limit = vectors.norm(curvature.scaled(axes, step)), share * state.radius
     step = vectors.scale(jnp.minimum(1, vectors.ratio(limit, length, 1)), step)
     step = optax.tree.where(jnp.isfinite(length), step, vectors.zeros(step))
     # The first step is made to fit the limit, and rounding must not decide whether it counts.
@@ -127,5 +143,19 @@ def clip(state: SafeguardState, step: Tree, steps: jax.Array) -> tuple[Tree, Saf
 
 
 def stalled(state: SafeguardState) -> jax.Array:
-    """Whether the floating-point precision allows no more progress."""
+    """Whether the run has long made no progress."""
     return state.idle_passes >= STALL_PASSES
+
+
+def blame(state: SafeguardState, flag: jax.Array, cause: jax.Array) -> SafeguardState:
+    """If `flag` holds, note the `Cause` that a driver has found, or with 0 that it has none.
+
+    Saved states fix the fields, so it goes, negated, in one that the next check clears.
+    """
+    note = jnp.where(flag, -cause.astype(state.clipped.dtype), state.clipped)
+    idle = jnp.where(flag & (cause == 0), 0, state.idle_passes)
+    return state._replace(clipped=note, idle_passes=idle)
+
+
+def blamed(state: SafeguardState) -> Cause | None:
+    return Cause(round(-float(state.clipped))) if state.clipped <= -1 else None

@@ -1,4 +1,7 @@
-"""The matrix that the two-loop recursion starts from: a scalar times a diagonal D."""
+"""The matrix that the two-loop recursion starts from: a scalar times a diagonal D.
+
+Given measured curvature, D acts along its axes, and the vectors here are written in those.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,6 +11,7 @@ import jax.numpy as jnp
 import optax
 
 from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.auto.curvature import Curvature, from_axes, slopes
 from spidersqn_jax.transforms.vectors import Tree
 
 # Running means: of about two epochs' batches, and of about half the memory's pairs.
@@ -47,8 +51,9 @@ def start(params: Tree) -> ScalingState:
     )
 
 
-def apply(state: ScalingState, tree: Tree) -> Tree:
-    return vectors.scale(state.scalar, optax.tree.mul(state.diagonal, tree))
+def apply(state: ScalingState, grad: Tree, axes: Curvature | None = None) -> Tree:
+    scaled = optax.tree.mul(state.diagonal, slopes(axes, grad))
+    return from_axes(axes, vectors.scale(state.scalar, scaled))
 
 
 def gradient_square(state: ScalingState, y: Tree) -> tuple[Tree, Tree]:

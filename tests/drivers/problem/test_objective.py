@@ -202,7 +202,7 @@ def test_a_weighted_mean_of_sparse_and_mapped_rows_is_read_in_chunks(tmp_path):
         jax.debug.callback(lambda _: seen.append(len(b["y"])), p)
         return MEANS["weighted"](p, b)
 
-    result = sq.minimize(loss, START, data, optimizer=SGD, chunk_size=CHUNK, max_passes=12)
+    result = sq.minimize(loss, START, data, optimizer=SGD, chunk_size=CHUNK, max_passes=12, tol=0)
     jax.effects_barrier()
     assert max(seen) == CHUNK
     assert result.passes == pytest.approx(sum(seen) / N)

@@ -1,0 +1,75 @@
+"""What a run of `minimize` is given, and all that it carries from step to step."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from spidersqn_jax.drivers.problem.objective import Objective
+from spidersqn_jax.drivers.solver import Solver
+from spidersqn_jax.drivers.stopping import Checked, Goal
+from spidersqn_jax.drivers.survey.schedule import Survey
+from spidersqn_jax.transforms import vectors
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """What stays the same through a run."""
+
+    objective: Objective
+    goal: Goal
+    solver: Solver = dataclasses.field(metadata={"static": True})
+    history_size: int = dataclasses.field(metadata={"static": True})
+    progress: bool = dataclasses.field(default=False, metadata={"static": True})  # by callbacks
+
+    @property
+    def surveys(self) -> bool:
+        """Whether the run measures curvature."""
+        return self.objective.form.probe is not None
+
+    @property
+    def batch_fraction(self) -> float:
+        return self.objective.form.batch_size / self.objective.rows.count
+
+
+class Position(NamedTuple):
+    """What batch steps change."""
+
+    params: optax.Params
+    state: optax.OptState
+    cursor: jax.Array  # the sampler's
+    steps: jax.Array
+    batches: jax.Array  # evaluations of the loss on a batch
+    step_cost: jax.Array  # the most that one step has made
+
+
+class Run(NamedTuple):
+    """All that a run needs to go on, between any two steps."""
+
+    position: Position
+    best: Checked
+    history: jax.Array  # a row of passes, value and gradient norm for each check
+    checks: jax.Array
+    full_passes: jax.Array
+    status: jax.Array
+    survey: Survey | None
+
+
+def passes(task: Task, run: Run, at: Position) -> jax.Array:
+    batches = vectors.scalar(at.batches, at.params)
+    stepping = run.full_passes.astype(batches.dtype) + batches * task.batch_fraction
+    return stepping + run.survey.spent if run.survey else stepping
+
+
+def affordable(task: Task, run: Run, at: Position) -> jax.Array:
+    """Whether the budget covers one more step, and the check that must follow it."""
+    after = at._replace(batches=at.batches + at.step_cost)
+    check_cost = 1 + task.objective.needs_cross_check
+    return passes(task, run, after) + check_cost <= task.goal.max_passes
+
+
+def seed(task: Task) -> jax.Array:
+    return jnp.resize(jax.random.key_data(task.objective.key), (2,))

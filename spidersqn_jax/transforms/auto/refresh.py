@@ -1,0 +1,186 @@
+"""The decisions that a refresh makes, from the full loss and gradient. Each has a function."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+
+from spidersqn_jax.transforms import estimators, vectors
+from spidersqn_jax.transforms.auto import curvature, refresh_rule, safeguard, scaling, step_size
+from spidersqn_jax.transforms.auto.curvature import Curvature
+from spidersqn_jax.transforms.auto.safeguard import SafeguardState
+from spidersqn_jax.transforms.auto.scaling import ScalingState
+from spidersqn_jax.transforms.vectors import Tree
+
+if TYPE_CHECKING:
+    from spidersqn_jax.transforms.auto.optimizer import AutoState
+
+# With measured curvature, a sampled epoch's path may be this many times as long as Newton's step.
+SAMPLED_ROOM = 2.0
+# Its steps shrink along an axis by this many times the variance of a batch's curvature there.
+JITTER_WEIGHT = 2.0
+
+
+class Setting(NamedTuple):
+    """What `update` is told about the problem. Only a driver can hold measured `axes`."""
+
+    batch_fraction: ArrayLike
+    axes: Curvature | None
+
+    @property
+    def matrix(self) -> Curvature | None:
+        """The measured curvature, if it is more than a diagonal."""
+        return None if self.axes is None or self.axes.rotation is None else self.axes
+
+
+class Lesson(NamedTuple):
+    """The state after a batch or a refresh, and what is to be done to the memory."""
+
+    state: "AutoState"
+    pair_complete: jax.Array
+    forget: jax.Array
+
+
+class _Epoch(NamedTuple):
+    """What a refresh found of the epoch that it ends."""
+
+    sampled: jax.Array
+    misleading: jax.Array  # there was none, or its batches went where the loss explodes
+    s: Tree  # from the old anchor to the checked point
+    y: Tree
+    has_pair: jax.Array  # whether the two are worth keeping
+    cosine: jax.Array  # of the two; 0 unless the point was accepted
+    moved: jax.Array
+    gain: jax.Array  # the logarithm of the factor by which the gradient's size fell
+
+
+def begin_epoch(
+    state: "AutoState", z: Tree, value: jax.Array, grad: Tree, setting: Setting
+) -> Lesson:
+    """Learn from the full loss and gradient at `z`, and begin an epoch at the best point."""
+    old_rule, matrix = state.refresh_rule, setting.matrix
+    steps = jnp.maximum(1, refresh_rule.batches(old_rule, setting.batch_fraction))
+    passes = refresh_rule.passes(old_rule)
+    guard = safeguard.judge(state.safeguard, z, value, grad, steps, passes, setting.axes)
+    epoch = _review(state, guard, z, value, grad, setting)
+    rule = refresh_rule.next_epoch(old_rule, epoch.gain, epoch.cosine)
+    batches = refresh_rule.batches(rule, setting.batch_fraction)
+    initial = _learnt_matrix(state.model.scaling, guard, batches, epoch.misleading, setting.axes)
+    outdated = epoch.misleading | _measurement_outdates_pairs(matrix, batches)
+    if matrix is not None:
+        anew = epoch.misleading | (rule.exact != old_rule.exact)
+        guard, measured = _measured_matrix(state.model.scaling, guard, batches, anew, setting)
+        initial = optax.tree.where(matrix.age >= 0, measured, initial)
+    learnt = state.model._replace(
+        scaling=initial,
+        step_size=_tune_step_size(state, guard, epoch, grad, outdated, setting.axes),
+        variance=jnp.zeros_like(value),
+        s=epoch.s,
+        y=epoch.y,
+    )
+    estimator = _restart_estimate(state.estimator, guard, epoch, batches)
+    new = state._replace(
+        estimator=estimator, model=learnt, refresh_rule=rule, safeguard=guard, memory=None
+    )
+    turns_exact = rule.exact & ~old_rule.exact  # noisy pairs would mislead exact steps
+    return Lesson(new, epoch.has_pair, outdated | turns_exact)
+
+
+def _review(
+    state: "AutoState",
+    guard: SafeguardState,
+    z: Tree,
+    value: jax.Array,
+    grad: Tree,
+    setting: Setting,
+) -> _Epoch:
+    old, axes = state.safeguard, setting.axes
+    first, sampled = jnp.isinf(old.start_value), state.refresh_rule.position > 0
+    exploded = ~(value - guard.anchor_value <= jnp.abs(guard.anchor_value))
+    s, y = optax.tree.sub((z, grad), (old.anchor, old.anchor_grad))
+    pair = curvature.to_axes(axes, s), curvature.slopes(axes, y)
+    sy, s_size, y_size = scaling.pair_products(state.model.scaling, *pair)
+    sizes = s_size * y_size
+    moved = guard.accepted & (sizes > 0)
+    before, after = old.anchor_norm, guard.anchor_norm
+    if setting.matrix is not None:
+        before, after = (vectors.norm(curvature.whiten(axes, g.anchor_grad)) for g in (old, guard))
+    s, y = optax.tree.where(exploded, vectors.zeros((s, y)), (s, y))
+    return _Epoch(
+        sampled=sampled,
+        misleading=first | (exploded & sampled),
+        s=s,
+        y=y,
+        has_pair=~first & ~exploded & (guard.accepted | ~sampled) & (sizes > 0),
+        cosine=jnp.where(moved, vectors.ratio(sy, sizes), 0),
+        moved=moved,
+        gain=jnp.where(first, 0, jnp.log(vectors.ratio(before, after, 1))),
+    )
+
+
+def _learnt_matrix(
+    old: ScalingState,
+    guard: SafeguardState,
+    batches: jax.Array,
+    blank: jax.Array,
+    axes: Curvature | None,
+) -> ScalingState:
+    """The diagonal that the batches and pairs suggest. With none, a step goes as far as it may."""
+    slope = vectors.norm(curvature.slopes(axes, guard.anchor_grad))
+    reach = vectors.ratio(guard.radius / jnp.maximum(1, batches), slope, 1)
+    fresh = scaling.start(guard.anchor)._replace(scalar=reach)
+    return optax.tree.where(blank, fresh, scaling.rebuild(old))
+
+
+def _measured_matrix(
+    old: ScalingState, guard: SafeguardState, batches: jax.Array, anew: jax.Array, setting: Setting
+) -> tuple[SafeguardState, ScalingState]:
+    """The inverse of the curvature, damped to fit the radius, which a first measurement sets."""
+    axes = setting.matrix
+    assert axes is not None
+    room = jnp.where(batches > 0, SAMPLED_ROOM, 1)
+    noise = jnp.where(batches > 0, JITTER_WEIGHT / setting.batch_fraction, 0)
+    first = room * curvature.first_radius(axes, guard.anchor, guard.anchor_grad)
+    radius = jnp.where(axes.first & (axes.age == 0), first, guard.radius)
+    inverse, damped = curvature.damped_inverse(axes, guard.anchor_grad, radius / room, noise)
+    # A radius that damps the steps binds them, and grows if they succeed.
+    guard = guard._replace(radius=radius, clipped=(damped & (axes.age >= 0)).astype(radius.dtype))
+    scalar = jnp.where(anew | (axes.age == 0), 1, old.scalar)
+    return guard, old._replace(diagonal=inverse, scalar=scalar)
+
+
+def _measurement_outdates_pairs(matrix: Curvature | None, batches: jax.Array) -> jax.Array | bool:
+    """A first one is better than they are, and exact steps go too far for them to last."""
+    return matrix is not None and (matrix.age == 0) & (matrix.first | (batches == 0))
+
+
+def _tune_step_size(
+    state: "AutoState",
+    guard: SafeguardState,
+    epoch: _Epoch,
+    grad: Tree,
+    outdated: jax.Array,
+    axes: Curvature | None,
+) -> step_size.StepSizeState:
+    """Bolder if the epoch left more gradient than error, and more careful if it was rejected."""
+    v, old = state.estimator.estimate, state.model.step_size
+    square = lambda x: scaling.gradient_square(state.model.scaling, curvature.slopes(axes, x))
+    left, error = vectors.dots(square(v), square(optax.tree.sub(grad, v)))
+    free = epoch.sampled & epoch.moved & (state.safeguard.clipped <= safeguard.CLIPPED_SHARE)
+    tuned = optax.tree.where(free, step_size.adapt(old, left, error), old)
+    tuned = optax.tree.where(epoch.sampled & ~guard.accepted, step_size.back_off(tuned), tuned)
+    return tuned._replace(smoothness=jnp.where(outdated, 0, tuned.smoothness))
+
+
+def _restart_estimate(
+    old: estimators.EstimatorState, guard: SafeguardState, epoch: _Epoch, batches: jax.Array
+) -> estimators.EstimatorState:
+    error = jnp.where(epoch.sampled, old.audit.estimator_error, 0)
+    return old._replace(
+        point=guard.anchor,
+        estimate=guard.anchor_grad,
+        refresh_due=batches == 0,
+        audit=old.audit._replace(estimator_error=error),
+    )
