@@ -104,6 +104,23 @@ def test_an_exact_fit_converges(scale):
     np.testing.assert_allclose(x @ np.asarray(result.params), scale * scores, atol=1e-5 * scale)
 
 
+@pytest.mark.parametrize("scale", [0, 1e-6])
+def test_a_start_far_larger_than_the_answer_does_not_loosen_the_test(scale):
+    x, y, _ = table(squares)
+    result = sq.minimize(squares, np.ones(6), (x, scale * y), args=(0.0,))
+    assert result.status == CONVERGED
+    np.testing.assert_allclose(result.params, np.linalg.lstsq(x, scale * y)[0], atol=4e-9)
+
+
+def test_an_exact_fit_with_several_scores_converges_from_anywhere():
+    x = np.random.default_rng(0).integers(-3, 4, (200, 3)).astype(float)
+    w = np.arange(6.0).reshape(3, 2)
+    for start in (0 * w, w):
+        result = sq.minimize(squares, start, (x, x @ w))
+        assert result.status == CONVERGED
+        np.testing.assert_allclose(result.params, w, atol=1e-5)
+
+
 @pytest.mark.parametrize("loss", [squares, logistic])
 def test_collinear_columns_and_an_empty_category_are_ordinary(loss):
     x, y, _ = table(loss)

@@ -59,18 +59,18 @@ def distance(
     measured, point, size = survey.measured, vectors.widen(at.params), optax.tree.size(at.params)
     eps = max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(at.params))
     axes, spread, rows = measured.curvature, measured.spread, float(objective.rows.count)
-    loss = jnp.clip(
-        fall, EXACT * jnp.abs(at.value), jnp.abs(at.value)
-    )  # without any large constant
+    # The size of the loss, without any large constant in it.
+    loss = jnp.clip(fall, EXACT * jnp.abs(at.value), jnp.abs(at.value))
     if not objective.probe.count:  # no rows to compare, so the loss's own size must do
         spread = size * loss
     entries, first_entries = (optax.tree.mul(measured.diagonal, x) for x in (point, survey.origin))
     whitened = lambda x: optax.tree.mul(axes.roots, curvature.to_axes(axes, x))
     terms = [whitened(point), whitened(optax.tree.sub(point, survey.origin))]
     terms += [entries, first_entries, optax.tree.mul(measured.diagonal, entries)]
-    explained, path, *magnitudes, stiffness = vectors.dots(*((x, x) for x in terms))
-    rounding = eps**2 * sum(magnitudes)
-    exact = spread / size + gap <= EXACT**2 * (explained + path)
+    explained, path, magnitude, first_magnitude, stiffness = vectors.dots(*((x, x) for x in terms))
+    # The start counts for a little, since a run towards params of 0 has nothing else to go by.
+    rounding = eps**2 * (magnitude + eps * first_magnitude)
+    exact = spread / size + gap <= EXACT**2 * (explained + eps * path)
     noise = spread / rows
     error = noise / size if objective.form.dense else jnp.minimum(noise, DIAGONAL_SHARE * loss)
     target = jnp.minimum(STANDARD_ERRORS**2 * error, ROW_SHARE**2 * spread)
@@ -79,7 +79,9 @@ def distance(
     close = gap <= allowed
     least_norm = jnp.maximum(PLAIN_TOL, eps * jnp.sqrt(stiffness))
     blur = eps * jnp.abs(at.value) + jnp.sqrt(noise) * jnp.sqrt(rounding) + rounding
-    faded = measured.rank[0] < survey.rank
+    # Rank says nothing if the sample may miss rows, or if an exact fit has left them no gradient.
+    complete = (survey.draws == objective.probe.most_draws) & (objective.probe.size <= 1)
+    faded = (measured.rank[0] < survey.rank) & complete & (objective.form.has_scores | ~exact)
     died_away = jnp.where(faded, 0, path) + gap < VANISHED * fall
     return Distance(
         target=target,

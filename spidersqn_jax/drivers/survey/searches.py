@@ -99,7 +99,7 @@ def look_around(
     def attempt(found: Surroundings) -> Surroundings:
         point = along(params, lengths[found.passes], step)
         value, grad = objective.value_and_grad(point)
-        woke = vectors.norm(optax.tree.mul(idle, grad)) > 0
+        woke = (bend <= flat) & (vectors.norm(optax.tree.mul(idle, grad)) > 0)
         return Surroundings(
             (value < bar) & (saddle | valley), point, found.level | woke, found.passes + 1
         )
