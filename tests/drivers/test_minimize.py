@@ -19,7 +19,8 @@ START = np.zeros(8, np.float32)
 def assert_exact(result, data=DATA):
     value, grad = jax.value_and_grad(LOSS)(result.params, data)
     np.testing.assert_allclose(result.value, value, rtol=1e-5)
-    np.testing.assert_allclose(result.grad_norm, np.linalg.norm(grad), rtol=1e-3, atol=1e-6)
+    rounding = 1e-6 * np.std(data[0])
+    np.testing.assert_allclose(result.grad_norm, np.linalg.norm(grad), rtol=1e-3, atol=rounding)
 
 
 def test_default_reaches_the_minimum_that_scipy_finds():
@@ -57,7 +58,7 @@ def test_passes_are_the_rows_that_the_loss_saw(optimizer):
         return LOSS(params, batch)
 
     # Features this large make the default reject epochs, which have to be counted too.
-    data = (300 * DATA[0], DATA[1]) if optimizer is None else DATA
+    data = (1e5 * DATA[0], DATA[1]) if optimizer is None else DATA
     result = sq.minimize(
         counting, START, data, optimizer=optimizer, tol=0, max_passes=14, chunk_size=1700
     )

@@ -25,9 +25,9 @@ def test_the_scale_of_the_loss_does_not_matter():
     def solve(scale):
         return sq.minimize(lambda w, b: scale * LOSS(w, b), START, DATA, tol=scale * 1e-4)
 
-    results = jax.vmap(solve)(jnp.array([1, 1e-6, 1e6]))
+    results = jax.vmap(solve)(jnp.array([1, 2.0**-20, 2.0**20]))  # which round alike
     assert np.all(results.status == sq.Status.CONVERGED)
-    np.testing.assert_allclose(results.passes, results.passes[0], rtol=0.2)
+    np.testing.assert_allclose(results.passes, results.passes[0], rtol=0.05)
 
 
 @pytest.mark.parametrize("rows", [200, 4000])

@@ -91,14 +91,13 @@ def _through_scores(
     def derive(row: Batch, index: jax.Array) -> _Derivatives:
         zero = vectors.scalar(0, params)
 
-        def both(point: Tree, shift: jax.Array) -> tuple[jax.Array, jax.Array]:
-            # The score does not depend on the shift, nor the loss on the point.
-            value, score = vectors.widen(objective.through_score(point, row, index, shift))
-            return value + score, vectors.scalar(value, params)
-
-        (direction, slope), value = jax.grad(both, (0, 1), has_aux=True)(params, zero)
+        both = lambda point, shift: vectors.widen(objective.through_score(point, row, index, shift))
+        (value, score), pull = jax.vjp(both, params, zero)
+        direction = pull((jnp.zeros_like(value), jnp.ones_like(score)))[0]
+        slope = pull((jnp.ones_like(value), jnp.zeros_like(score)))[1]
         loss = lambda shift: objective.through_score(params, row, index, shift)[0]
-        return value, vectors.widen(direction), slope, hessian_times(loss, zero, zero + 1)
+        second = hessian_times(loss, zero, zero + 1)
+        return vectors.scalar(value, params), vectors.widen(direction), slope, second
 
     return for_each_row(derive, batch, indices)
 

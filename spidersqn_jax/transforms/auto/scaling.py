@@ -25,8 +25,6 @@ PAIR_FLOOR = 1e-12
 # better. Where it is not clearly better it drifts along flat directions and does harm.
 SECANT_GAIN = 2.0
 MIN_PAIRS = 3
-# The weight of the old scalar, against that of one noisy pair, in a geometric mean.
-SCALAR_DECAY = 0.4
 
 
 class ScalingState(NamedTuple):
@@ -84,8 +82,6 @@ def observe_pair(
     sy, s_size, y_size = pair_products(state, s, y)
     # Noise in y shrinks the usual s.y / y.y twice as fast as the ratio of the sizes.
     scalar = vectors.ratio(*optax.tree.where(exact, (sy, y_size**2), (s_size, y_size)))
-    memory = jnp.where(exact | (state.pairs_seen == 0), 0, SCALAR_DECAY).astype(sy.dtype)
-    scalar = scalar * vectors.ratio(state.scalar, scalar, 1) ** memory
     keep = keep & jnp.isfinite(scalar) & (scalar > 0)
     count = state.pairs_seen + keep
     return state._replace(
