@@ -9,7 +9,7 @@ from spidersqn_jax.checkpoints.identity import Facts, Identity
 FORMAT = 2
 # The arrays that format 1 lacks, by the start of their names. With another `tol`, a run of today
 # may have no survey either.
-ADDED = ("used.digest", "rewind.digest", "run.survey")
+ADDED = ("used.digest", "rewind.digest", "run.survey", "run.evaluation")
 
 
 def may_lack(name: str) -> bool:

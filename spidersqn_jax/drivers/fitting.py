@@ -7,7 +7,6 @@ import time
 import jax
 import numpy as np
 import optax
-from jax import lax
 
 from spidersqn_jax.checkpoints.store import Checkpoints
 from spidersqn_jax.data import meshes
@@ -17,8 +16,8 @@ from spidersqn_jax.drivers.host_loop import Check
 from spidersqn_jax.drivers.loop import Quota
 from spidersqn_jax.drivers.problem import objective
 from spidersqn_jax.drivers.results import History, Result, Status
-from spidersqn_jax.drivers.run import Run, Task, passes
-from spidersqn_jax.drivers.stopping import RUNNING, UNSURE
+from spidersqn_jax.drivers.run import Run, Task, passes, with_state
+from spidersqn_jax.drivers.stopping import RUNNING, Errand
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -32,7 +31,7 @@ class Programs:
     def __init__(self) -> None:
         self.prepare, self.start = program(_prepare), program(loop.start)
         self.advance, self.measure = program(_advance), program(_measure)
-        self.settle_doubt = program(_settle_doubt)  # which few runs need to compile
+        self.attend = {errand: program(functools.partial(_attend, errand)) for errand in Errand}
         self.solve = jax.jit(lambda *args: _solve(*args))
         self.quota = Quota(1, 1)  # what fitted a slice the last time
 
@@ -64,11 +63,7 @@ def _with_totals(task: Task, totals: Tree) -> Task:
 
 def _solve(task: Task, params: optax.Params, state: optax.OptState | None) -> Result:
     task = _with_totals(task, _prepare(task, params))
-    run, advance = loop.start(task, params, state), lambda run: loop.advance(task, run)[0]
-    if task.goal.tol is not None:
-        return loop.finish(task, advance(run))
-    to_verdict = lambda run: loop.settle_doubt(task, advance(run))
-    return loop.finish(task, lax.while_loop(lambda run: run.status == RUNNING, to_verdict, run))
+    return loop.finish(task, loop.run_to_end(task, loop.start(task, params, state)))
 
 
 def _advance(task: Task, run: Run, quota: Quota) -> tuple[Run, optax.Params, jax.Array]:
@@ -76,8 +71,8 @@ def _advance(task: Task, run: Run, quota: Quota) -> tuple[Run, optax.Params, jax
     return run, checked, passes(task, run, run.position)
 
 
-def _settle_doubt(task: Task, run: Run) -> tuple[Run, jax.Array]:
-    run = loop.settle_doubt(task, run)
+def _attend(errand: Errand, task: Task, run: Run) -> tuple[Run, jax.Array]:
+    run = loop.attend(errand, task, run)
     return run, passes(task, run, run.position)
 
 
@@ -127,14 +122,25 @@ class Fit:
         return meshes.spans_processes(self.run.status)
 
     def advance(self) -> bool:
+        going = self._slice()
+        # There is nothing to show or to save before the first check.
+        return going if int(self.run.checks) else self._slice()
+
+    def _attend(self, errand: Errand, run: Run) -> tuple[Run, jax.Array]:
+        if errand not in (Errand.MEASURE, Errand.LEAP):
+            return self._programs.attend[errand](self.task, run)
+        bare, used = self._programs.attend[errand](self.task, with_state(run, None))
+        return with_state(bare, run.position.state), used
+
+    def _slice(self) -> bool:
         old, quota = self.run, self._programs.quota
         started = time.perf_counter()
         asked = quota._replace(checks=1) if self._watched else quota
         run, checked, used = self._programs.advance(self.task, old, asked)
         status = int(run.status)
         seconds = time.perf_counter() - started
-        if status == UNSURE:
-            run, used = self._programs.settle_doubt(self.task, run)
+        if status < RUNNING:
+            run, used = self._attend(Errand(status), run)
             status = int(run.status)
         if self._home:  # another layout would compile the loop again
             run = jax.device_put(run, jax.tree.map(lambda x: x.sharding, old))
@@ -170,7 +176,7 @@ class Fit:
 
     def result(self, stopped: bool) -> Result | None:
         run, code = self.run, int(self.run.status)
-        if self._passes is None or code == Status.NOT_A_MEAN:
+        if self._passes is None or not int(run.checks) or code == Status.NOT_A_MEAN:
             return None
         status = Status.STOPPED if code == RUNNING else Status(code)
         params, value, grad_norm = run.best

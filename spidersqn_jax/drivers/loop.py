@@ -6,6 +6,7 @@ epoch and share one pass over the data.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import chex
@@ -18,15 +19,32 @@ from spidersqn_jax.data.meshes import with_auto_axes
 from spidersqn_jax.drivers import packing, progress, stopping, surveying
 from spidersqn_jax.drivers.problem.objective import as_value_fn
 from spidersqn_jax.drivers.results import History, Result, Status
-from spidersqn_jax.drivers.run import Position, Run, Task, affordable, passes, seed
-from spidersqn_jax.drivers.stopping import RUNNING, UNSURE, Checked
+from spidersqn_jax.drivers.run import (
+    Evaluation,
+    Position,
+    Run,
+    Task,
+    affordable,
+    passes,
+    seed,
+    start_value,
+    with_state,
+)
+from spidersqn_jax.drivers.stopping import RUNNING, Checked, Errand
 from spidersqn_jax.drivers.survey import minimum, schedule
 from spidersqn_jax.transforms import vectors
-from spidersqn_jax.transforms.gradients import Cue
+from spidersqn_jax.transforms.gradients import Cue, ValueFn
 from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.vectors import Tree
 
 # An optimizer with no refresh is checked after this many passes' worth of batches.
 CHECK_PERIOD = 4
+_ERRANDS = {
+    Errand.MEASURE: surveying.measure,
+    Errand.LEAP: surveying.leap,
+    Errand.SETTLE_DOUBT: surveying.settle_doubt,
+    Errand.EXPLAIN_STALL: surveying.explain_stall,
+}
 
 
 class Quota(NamedTuple):
@@ -54,31 +72,37 @@ def start(task: Task, params: optax.Params, state: optax.OptState | None) -> Run
         full_passes=jnp.int32(task.objective.setup_passes),
         status=jnp.int32(Status.NOT_A_MEAN if task.objective.form.refused else RUNNING),
         survey=schedule.start(task.objective, params, at_once, steers) if task.surveys else None,
+        evaluation=Evaluation(unknown, vectors.zeros(params), jnp.array(False)),
     )
 
 
 def advance(task: Task, run: Run, quota: Quota | None = None) -> tuple[Run, optax.Params]:
-    """Go on until the run ends or has used its quota. Also gives the last point checked."""
+    """Go on until the run ends, has used its quota or waits for an `Errand`.
 
-    def loop(task: Task, run: Run, quota: Quota | None) -> tuple[Run, optax.Params]:
-        params = run.position.params
-        if not (task.solver.treats_leaves_alike and packing.is_worthwhile(params)):
-            return _epochs(task, run, quota)
-        objective = dataclasses.replace(task.objective, unpack=packing.unpacker(params))
-        packed = dataclasses.replace(task, objective=objective)
-        epochs = lambda pair: _epochs(packed, pair[0], quota)
-        return packing.run_packed(epochs, params, (run, params))
-
-    return with_auto_axes(loop, task, run, quota, like=(run, run.position.params))
+    Without a quota it waits only for those that may end it. Also gives the last point checked.
+    """
+    epochs = lambda task, carry, quota: _epochs(task, carry[0], quota)
+    return _in_plain_form(epochs, task, run, (run, run.position.params), quota)
 
 
-def settle_doubt(task: Task, run: Run) -> Run:
-    """If `advance` has left the run `UNSURE`, end it or move it on."""
+def attend(errand: Errand, task: Task, run: Run) -> Run:
+    """Do the `errand` that `run` waits for."""
+    return _in_plain_form(_ERRANDS[errand], task, run, run)
 
-    def settle(task: Task, run: Run) -> Run:
-        return run_if(run.status == UNSURE, lambda: surveying.settle_doubt(task, run), run)
 
-    return with_auto_axes(settle, task, run, like=run)
+def run_to_end(task: Task, run: Run) -> Run:
+    """All that is left, with every errand that may come up."""
+
+    def to_verdict(run: Run) -> Run:
+        run = advance(task, run)[0]
+        for errand in (Errand.SETTLE_DOUBT, Errand.EXPLAIN_STALL):
+            if errand in task.errands:
+                run = run_if(run.status == errand, lambda: attend(errand, task, run), run)
+        return run
+
+    if Errand.SETTLE_DOUBT not in task.errands:
+        return to_verdict(run)
+    return lax.while_loop(lambda run: run.status == RUNNING, to_verdict, run)
 
 
 def finish(task: Task, run: Run) -> Result:
@@ -92,6 +116,19 @@ def finish(task: Task, run: Run) -> Result:
     return Result(*run.best, used, run.status, history, run.position.state)
 
 
+def _in_plain_form(fn: Callable[..., Tree], task: Task, run: Run, tree: Tree, *rest: Tree) -> Tree:
+    """`fn(task, tree, *rest)`, with no explicit mesh axes, and small leaves as one vector."""
+
+    def call(task: Task, params: optax.Params, tree: Tree, *rest: Tree) -> Tree:
+        if not (task.solver.treats_leaves_alike and packing.is_worthwhile(params)):
+            return fn(task, tree, *rest)
+        objective = dataclasses.replace(task.objective, unpack=packing.unpacker(params))
+        packed = dataclasses.replace(task, objective=objective)
+        return packing.run_packed(lambda tree: fn(packed, tree, *rest), params, tree)
+
+    return with_auto_axes(call, task, run.position.params, tree, *rest, like=tree)
+
+
 def _epochs(task: Task, origin: Run, quota: Quota | None) -> tuple[Run, optax.Params]:
     def goes_on(run: Run, at: Position) -> jax.Array:
         if quota is None:
@@ -99,55 +136,71 @@ def _epochs(task: Task, origin: Run, quota: Quota | None) -> tuple[Run, optax.Pa
         steps, checks = at.steps - origin.position.steps, run.checks - origin.checks
         return (run.status == RUNNING) & (steps < quota.steps) & (checks < quota.checks)
 
-    def step_on(run: Run) -> Run:
-        unchecked = lambda at: goes_on(run, at) & ~_check_due(task, run, at)
-        return run._replace(
-            position=lax.while_loop(unchecked, lambda at: _step(task, run, at, None), run.position)
-        )
+    def attend_here(errand: Errand, run: Run) -> Run:
+        if quota is not None or errand not in task.errands:
+            return run
+        bare = with_state(run, None)  # a branch would copy it
+        bare = run_if(run.status == errand, lambda: _ERRANDS[errand](task, bare), bare)
+        return with_state(bare, run.position.state)
 
     def epoch(carry: tuple[Run, optax.Params]) -> tuple[Run, optax.Params]:
+        # It runs once or not at all. A branch would copy the state.
         check = lambda carry: (_check(task, carry[0]), carry[0].position.params)
-        if quota is None:
-            run, checked = check(carry)
-        else:  # The last call may have ended within an epoch. A `cond` would copy the state.
-            before = carry[0]
-            due = _check_due(task, before, before.position)
-            run, checked = lax.while_loop(
-                lambda c: due & (c[0].checks == before.checks), check, carry
-            )
-        return step_on(run), checked
+        run, checked = lax.while_loop(lambda carry: carry[0].evaluation.unchecked, check, carry)
+        run = attend_here(Errand.LEAP, run)
+        if task.solver.takes_batch_steps(task.batch_fraction):
+            unchecked = lambda at: goes_on(run, at) & ~_check_due(task, run, at)
+            step = lambda at: _step(task, run, at, None)
+            run = run._replace(position=lax.while_loop(unchecked, step, run.position))
+        run = _evaluate_if(goes_on(run, run.position), task, run)
+        return attend_here(Errand.MEASURE, run), checked
 
     unfinished = lambda carry: goes_on(carry[0], carry[0].position)
     return lax.while_loop(unfinished, epoch, (origin, origin.position.params))
 
 
+def _evaluate_if(flag: jax.Array, task: Task, run: Run) -> Run:
+    """Take the full loss and gradient, for the next check."""
+
+    def evaluate() -> Tree:
+        value, grad, cost = _evaluate(task, run.position)
+        evaluation = Evaluation(value, grad, jnp.array(True))
+        new = run._replace(evaluation=evaluation, full_passes=run.full_passes + cost)
+        if task.surveys:
+            at = Checked(run.position.params, value, vectors.norm(grad))
+            new = surveying.consider_measuring(task, new, at)
+        return new.evaluation, new.full_passes, new.status, new.survey
+
+    old = run.evaluation, run.full_passes, run.status, run.survey
+    evaluation, full_passes, status, survey = run_if(flag, evaluate, old)
+    return run._replace(
+        evaluation=evaluation, full_passes=full_passes, status=status, survey=survey
+    )
+
+
 def _check(task: Task, run: Run) -> Run:
-    """Check the current point on all the data, and unless that ends the run, take one step."""
+    """Judge the point that has been evaluated, and unless that ends the run, take one step."""
     here, solver, tol = run.position, task.solver, task.goal.tol
-    value, grad, cost = _evaluate(task, here)
+    value, grad, _ = run.evaluation
     checked, first = Checked(here.params, value, vectors.norm(grad)), run.checks == 0
-    start_value = jnp.where(first, value, run.history[0, 1])
-    run = run._replace(full_passes=run.full_passes + cost)
-    if task.surveys:
-        run = surveying.measure_if_due(task, run, checked, grad, start_value)
     first_step = lambda run: _step(task, run, here, (value, grad))
     position = first_step(run) if solver.judges_points else here
     verdict = solver.verdict(position.state) if solver.judges_points else None
     if tol is None:  # `conclude` has the last word
         tol = -1.0 if solver.judges_points else minimum.PLAIN_TOL
     best, status = stopping.judge(
-        tol, checked, run.best, first, start_value, affordable(task, run, here), verdict
+        tol, checked, run.best, first, start_value(run), affordable(task, run, here), verdict
     )
-    run = run._replace(position=position, best=best, status=status)
+    evaluation = Evaluation(value, grad, jnp.array(False))
+    run = run._replace(position=position, best=best, status=status, evaluation=evaluation)
     if task.surveys:
-        run = surveying.conclude(task, run, checked, grad, start_value)
+        run = surveying.conclude(task, run, checked)
     if task.objective.needs_cross_check:
         run = _cross_check(task, run)
     run = _record(task, run, passes(task, run, here), checked)
     if not solver.judges_points:
         return run._replace(position=run_if(run.status == RUNNING, lambda: first_step(run), here))
-    may_leap = solver.takes_curvature and task.objective.form.by_rows and task.batch_fraction < 1
-    return surveying.leap(task, run, checked, grad) if may_leap else run
+    return surveying.consider_leaping(task, run, checked) if Errand.LEAP in task.errands else run
 
 
 def _cross_check(task: Task, run: Run) -> Run:
@@ -176,15 +229,20 @@ def _step(
     """One update. `full` is the full loss and gradient here, for the first step of an epoch."""
     objective, solver, params = task.objective, task.solver, at.params
     rows, whole = objective.rows, task.batch_fraction == 1
-    if whole:
-        batch, cursor = rows.chunk(0, rows.per_shard), at.cursor
-    else:
-        batch, cursor = solver.sampler(rows, seed(task), at.cursor, objective.form.batch_size)
-    # The chunks of a full evaluation take the keys from 0 up, and the steps those from -1 down.
-    value_fn = objective.on_batch(params, batch, ~at.steps)
+
+    def draw() -> tuple[ValueFn, jax.Array]:
+        if whole:
+            batch, cursor = rows.chunk(0, rows.per_shard), at.cursor
+        else:
+            batch, cursor = solver.sampler(rows, seed(task), at.cursor, objective.form.batch_size)
+        # The chunks of a full evaluation take the keys from 0 up, and the steps those from -1 down.
+        return objective.on_batch(params, batch, ~at.steps), cursor
+
     if full is not None and (whole or solver.judges_points):
+        value_fn: ValueFn = lambda point: draw()[0](point)
         (value, grad), cost, cursor = full, 0, at.cursor
     else:
+        value_fn, cursor = draw()
         (value, grad), cost = jax.value_and_grad(value_fn)(params), 1
     grads = vectors.cast_like(grad, params)
     updates, state = solver.update(

@@ -9,7 +9,7 @@ import optax
 
 from spidersqn_jax.drivers.problem.objective import Objective
 from spidersqn_jax.drivers.solver import Solver
-from spidersqn_jax.drivers.stopping import Checked, Goal
+from spidersqn_jax.drivers.stopping import Checked, Errand, Goal
 from spidersqn_jax.drivers.survey.schedule import Survey
 from spidersqn_jax.transforms import vectors
 
@@ -31,6 +31,18 @@ class Task:
         return self.objective.form.probe is not None
 
     @property
+    def errands(self) -> list[Errand]:
+        """Those that the run may ask for."""
+        solver, form = self.solver, self.objective.form
+        possible = {
+            Errand.MEASURE: True,
+            Errand.LEAP: solver.takes_curvature and form.by_rows and self.batch_fraction < 1,
+            Errand.SETTLE_DOUBT: self.goal.tol is None,
+            Errand.EXPLAIN_STALL: solver.judges_points,
+        }
+        return [errand for errand in Errand if self.surveys and possible[errand]]
+
+    @property
     def batch_fraction(self) -> float:
         return self.objective.form.batch_size / self.objective.rows.count
 
@@ -46,6 +58,14 @@ class Position(NamedTuple):
     step_cost: jax.Array  # the most that one step has made
 
 
+class Evaluation(NamedTuple):
+    """The last loss and gradient on all the data."""
+
+    value: jax.Array
+    grad: optax.Updates
+    unchecked: jax.Array  # whether they are those of the params, and await their check
+
+
 class Run(NamedTuple):
     """All that a run needs to go on, between any two steps."""
 
@@ -56,12 +76,21 @@ class Run(NamedTuple):
     full_passes: jax.Array
     status: jax.Array
     survey: Survey | None
+    evaluation: Evaluation
 
 
 def passes(task: Task, run: Run, at: Position) -> jax.Array:
     batches = vectors.scalar(at.batches, at.params)
     stepping = run.full_passes.astype(batches.dtype) + batches * task.batch_fraction
     return stepping + run.survey.spent if run.survey else stepping
+
+
+def with_state(run: Run, state: optax.OptState | None) -> Run:
+    return run._replace(position=run.position._replace(state=state))
+
+
+def start_value(run: Run) -> jax.Array:
+    return jnp.where(run.checks == 0, run.evaluation.value, run.history[0, 1])
 
 
 def affordable(task: Task, run: Run, at: Position) -> jax.Array:

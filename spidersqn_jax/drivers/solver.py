@@ -11,7 +11,7 @@ import optax
 
 from spidersqn_jax.data import samplers
 from spidersqn_jax.transforms import vectors
-from spidersqn_jax.transforms.auto import safeguard
+from spidersqn_jax.transforms.auto import refresh_rule, safeguard
 from spidersqn_jax.transforms.auto.online import OnlineAutoState
 from spidersqn_jax.transforms.auto.optimizer import AutoState
 from spidersqn_jax.transforms.auto.safeguard import SafeguardState
@@ -78,6 +78,10 @@ class Solver:
         if self.judges_points:
             return rows if rows < FEW_ROWS else 16 * round(BATCH_FACTOR * rows**BATCH_POWER / 16)
         return rows if self._has(_LINE_SEARCHES) else BATCH_SIZE
+
+    def takes_batch_steps(self, batch_fraction: float) -> bool:
+        """Whether it may step from a point that has not been checked."""
+        return not self.judges_points or refresh_rule.can_sample(batch_fraction)
 
     def check_state(self, state: optax.OptState) -> None:
         try:

@@ -1,5 +1,6 @@
 """After a check: which point is the best so far, and whether the run ends."""
 
+import enum
 from typing import NamedTuple
 
 import chex
@@ -10,8 +11,16 @@ import optax
 from spidersqn_jax.drivers.results import Status
 from spidersqn_jax.drivers.solver import Verdict
 
-# Besides a `Status`, a run may be going on, or at a level point that has yet to prove a minimum.
-RUNNING, UNSURE = -1, -2
+RUNNING = -1
+
+
+class Errand(enum.IntEnum):
+    """The status of a run that waits for rare work. Each is compiled only if a run needs it."""
+
+    MEASURE = -2  # the curvature, before the point is checked
+    LEAP = -3
+    SETTLE_DOUBT = -4  # at a level point that has yet to prove a minimum
+    EXPLAIN_STALL = -5
 
 
 class Goal(NamedTuple):

@@ -1,5 +1,6 @@
 """What refresh steps reveal about the estimator and its use. `diagnose` puts it into words."""
 
+import operator
 from typing import NamedTuple
 
 import jax
@@ -54,12 +55,14 @@ def compare_estimate(audit: Audit, estimate: Tree, gradient: Tree) -> Audit:
 
 def compare_updates(audit: Audit, updates: Tree, batch_grad: Tree, params: Tree) -> Audit:
     """Record whether the incoming `updates` were the gradient of `value_fn`."""
+    peak = jnp.fmax(audit.peak_norm, vectors.norm(batch_grad))
+    if all(map(operator.is_, jax.tree.leaves(updates), jax.tree.leaves(batch_grad))):
+        return audit._replace(peak_norm=peak)
     eps = max(
         (float(jnp.finfo(jnp.result_type(x)).eps) for x in jax.tree.leaves(params)), default=0
     )
     difference = optax.tree.sub(updates, batch_grad)
     size = vectors.norm(difference)
-    peak = jnp.fmax(audit.peak_norm, vectors.norm(batch_grad))
     point = vectors.widen(params)
 
     def parallel(other: Tree) -> jax.Array:

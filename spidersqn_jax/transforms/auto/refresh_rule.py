@@ -62,6 +62,11 @@ def sampled_steps(batch_fraction: ArrayLike) -> jax.Array:
     return jnp.where(steps < MIN_STEPS, 0, steps)
 
 
+def can_sample(batch_fraction: float) -> bool:
+    """False only if `sampled_steps` is 0, however that rounds."""
+    return BATCH_PASSES / 2 / batch_fraction > MIN_STEPS - 0.51
+
+
 def batches(state: RefreshRuleState, batch_fraction: ArrayLike) -> jax.Array:
     """The batches in the current epoch."""
     return jnp.where(state.exact, 0, sampled_steps(batch_fraction))
