@@ -245,6 +245,7 @@ def _step(
         value_fn, cursor = draw()
         (value, grad), cost = jax.value_and_grad(value_fn)(params), 1
     grads = vectors.cast_like(grad, params)
+    stay = solver.treats_leaves_alike and solver.takes_batch_steps(task.batch_fraction)
     updates, state = solver.update(
         params,
         at.state,
@@ -253,7 +254,7 @@ def _step(
         value_fn,
         full_value_fn=as_value_fn(objective.value_and_grad, params),
         batch_fraction=task.batch_fraction,
-        cue=Cue(False, grads) if full is None else Cue(True, grads, *full),
+        cue=Cue(False, grads) if full is None else Cue(True, grads, *full, stay),
         measured=run.survey.measured.curvature if run.survey and solver.takes_curvature else None,
     )
     step_cost = cost + solver.evaluations(state)

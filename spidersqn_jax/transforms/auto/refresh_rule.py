@@ -63,7 +63,7 @@ def sampled_steps(batch_fraction: ArrayLike) -> jax.Array:
 
 
 def can_sample(batch_fraction: float) -> bool:
-    """False only if `sampled_steps` is 0, however that rounds."""
+    """Whether there may be `sampled_steps`, however they round."""
     return BATCH_PASSES / 2 / batch_fraction > MIN_STEPS - 0.51
 
 
