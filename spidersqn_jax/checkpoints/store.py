@@ -189,6 +189,16 @@ class Checkpoints:
         )
 
 
+def saved_fact(folder: str | os.PathLike[str], name: str) -> Json:
+    """What the folder records of its run under `name`, or None. `Checkpoints` reports any fault."""
+    try:
+        return json.loads((Path(folder).expanduser() / MANIFEST).read_text("utf-8"))["identity"][
+            name
+        ]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
 def _named(tree: Tree) -> dict[str, Leaf]:
     """The leaves by paths such as `state.0.memory.rho`, escaped so that no two are alike."""
 

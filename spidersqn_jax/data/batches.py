@@ -3,7 +3,6 @@
 One size means one compiled program, and an equal weight for every row under any optimizer.
 """
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -160,14 +159,7 @@ def cut(
 def prepare(batch: Batch) -> Batch:
     """`batch` with each sparse matrix padded to one of a few shapes."""
 
-    def pad(x: Matrix) -> Matrix:
-        if not sparse.is_sparse(x):
-            return x
-        rows = sparse.as_rows(x)
-        extra = 2 ** (len(rows.values) - 1).bit_length() - len(rows.values)
-        values, columns = (np.pad(a, (0, extra)) for a in (rows.values, rows.columns))
-        return dataclasses.replace(rows, values=values, columns=columns)
-
+    pad = lambda x: sparse.padded(sparse.as_rows(x)) if sparse.is_sparse(x) else x
     return jax.tree.map(pad, batch)
 
 

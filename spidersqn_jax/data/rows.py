@@ -24,6 +24,8 @@ WHOLE_ENTRIES = 2**22
 CHUNK_ENTRIES = 2**20
 # Fewer rows do not amortise an iteration: for sparse data that is a sweep over many parameters.
 LEAST_CHUNK_ROWS, SPARSE_CHUNK_ROWS = 1024, 2**15
+# A sparse matrix's entry takes as long as this many dense ones, on a CPU.
+NONZERO_COST = 12
 
 
 @jax.tree_util.register_dataclass
@@ -55,10 +57,21 @@ class Rows:
     def on_host(self) -> bool:
         return any(isinstance(x, HostArray) for x in self.columns)
 
+    @property
+    def sparse(self) -> list[SparseRows]:
+        return [x for x in self.columns if isinstance(x, SparseRows)]
+
+    @property
+    def row_cost(self) -> float:
+        """The time to evaluate a linear model on a row, in that of a dense entry."""
+        extra = (NONZERO_COST * len(x.values) / self.count - x.shape[1] for x in self.sparse)
+        return self.row_entries + sum(extra)
+
     def default_chunk_size(self, parameters: int) -> int:
         """Rows to evaluate at once, for a model with so many `parameters`."""
-        if any(isinstance(x, SparseRows) for x in self.columns):
-            return SPARSE_CHUNK_ROWS
+        if self.sparse:  # a row has about as many activations as a feature has parameters
+            outputs = 1 + parameters // self.row_entries
+            return self.count if self.count * outputs <= WHOLE_ENTRIES else SPARSE_CHUNK_ROWS
         # A network has about as many activations per row as its layers are wide.
         entries = max(self.row_entries, 2 * math.isqrt(parameters))
         if self.per_shard * entries <= WHOLE_ENTRIES:

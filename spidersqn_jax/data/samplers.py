@@ -26,6 +26,8 @@ def uniform(rows: Rows, seed: jax.Array, cursor: jax.Array, size: int) -> tuple[
     `jax.random` would take longer to compile than the optimizer, and longer to run than a step
     on narrow data. The remainder favours some rows by at most their number over 2**32.
     """
+    if size == rows.count:
+        return rows.chunk(0, rows.per_shard), cursor + 1
     offset = _mix(_mix(cursor ^ seed[0]) + seed[1])
     bits = _mix(_mix(jnp.arange(size, dtype=jnp.uint32) + offset) ^ offset)
     return rows.take(lax.rem(bits, jnp.uint32(rows.per_shard))), cursor + 1

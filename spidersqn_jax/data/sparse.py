@@ -1,15 +1,15 @@
 """Sparse feature matrices whose batches cost what their nonzeros cost.
 
-A compiled program needs fixed shapes, but rows differ in length. Padding every row to the longest
-wastes memory and time. Here a selection of rows is only their offsets into the shared CSR arrays,
-and a product loops over as many fixed-size blocks of nonzeros as those rows need.
+A compiled program needs fixed shapes, but rows differ in length. So each row is cut into pieces of
+a few nonzeros, stored once, and a selection of rows only says where their pieces lie. A product
+goes through those in blocks of a fixed size.
 """
 
 import dataclasses
+import math
 import sys
 from collections.abc import Callable
-from types import ModuleType
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import chex
 import jax
@@ -21,13 +21,15 @@ from spidersqn_jax.data import arrays
 
 # Dense, or sparse in a form of SciPy or JAX, whose modules are not imported here.
 Matrix: TypeAlias = Any
+_Arrays: TypeAlias = tuple[Matrix, Matrix, Matrix, Matrix, Matrix]
 
-# Nonzeros in one block: enough to amortise a loop iteration, few enough to stay in cache.
-BLOCK = 16384
-# A batch takes at least this many blocks, so that little of the last one is padding.
-MIN_BLOCKS = 2
-# Rows are read in pieces of a width between these two, near the mean length of a row.
-WIDTHS = (4, 64)
+# The numbers that one block of a product makes, at most.
+BLOCK = 2**21
+# A selection's first block has room for this many standard deviations above its expected pieces,
+# taking a row's to vary as much as their mean. All products with it then share one gather.
+ROOM = 3
+# A piece's width lies between these two, near the mean length of a row.
+WIDTHS = (2, 8)
 # The names in a trace of the functions in which each row of the result comes from that row alone.
 ROW_WISE = ("_sparse_rows_product", "_sparse_rows_dense")
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -38,30 +40,30 @@ _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices
 class SparseRows:
     """What a loss receives in place of a sparse matrix. It supports `@` with a dense array."""
 
-    values: jax.Array  # padded at the end by one piece
+    values: jax.Array  # piece after piece; zeros fill a row's last one
     columns: jax.Array
-    starts: jax.Array
-    lengths: jax.Array
-    n_columns: int = dataclasses.field(metadata={"static": True})
-    width: int = dataclasses.field(metadata={"static": True})
+    owners: jax.Array  # the row of each piece
+    starts: jax.Array  # the first piece of each selected row
+    lengths: jax.Array  # how many it has: at least one
+    stored_shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
 
     ndim = 2
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.starts.shape[0], self.n_columns
+        return self.starts.shape[0], self.stored_shape[1]
 
     @property
     def dtype(self) -> jnp.dtype:
         return self.values.dtype
 
     def select(self, pick: Callable[[jax.Array], Matrix]) -> "SparseRows":
-        """The rows that `pick` takes from an array with one entry per row."""
+        """The rows that `pick` takes from one entry per row: fewer, or else all in order."""
         return dataclasses.replace(self, starts=pick(self.starts), lengths=pick(self.lengths))
 
     def __matmul__(self, other: chex.Array) -> jax.Array:
         other = jnp.asarray(other, jnp.result_type(other, self.dtype))
-        if other.ndim not in (1, 2) or len(other) != self.n_columns:
+        if other.ndim not in (1, 2) or len(other) != self.shape[1]:
             raise TypeError(f"Cannot multiply features of shape {self.shape} by {other.shape}.")
         return _sparse_rows_product(self, other)
 
@@ -93,19 +95,56 @@ def as_rows(x: Matrix, name: str = "features") -> Matrix:
         return x
     if x.ndim != 2 or getattr(x, "n_batch", 0) or getattr(x, "n_dense", 0):
         raise ValueError(f"Sparse data must be a plain matrix of rows and features, but is {x!r}.")
-    xp: ModuleType
-    values: Matrix
-    if hasattr(x, "tocsr"):
-        x = x.tocsr()
-        values, columns, offsets, xp = arrays.checked(x.data, name), x.indices, x.indptr, np
-    else:
-        (values, columns, offsets), xp = _compress(x), jnp
-    if max(len(values), x.shape[1]) >= 2**31 - BLOCK:
-        raise ValueError("Sparse data must have fewer than 2**31 nonzeros and features.")
-    width = int(np.clip(2 ** np.round(np.log2(1 + len(values) / max(x.shape[0], 1))), *WIDTHS))
-    columns, offsets = xp.asarray(columns, np.int32), xp.asarray(offsets, np.int32)
-    values, columns = xp.pad(values, (0, width)), xp.pad(columns, (0, width))
-    return SparseRows(values, columns, offsets[:-1], xp.diff(offsets), x.shape[1], width)
+    on_host = hasattr(x, "tocsr")
+    x = x.tocsr() if on_host else x
+    csr: tuple[Matrix, Matrix, Matrix] = (
+        (arrays.checked(x.data, name), x.indices, x.indptr) if on_host else _compress(x)
+    )
+    width = int(np.clip(2 ** round(math.log2(1 + len(csr[0]) / max(x.shape[0], 1))), *WIDTHS))
+    if max(len(csr[0]) + width * x.shape[0], x.shape[1]) >= 2**31 - BLOCK:
+        raise ValueError(
+            "Sparse data must have fewer than 2**31 features and nonzeros, counting "
+            f"{width} more for each row."
+        )
+    return SparseRows(*(_cut_on_host if on_host else _cut_on_device)(*csr, width), x.shape)
+
+
+def padded(rows: SparseRows) -> SparseRows:
+    """With empty pieces at its end, so that their number is a power of two."""
+    count = len(rows.owners)
+    extra = 2 ** (count - 1).bit_length() - count
+    fill: Matrix = lambda x, mode: np.pad(x, (0, extra * (len(x) // count)), mode)
+    values, columns = fill(rows.values, "constant"), fill(rows.columns, "constant")
+    return dataclasses.replace(
+        rows, values=values, columns=columns, owners=fill(rows.owners, "edge")
+    )
+
+
+def _cut_on_host(values: Matrix, columns: Matrix, offsets: Matrix, width: int) -> _Arrays:
+    """The arrays of `SparseRows`, from those of CSR."""
+    nonzeros = np.diff(offsets)
+    lengths = np.maximum(1, -(-nonzeros // width)).astype(np.int32)
+    ends = np.cumsum(lengths, dtype=np.int32)
+    owners = np.repeat(np.arange(len(lengths), dtype=np.int32), lengths)
+    filled = np.full(len(owners), width, np.int8)
+    filled[ends - 1] = nonzeros - (lengths - 1) * width
+    inside = (np.arange(width) < np.arange(width + 1)[:, None]).take(filled, 0).ravel()
+    cut = [np.zeros(len(inside), dtype) for dtype in (values.dtype, np.int32)]
+    cut[0][inside], cut[1][inside] = values[: offsets[-1]], columns[: offsets[-1]]
+    return cut[0], cut[1], owners, ends - lengths, lengths
+
+
+def _cut_on_device(values: Matrix, columns: Matrix, offsets: Matrix, width: int) -> _Arrays:
+    """Likewise if they may be traced, so with as many pieces as any such matrix might need."""
+    offsets, rows = offsets.astype(jnp.int32), len(offsets) - 1
+    lengths = jnp.maximum(1, -(-jnp.diff(offsets) // width))
+    starts, count = jnp.cumsum(lengths, dtype=jnp.int32) - lengths, len(values) // width + rows
+    owners = jnp.repeat(jnp.arange(rows, dtype=jnp.int32), lengths, total_repeat_length=count)
+    first = offsets[owners] + (jnp.arange(count, dtype=jnp.int32) - starts[owners]) * width
+    places = first[:, None] + jnp.arange(width, dtype=jnp.int32)[None, :]
+    places = jnp.where(places < offsets[owners + 1][:, None], places, len(values)).ravel()
+    cut = [jnp.pad(x, (0, 1))[places] for x in (values, columns.astype(jnp.int32))]
+    return cut[0], cut[1], owners, starts, lengths
 
 
 def _compress(x: Matrix) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -119,39 +158,91 @@ def _compress(x: Matrix) -> tuple[jax.Array, jax.Array, jax.Array]:
     return values, jnp.minimum(columns, x.shape[1] - 1), offsets
 
 
-def _fold(matrix: SparseRows, visit: Callable[..., jax.Array], out: jax.Array) -> jax.Array:
-    """Fold `visit(out, rows, columns, values)` over blocks of pieces, each from a single row."""
+class _Block(NamedTuple):
+    """Pieces, in the order of their rows."""
+
+    rows: jax.Array  # in the selection
+    wanted: jax.Array  # false for those that only fill the block
+    columns: jax.Array  # of each entry; flat, since XLA copies that form much faster on a CPU
+    values: jax.Array
+
+
+def _fold(
+    matrix: SparseRows,
+    visit: Callable[[jax.Array, _Block], jax.Array],
+    out: jax.Array,
+    depth: int = 1,
+) -> jax.Array:
+    """Fold `visit` over blocks of the selected pieces. It makes `depth` numbers of each entry."""
     matrix = jax.tree.map(jnp.asarray, matrix)
-    width, n_rows = matrix.width, matrix.shape[0]
-    size = min(BLOCK // width, -(-n_rows // MIN_BLOCKS))
-    # With at least one piece to a row, a block spans at most `size` rows.
-    pieces = jnp.maximum(1, (matrix.lengths + (width - 1)) // width)
-    ends = jnp.cumsum(pieces, dtype=jnp.int32)
-    slots = jnp.arange(size, dtype=jnp.int32)
+    n_rows, stored = matrix.shape[0], len(matrix.owners)
+    width = len(matrix.values) // stored
+    most = max(1, BLOCK // (width * max(1, depth)))
+    if n_rows == matrix.stored_shape[0]:
+        return _fold_all(matrix, visit, out, -(-stored // most))
+    size = min(most, math.ceil((n_rows + ROOM * n_rows**0.5) * stored / matrix.stored_shape[0]))
+    ends = jnp.cumsum(matrix.lengths, dtype=jnp.int32)
+    shifts = matrix.starts - (ends - matrix.lengths)
 
-    def block(i: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        out, first_row = carry
-        next_rows = ends.at[first_row + slots].get(mode="fill", fill_value=2**31 - 1) - i * size
-        turns = jnp.zeros_like(slots).at[next_rows].set(1, mode="drop")
+    def locate(i: chex.Numeric, first_row: chex.Numeric) -> tuple[jax.Array, ...]:
+        slots = jnp.arange(size, dtype=jnp.int32)
+        # With at least one piece to a row, a block spans at most `size` rows.
+        next_rows = ends.at[first_row + slots[:n_rows]].get(mode="fill", fill_value=2**31 - 1)
+        turns = jnp.zeros_like(slots).at[next_rows - i * size].add(1, mode="drop")
         rows = jnp.minimum(first_row + jnp.cumsum(turns, dtype=jnp.int32), n_rows - 1)
-        done = (i * size + slots - (ends[rows] - pieces[rows])) * width
-        inside = jnp.arange(width)[None, :] < (matrix.lengths[rows] - done)[:, None]
+        wanted = i * size + slots < ends[-1]
+        pieces = i * size + slots + shifts.at[rows].get(**_IN_RANGE)
+        return rows, wanted, jnp.where(wanted, pieces, 0)
 
-        def read(array: jax.Array) -> jax.Array:
-            window = lambda start: lax.dynamic_slice_in_dim(array, start, width)
-            return jax.vmap(window)(matrix.starts[rows] + done)
-
-        values = jnp.where(inside, read(matrix.values), 0)
-        return visit(out, rows, read(matrix.columns), values), rows[-1]
+    def block(i: chex.Numeric, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        out, first_row = carry
+        rows, wanted, pieces = _made_once(lambda: locate(i, first_row), ends[-1])
+        read = lambda x: x.reshape(-1, width).at[pieces].get(**_IN_RANGE)
+        entries = _made_once(lambda: (read(matrix.columns), read(matrix.values)), ends[-1])
+        return visit(out, _Block(rows, wanted, *map(jnp.ravel, entries))), rows[-1]
 
     blocks = (ends[-1] + (size - 1)) // size
-    return lax.fori_loop(jnp.int32(0), blocks, block, (out, jnp.int32(0)))[0]
+    return lax.fori_loop(jnp.int32(1), blocks, block, block(0, (out, jnp.int32(0))))[0]
+
+
+def _fold_all(
+    matrix: SparseRows, visit: Callable[[jax.Array, _Block], jax.Array], out: jax.Array, blocks: int
+) -> jax.Array:
+    """The same over all the pieces, which need no gather."""
+    stored = len(matrix.owners)
+    width, size = len(matrix.values) // stored, -(-stored // blocks)
+
+    def block(i: jax.Array, out: jax.Array) -> jax.Array:
+        first = jnp.minimum(i * size, stored - size)
+        read = lambda x, k: lax.dynamic_slice_in_dim(
+            x, first * k, size * k, allow_negative_indices=False
+        )
+        wanted = first + jnp.arange(size, dtype=jnp.int32) >= i * size
+        entries = read(matrix.columns, width), read(matrix.values, width)
+        return visit(out, _Block(read(matrix.owners, 1), wanted, *entries))
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(blocks), block, out)
+
+
+def _made_once(
+    make: Callable[[], tuple[jax.Array, ...]], positive: jax.Array
+) -> tuple[jax.Array, ...]:
+    """`make()`. XLA would fuse it into each use, even across a barrier, but not out of a branch."""
+    # It merges equal branches only if both sides read an array.
+    never = lambda: tuple(jnp.full_like(x, positive) for x in jax.eval_shape(make))
+    return lax.cond(positive > 0, make, never)
+
+
+def _as_column(x: jax.Array, like: jax.Array) -> jax.Array:
+    return jnp.expand_dims(x, range(1, like.ndim))
 
 
 @jax.jit
 def _sparse_rows_dense(matrix: SparseRows) -> jax.Array:
-    def add(out: jax.Array, rows: jax.Array, columns: jax.Array, x: jax.Array) -> jax.Array:
-        return out.at[rows[:, None], columns].add(x)
+    def add(out: jax.Array, block: _Block) -> jax.Array:
+        columns, values = (x.reshape(len(block.rows), -1) for x in (block.columns, block.values))
+        values = jnp.where(block.wanted[:, None], values, jnp.zeros_like(values))
+        return out.at[block.rows[:, None], columns].add(values)
 
     return _fold(matrix, add, jnp.zeros(matrix.shape, matrix.dtype))
 
@@ -163,20 +254,27 @@ def _sparse_rows_product(matrix: SparseRows, other: jax.Array) -> jax.Array:
 
 @jax.custom_vjp
 def _product(matrix: SparseRows, other: jax.Array) -> jax.Array:
-    def add(out: jax.Array, rows: jax.Array, columns: jax.Array, x: jax.Array) -> jax.Array:
-        terms = jnp.expand_dims(x, range(2, other.ndim + 1)) * other.at[columns].get(**_IN_RANGE)
-        return out.at[rows].add(terms.sum(1))
+    def add(out: jax.Array, block: _Block) -> jax.Array:
+        terms = _as_column(block.values, other) * other.at[block.columns].get(**_IN_RANGE)
+        # Written out, a piece's sum is several times faster than a reduction.
+        terms = terms.reshape(len(block.rows), len(terms) // len(block.rows), *other.shape[1:])
+        sums = jnp.where(_as_column(block.wanted, other), sum(jnp.unstack(terms, axis=1)), 0)
+        return out.at[block.rows].add(sums, indices_are_sorted=True, **_IN_RANGE)
 
-    return _fold(matrix, add, jnp.zeros((matrix.shape[0], *other.shape[1:]), other.dtype))
+    zeros = jnp.zeros((matrix.shape[0], *other.shape[1:]), other.dtype)
+    return _fold(matrix, add, zeros, math.prod(other.shape[1:]))
 
 
 @jax.custom_vjp
 def _transposed_product(matrix: SparseRows, other: jax.Array) -> jax.Array:
-    def add(out: jax.Array, rows: jax.Array, columns: jax.Array, x: jax.Array) -> jax.Array:
-        terms = jnp.expand_dims(x, range(2, other.ndim + 1)) * other[rows][:, None]
-        return out.at[columns].add(terms, **_IN_RANGE)
+    def add(out: jax.Array, block: _Block) -> jax.Array:
+        factors = other.at[block.rows].get(**_IN_RANGE)
+        factors = jnp.where(_as_column(block.wanted, other), factors, 0)
+        factors = jnp.repeat(factors, len(block.values) // len(block.rows), 0)
+        return out.at[block.columns].add(_as_column(block.values, other) * factors, **_IN_RANGE)
 
-    return _fold(matrix, add, jnp.zeros((matrix.n_columns, *other.shape[1:]), other.dtype))
+    zeros = jnp.zeros((matrix.shape[1], *other.shape[1:]), other.dtype)
+    return _fold(matrix, add, zeros, math.prod(other.shape[1:]))
 
 
 # Each is the other's derivative, so the product has one of every order.

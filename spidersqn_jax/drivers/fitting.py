@@ -10,8 +10,7 @@ import optax
 
 from spidersqn_jax.checkpoints.store import Checkpoints
 from spidersqn_jax.data import meshes
-from spidersqn_jax.drivers import loop, progress
-from spidersqn_jax.drivers.compiling import program
+from spidersqn_jax.drivers import compiling, loop, progress
 from spidersqn_jax.drivers.host_loop import Check
 from spidersqn_jax.drivers.loop import Quota
 from spidersqn_jax.drivers.problem import objective
@@ -28,7 +27,8 @@ SLICE_SECONDS = 0.2
 class Programs:
     """The compiled programs for one kind of task. They are freed with this object."""
 
-    def __init__(self) -> None:
+    def __init__(self, sparse: bool) -> None:
+        program = functools.partial(compiling.program, quick=not sparse)
         self.prepare, self.start = program(_prepare), program(loop.start)
         self.advance, self.measure = program(_advance), program(_measure)
         self.attend = {errand: program(functools.partial(_attend, errand)) for errand in Errand}
@@ -37,18 +37,18 @@ class Programs:
 
 
 def programs_for(task: Task) -> Programs:
-    return _programs(jax.tree.structure(task))
+    return _programs(jax.tree.structure(task), bool(task.objective.rows.sparse))
 
 
 @functools.lru_cache(maxsize=16)
-def _programs(kind: object) -> Programs:
-    return Programs()
+def _programs(kind: object, sparse: bool) -> Programs:
+    return Programs(sparse)
 
 
 def solve(task: Task, params: optax.Params, state: optax.OptState | None) -> Result:
     """The whole run in one program, as `jit` and `vmap` need it."""
     # A program that reads a host array must keep it alive, so that one is the caller's to keep.
-    programs = Programs() if task.objective.rows.on_host else programs_for(task)
+    programs = Programs(sparse=False) if task.objective.rows.on_host else programs_for(task)
     return programs.solve(task, params, state)
 
 

@@ -11,6 +11,7 @@ import optax
 from jax.typing import ArrayLike
 
 from spidersqn_jax import methods
+from spidersqn_jax.checkpoints.store import saved_fact
 from spidersqn_jax.data import host
 from spidersqn_jax.data.rows import rows_of
 from spidersqn_jax.drivers import fitting, host_loop, options, resuming
@@ -100,6 +101,8 @@ def minimize(
         solver.check_state(state)
     if batch_size is None:
         batch = solver.default_batch_size(rows.count)
+        if checkpoint is None or saved_fact(checkpoint, "batch_size") != batch:
+            batch = solver.quickest_batch_size(rows)
     else:
         batch = arguments.static_size("batch_size", batch_size)
     parameters = optax.tree.size(params)

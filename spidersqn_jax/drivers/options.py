@@ -1,5 +1,7 @@
 """Checks of the arguments that both drivers take."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +41,8 @@ def under_transformation() -> bool:
 
 def check_key(key: jax.Array | None) -> jax.Array:
     if key is None:
-        return jax.random.key(0)
+        bits = _zero_key(jax.config.values["jax_default_prng_impl"])
+        return jax.random.wrap_key_data(bits)  # type: ignore[arg-type]
     if getattr(key, "dtype", None) == jnp.uint32 and np.ndim(key) == 1:
         key = jax.random.wrap_key_data(key)
     if (
@@ -48,3 +51,10 @@ def check_key(key: jax.Array | None) -> jax.Array:
     ):
         raise TypeError(f"key must be one random key, such as jax.random.key(0), but got {key!r}.")
     return key
+
+
+@functools.cache
+def _zero_key(kind: str) -> np.ndarray:
+    """The bits of `jax.random.key(0)`, which takes a small fit a tenth of its time to make."""
+    with jax.core.eval_context():
+        return np.asarray(jax.random.key_data(jax.random.key(0, impl=kind)).addressable_data(0))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 
 from spidersqn_jax.data import samplers
+from spidersqn_jax.data.rows import Rows
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto import refresh_rule, safeguard
 from spidersqn_jax.transforms.auto.online import OnlineAutoState
@@ -29,6 +30,9 @@ BATCH_SIZE = 256
 # Checkpoints record the batch size, so those made with an older default must keep theirs.
 BATCH_FACTOR, BATCH_POWER = 0.38, 0.7
 FEW_ROWS = 1024
+# Its step takes as long as the first number of dense entries for each feature, and its fixed cost
+# is that of the second number of features.
+STEP_COST, STEP_ENTRIES = 100, 2048
 # An epoch of auto_spider_sqn ends once its estimate is this share of tol: what is left is error.
 EARLY_CHECK = 0.4
 
@@ -78,6 +82,18 @@ class Solver:
         if self.judges_points:
             return rows if rows < FEW_ROWS else 16 * round(BATCH_FACTOR * rows**BATCH_POWER / 16)
         return rows if self._has(_LINE_SEARCHES) else BATCH_SIZE
+
+    def quickest_batch_size(self, rows: Rows) -> int:
+        """The default, unless the rows are so sparse that its step would take longer than they."""
+        size = self.default_batch_size(rows.count)
+        if not (self.judges_points and rows.sparse):
+            return size
+        least = 16 * round(STEP_COST * (rows.row_entries + STEP_ENTRIES) / rows.row_cost / 16)
+        return (
+            max(size, least)
+            if self.takes_batch_steps(max(size, least) / rows.count)
+            else rows.count
+        )
 
     def takes_batch_steps(self, batch_fraction: float) -> bool:
         """Whether it may step from a point that has not been checked."""

@@ -11,7 +11,8 @@ import optax
 
 from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Batch
-from spidersqn_jax.drivers.compiling import program
+from spidersqn_jax.data.sparse import is_sparse
+from spidersqn_jax.drivers import compiling
 from spidersqn_jax.drivers.problem.graph import Graph, Values
 from spidersqn_jax.drivers.problem.loss import Loss
 from spidersqn_jax.drivers.solver import Solver
@@ -94,12 +95,14 @@ class Stepper:
             mesh = meshes.auto_mesh((self._params, batch, self._args))
             graph, constants = self._loss.trace(self._params, batch, self._key, mesh)
             inputs = _Inputs(graph, meshes.settle(constants, None), self._key, self._args)
-            self._read[layout] = _programs(graph, self._solver, self._loss.takes_key), inputs
+            sparse = any(map(is_sparse, jax.tree.leaves(batch, is_leaf=is_sparse)))
+            programs = _programs(graph, self._solver, self._loss.takes_key, sparse)
+            self._read[layout] = programs, inputs
         return self._read[layout]
 
 
 @functools.lru_cache(maxsize=16)
-def _programs(graph: Graph, solver: Solver, takes_key: bool) -> _Programs:
+def _programs(graph: Graph, solver: Solver, takes_key: bool, sparse: bool) -> _Programs:
     """JAX keeps a program as long as its function lives, so this cache decides for how long."""
 
     def on_batch(params: Tree, index: chex.Numeric, batch: Batch, inputs: _Inputs) -> ValueFn:
@@ -115,7 +118,7 @@ def _programs(graph: Graph, solver: Solver, takes_key: bool) -> _Programs:
         value, grad = gradients.value_and_grad(on_batch(params, ~index, *rest), params, params)
         return _include(mean, value, grad, _finite((value, grad)))
 
-    auto = meshes.with_auto_axes
+    auto, program = meshes.with_auto_axes, functools.partial(compiling.program, quick=not sparse)
     return _Programs(
         program(lambda run, *rest: auto(step, run, *rest, like=(run, 0.0)), donate=(0,)),
         program(lambda mean, *rest: auto(include, mean, *rest, like=mean)),

@@ -6,6 +6,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
 
 import spidersqn_jax as sq
+from spidersqn_jax.data import sparse
 from spidersqn_jax.data.sparse import as_rows
 
 LOSS = sq.losses.nonconvex_logistic
@@ -49,10 +50,33 @@ def test_a_selection_multiplies_a_matrix_as_its_dense_rows_do(picked):
     np.testing.assert_array_equal(rows.todense(), x[picked])
 
 
+@pytest.mark.parametrize("picked", [slice(None), slice(7, 150)], ids=["all", "some"])
+@pytest.mark.parametrize("share", [1, 0.2], ids=["long rows", "short rows"])
+def test_a_product_in_many_blocks_counts_each_nonzero_once(picked, share, monkeypatch):
+    monkeypatch.setattr(sparse, "BLOCK", 250)
+    x = ragged(201, round(300 * share))[0]
+    rows = sparse.padded(as_rows(scipy.sparse.csr_array(x))).select(lambda per_row: per_row[picked])
+    w = np.linspace(-1, 1, x.shape[1], dtype=np.float32)
+    product, pull_back = jax.vjp(lambda w: rows @ w, w)
+    np.testing.assert_allclose(product, x[picked] @ w, atol=1e-4)
+    np.testing.assert_allclose(pull_back(product)[0], x[picked].T @ product, atol=1e-3)
+
+
+def test_a_checkpoint_keeps_the_batch_size_that_was_once_the_default(tmp_path):
+    x, y = ragged(3000)
+    solve = lambda **more: sq.minimize(
+        LOSS, jnp.zeros(300), (scipy.sparse.csr_array(x), y), tol=1e-4, checkpoint=tmp_path, **more
+    )
+    begun = solve(batch_size=96, max_passes=3)  # the default for 3,000 dense rows
+    resumed = solve()
+    assert resumed.status == sq.Status.CONVERGED
+    np.testing.assert_array_equal(resumed.history.passes[:2], begun.history.passes[:2])
+
+
 def test_storage_follows_the_nonzeros_when_some_rows_are_long():
     matrix = scipy.sparse.csr_array(ragged(3000)[0])
     stored = sum(x.nbytes for x in jax.tree.leaves(as_rows(matrix)))
-    assert stored < 8 * (matrix.nnz + 3000) + 1000
+    assert stored < 9 * matrix.nnz + 80 * 3000  # at most one piece to a row is not full
 
 
 def test_minimize_gives_the_dense_answer():

@@ -101,7 +101,7 @@ def check(
     shape = lambda slot: whole.types[slot].shape
     lengths = {shape(s)[axis] for s in node.inputs + node.outputs if (axis := axes[s]) is not None}
     if name == "jit" and params["name"] in sparse.ROW_WISE:
-        known = all(axis is None for axis in others[3:])
+        known = all(axis is None for axis in others[4:])
     elif name in _WITH_BODIES.split():
         known = _bodies_are_row_wise(node, part.nodes[index], sizes)
     elif name == "reshape":

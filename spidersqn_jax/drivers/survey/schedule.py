@@ -82,7 +82,7 @@ def wait(
     cost = measurement.passes(objective, params, draws)
     if probe.dense and probe.count:  # a fit to the times of QR, SVD and a pass on a CPU
         factoring = (draws * float(probe.count) + 10 * size) * (size * (size + 150) / 8)
-        cost += factoring / (rows.count * rows.row_entries + 1e6)
+        cost += factoring / (rows.count * rows.row_cost + 1e6)
     return jnp.minimum(
         WORK_PER_MEASUREMENT * vectors.scalar(cost, params), LONGEST_WAIT * (1 + turns)
     )
