@@ -4,7 +4,7 @@ import importlib.metadata
 import os
 from collections.abc import Sequence
 
-from spidersqn_jax.cli import compare, errors, fit, reproduce
+from spidersqn_jax.cli import cache, compare, errors, fit, reproduce
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,6 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(stop.code or 0)
     if argv is None:
         errors.exit_on_interrupt()
+        cache.keep_compiled_programs()
     status = errors.run_reporting(lambda: args.run(args))
     if status == errors.INTERRUPTED and argv is None:
         # A compiled program cannot be cancelled, and a normal exit would wait for it to finish.

@@ -39,6 +39,8 @@ from spidersqn_jax.transforms.vectors import Tree
 
 # An optimizer with no refresh is checked after this many passes' worth of batches.
 CHECK_PERIOD = 4
+# With this many entries, the pass that an early measurement saves outweighs one that is wasted.
+LARGE_DATA = 2**26
 _ERRANDS = {
     Errand.MEASURE: surveying.measure,
     Errand.LEAP: surveying.leap,
@@ -58,6 +60,7 @@ def start(task: Task, params: optax.Params, state: optax.OptState | None) -> Run
     """A run before its first evaluation."""
     # A state that is handed back has a radius in the units of its own run's curvature.
     at_once = task.goal.tol is None or task.batch_fraction == 1 or state is not None
+    at_once |= task.objective.rows.count * task.objective.rows.row_cost >= LARGE_DATA
     steers = task.solver.takes_curvature
     state = task.solver.optimizer.init(params) if state is None else state
     unknown, zero = vectors.scalar(jnp.inf, params), jnp.int32(0)

@@ -13,13 +13,13 @@ from jax.typing import ArrayLike
 from spidersqn_jax import methods
 from spidersqn_jax.checkpoints.store import saved_fact
 from spidersqn_jax.data import host
-from spidersqn_jax.data.rows import rows_of
+from spidersqn_jax.data.rows import Rows, rows_of
 from spidersqn_jax.drivers import fitting, host_loop, options, resuming
 from spidersqn_jax.drivers.problem import form, objective, probes
-from spidersqn_jax.drivers.problem.loss import LossFn, bind
+from spidersqn_jax.drivers.problem.loss import Loss, LossFn, bind
 from spidersqn_jax.drivers.results import Result
 from spidersqn_jax.drivers.run import Task
-from spidersqn_jax.drivers.solver import solver_for
+from spidersqn_jax.drivers.solver import Solver, solver_for
 from spidersqn_jax.drivers.stopping import Goal
 from spidersqn_jax.transforms import arguments
 from spidersqn_jax.transforms.vectors import Tree
@@ -105,18 +105,7 @@ def minimize(
             batch = solver.quickest_batch_size(rows)
     else:
         batch = arguments.static_size("batch_size", batch_size)
-    parameters = optax.tree.size(params)
-    wish = probes.Wish(parameters, len(jax.tree.leaves(params)), diagonal=tol is None)
-    chunk = objective.chunk_rows(params, rows, chunk_size)
-    if tol is None and chunk_size is None and not loss.takes_key:
-        chunk = objective.exact_chunk_rows(chunk, rows, parameters)
-    sizes = form.Sizes(
-        batch=rows.round_up(batch),
-        chunk=chunk,
-        keep_batch=batch_size is not None or not solver.judges_points,
-        keep_chunk=chunk_size is not None or rows.on_host,
-        wish=wish if tol is None or solver.takes_curvature else None,
-    )
+    sizes = _sizes(params, rows, loss, solver, batch, batch_size is None, chunk_size, tol is None)
     task = Task(
         objective.define(loss, params, rows, options.check_key(key), sizes),
         Goal(_as_float(max_passes), None if tol is None else _as_float(tol)),
@@ -138,6 +127,37 @@ def minimize(
         with resuming.open_fit(checkpoint, fit, loss, state, batch) as store:
             resuming.resume(store, fit, loss, objective.chunk_rows(params, rows, chunk_size))
             return host_loop.drive(fit, callback, progress, store)
+
+
+def _sizes(
+    params: optax.Params,
+    rows: Rows,
+    loss: Loss,
+    solver: Solver,
+    batch: int,
+    default_batch: bool,
+    chunk_size: int | None,
+    unit_free: bool,
+) -> form.Sizes:
+    """How many rows to evaluate and to measure at once. With `unit_free`, for `tol=None`."""
+    parameters = optax.tree.size(params)
+    chunk, quick_chunk = objective.chunk_rows(params, rows, chunk_size), None
+    # Each chunk has a key of its own, so other chunks would make another objective.
+    if chunk_size is None and not loss.takes_key:
+        quick_chunk = rows.quickest_chunk_size(parameters, chunk)
+        if unit_free:
+            chunk, quick_chunk = (
+                objective.exact_chunk_rows(size, rows, parameters) for size in (chunk, quick_chunk)
+            )
+    wish = probes.Wish(parameters, len(jax.tree.leaves(params)), diagonal=unit_free)
+    return form.Sizes(
+        batch=rows.round_up(batch),
+        chunk=chunk,
+        keep_batch=not (default_batch and solver.judges_points),
+        keep_chunk=chunk_size is not None or rows.on_host,
+        wish=wish if unit_free or solver.takes_curvature else None,
+        quick_chunk=quick_chunk,
+    )
 
 
 def _history_size(max_passes: ArrayLike) -> int:

@@ -29,6 +29,7 @@ class Sizes:
     keep_batch: bool  # even if the loss is no mean, so that a batch gives no estimate of it
     keep_chunk: bool  # even if the loss may be no mean, and would fit in memory whole
     wish: probes.Wish | None = None
+    quick_chunk: int | None = None  # to be taken for `chunk` if the loss surely is a mean
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,8 +77,9 @@ def choose(trace: Tracer, rows: Rows, sizes: Sizes, param_leaves: int) -> tuple[
     if known := _splits.get(key):
         return known, {count: constants}
     obstacle: Exception | None = None
+    chunk = sizes.quick_chunk or sizes.chunk
     for probe in probes.to_try(sizes.wish, rows, sizes.chunk, whole):
-        shown = {sizes.batch, *chunk_sizes(rows, sizes.chunk), *_group_size(probe)}
+        shown = {sizes.batch, *chunk_sizes(rows, chunk), *_group_size(probe)}
         try:
             parts = {size: trace(size)[0] for size in sorted(shown - {count})}
         except Exception:  # it works on all the rows, and may read an array that is as long as they
@@ -89,7 +91,7 @@ def choose(trace: Tracer, rows: Rows, sizes: Sizes, param_leaves: int) -> tuple[
             obstacle = error
             continue
         graphs, first = ((count, whole), *parts.items()), next(iter(found), None)
-        form = Form(graphs, sizes.batch, sizes.chunk, first, probe=probe)
+        form = Form(graphs, sizes.batch, chunk, first, probe=probe)
         if not whole.holds_code:
             _splits.put(key, form)
         return form, {count: constants}
