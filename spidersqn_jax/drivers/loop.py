@@ -16,7 +16,7 @@ import optax
 from jax import lax
 
 from spidersqn_jax.data.meshes import with_auto_axes
-from spidersqn_jax.drivers import packing, progress, stopping, surveying
+from spidersqn_jax.drivers import progress, stopping, surveying
 from spidersqn_jax.drivers.problem.objective import as_value_fn
 from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.run import (
@@ -32,7 +32,7 @@ from spidersqn_jax.drivers.run import (
 )
 from spidersqn_jax.drivers.stopping import RUNNING, Checked, Errand
 from spidersqn_jax.drivers.survey import minimum, schedule
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms import packing, vectors
 from spidersqn_jax.transforms.gradients import Cue, ValueFn
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree

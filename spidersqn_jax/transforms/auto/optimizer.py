@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from spidersqn_jax.transforms import arguments, estimators, memory, vectors
+from spidersqn_jax.transforms import arguments, estimators, memory, packing, vectors
 from spidersqn_jax.transforms.auto import (
     model,
     refresh_rule,
@@ -99,7 +99,7 @@ def auto(memory_size: int) -> optax.GradientTransformationExtraArgs:
         way_back = optax.tree.sub(state.estimator.point, z)
         return vectors.cast_like(optax.tree.add(way_back, step), params), state
 
-    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+    return optax.GradientTransformationExtraArgs(init_fn, packing.for_small_leaves(update_fn))
 
 
 def _sample(state: AutoState, z: Tree, grads: Tree, y: Tree, setting: Setting) -> Lesson:
