@@ -248,7 +248,6 @@ def _step(
         value_fn, cursor = draw()
         (value, grad), cost = jax.value_and_grad(value_fn)(params), 1
     grads = vectors.cast_like(grad, params)
-    stay = solver.treats_leaves_alike and solver.takes_batch_steps(task.batch_fraction)
     updates, state = solver.update(
         params,
         at.state,
@@ -257,7 +256,7 @@ def _step(
         value_fn,
         full_value_fn=as_value_fn(objective.value_and_grad, params),
         batch_fraction=task.batch_fraction,
-        cue=Cue(False, grads) if full is None else Cue(True, grads, *full, stay),
+        cue=Cue(False, grads) if full is None else Cue(True, grads, *full),
         measured=run.survey.measured.curvature if run.survey and solver.takes_curvature else None,
     )
     step_cost = cost + solver.evaluations(state)

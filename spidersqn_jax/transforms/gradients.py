@@ -25,7 +25,6 @@ class Cue(NamedTuple):
     grad: Tree  # of value_fn at the params
     full_value: chex.Numeric = float("nan")  # given when `refresh` is true
     full_grad: Tree = None
-    stay: bool = False  # a refresh leaves its step to the next call, so that is compiled once
 
 
 def value_and_grad(fn: ValueFn | None, point: Tree, params: Tree) -> tuple[jax.Array, Tree]:

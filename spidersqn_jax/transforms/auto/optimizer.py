@@ -24,8 +24,6 @@ BATCH_FRACTION = 1 / 64
 # A pair is summed over steps, to average its noise: at least two, and a share of the epoch.
 MIN_PAIR_STEPS = 2
 PAIRS_PER_EPOCH = 16
-# Positions in an epoch whose first step is still to be taken.
-POSTPONED, POSTPONED_WITHOUT_PAIR = -1, -2
 
 
 class AutoState(NamedTuple):
@@ -91,10 +89,7 @@ def auto(memory_size: int) -> optax.GradientTransformationExtraArgs:
             lesson = run_if(state.estimator.refresh_due, refresh, sample())
         else:
             lesson = refresh() if cue.refresh else sample()
-        if cue is not None and cue.stay:
-            step, state = vectors.zeros(z), _postpone_step(lesson, state.memory)
-        else:
-            step, state = _step(lesson, state.memory, setting)
+        step, state = _step(lesson, state.memory, setting)
         # After a rejection the step starts from the anchor, not from the params.
         way_back = optax.tree.sub(state.estimator.point, z)
         return vectors.cast_like(optax.tree.add(way_back, step), params), state
@@ -109,28 +104,15 @@ def _sample(state: AutoState, z: Tree, grads: Tree, y: Tree, setting: Setting) -
         state.model, state.memory, state.estimator.estimate, grads, s, y, setting.axes
     )
     batches = refresh_rule.batches(state.refresh_rule, setting.batch_fraction)
-    before = state.refresh_rule.position
-    position = jnp.maximum(0, before + 1)
+    position = state.refresh_rule.position + 1
     broken = ~jnp.isfinite(learnt.variance)  # the epoch ends, and the safeguard judges the point
     estimator = state.estimator._replace(
         point=z, estimate=v, refresh_due=broken | (position >= batches), evaluations=jnp.int32(1)
     )
     rule = state.refresh_rule._replace(position=position)
     complete = position % jnp.maximum(MIN_PAIR_STEPS, batches // PAIRS_PER_EPOCH) == 0
-    complete &= before != POSTPONED_WITHOUT_PAIR
     return Lesson(
         AutoState(estimator, learnt, rule, state.safeguard, None), complete, jnp.array(False)
-    )
-
-
-def _postpone_step(lesson: Lesson, pairs: memory.CurvatureMemory) -> AutoState:
-    """Leave a refresh's step to the next call, whose batch sees no move and so changes nothing."""
-    state = lesson.state
-    position = jnp.where(lesson.pair_complete, POSTPONED, POSTPONED_WITHOUT_PAIR)
-    return state._replace(
-        estimator=state.estimator._replace(refresh_due=jnp.array(False)),
-        refresh_rule=state.refresh_rule._replace(position=position.astype(jnp.int32)),
-        memory=memory.forget(pairs, lesson.forget),
     )
 
 
