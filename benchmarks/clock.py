@@ -1,7 +1,6 @@
-"""Time to solution, the first call, and sweeps."""
+"""Time to solution, a warm call's overhead, and sweeps."""
 
 import functools
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,19 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import scipy.sparse
-from sklearn.linear_model import LogisticRegression
 
 import spidersqn_jax as sq
 from benchmarks import peers, problems
-from benchmarks.report import DOCS, geometric_mean, publish
-from benchmarks.timing import compiled, race, timed
-from spidersqn_jax.cli import plots
+from benchmarks.report import geometric_mean, publish
+from benchmarks.timing import race, timed
 
 PAGE = "performance.md"
 KEYS = [jax.random.key(seed) for seed in range(3)]
-ADAM_RATES, ADAM_PASSES, ADAM_BATCH = (0.003, 0.03, 0.3), 50, 512
-PLOTTED = ("a9a", "mnist")
 # A scikit-learn solver is given up once one fit has taken this many seconds.
 PATIENCE = 4
 LOGISTIC = sq.losses.nonconvex_logistic
@@ -33,34 +27,19 @@ def _cell(folder: Path, name: str) -> tuple[jax.Array, Any]:
 
 
 def _ours(loss: Any, start: Any, data: Any) -> Any:
-    solve = lambda key, cap=200: sq.minimize(
-        loss, start, data, key=key, max_passes=cap, tol=peers.TOL
-    )
+    solve = lambda key: sq.minimize(loss, start, data, key=key, tol=peers.TOL)
     assert all(solve(key).status == sq.Status.CONVERGED for key in KEYS)
     return lambda *args: solve(*args).params
 
 
 def _adam(loss: Any, start: Any, data: Any) -> Any:
-    """Adam with a cosine decay, as a function of its first learning rate and its passes."""
-
-    def solve(w: Any, data: Any, rate: Any, passes: Any) -> Any:
-        steps = passes * len(data[1]) // ADAM_BATCH
-        optimizer = optax.adam(lambda k: rate * (1 + jnp.cos(jnp.pi * k / steps)) / 2)
-
-        def step(k: Any, carry: Any) -> Any:
-            rows = jax.random.randint(jax.random.key(k), ADAM_BATCH, 0, len(data[1]))
-            grads = jax.grad(loss)(carry[0], (data[0][rows], data[1][rows]))
-            updates, state = optimizer.update(grads, carry[1])
-            return optax.apply_updates(carry[0], updates), state
-
-        return jax.lax.fori_loop(0, steps, step, (w, optimizer.init(w)))[0]
-
-    return functools.partial(jax.jit(solve), start, data)
+    """Adam, as a function of its first learning rate."""
+    solve = jax.jit(lambda w, data, rate: peers.adam(loss, w, data, rate)[0])
+    return functools.partial(solve, start, data)
 
 
 def solution(folder: Path) -> None:
     rows, ratios = [], []
-    figure, axes = plots.panels(1, len(PLOTTED))
     for name in problems.FILES:
         start, data = _cell(folder, name)
         for loss_name in ("svm", "logistic"):
@@ -86,34 +65,15 @@ def solution(folder: Path) -> None:
             ours_time = np.mean(seeds)
             ratios.append([t / ours_time for t in (a, b, c)])
             marks = ["" if g <= 1.01 * peers.TOL else "*" for g in reached]
-            best, rate = min((norm(adam(rate, ADAM_PASSES)), rate) for rate in ADAM_RATES)
-            adam_ratio = timed(lambda: adam(rate, ADAM_PASSES))[0] / ours_time
+            best, rate = min((norm(adam(rate)), rate) for rate in peers.ADAM_RATES)
+            adam_ratio = timed(lambda: adam(rate))[0] / ours_time
             cells = [f"{r:.1f}{mark}" for r, mark in zip(ratios[-1], marks, strict=True)]
             adam_cell = f"{best:.0e} after {adam_ratio:.1f}"
             rows.append([f"{name}, {loss_name}", f"{1e3 * ours_time:.0f}", *cells, adam_cell])
-            if name in PLOTTED and loss is LOGISTIC:
-                curves = {
-                    "auto_spider_sqn": (lambda cap: ours(KEYS[0], cap), (3, 5, 7, 9, 12, 15, 200)),
-                    "lbfgs": (lambda cap: lbfgs(cap)[0], (2, 5, 10, 20, 35, 60, 600)),
-                    "adam": (lambda cap: adam(rate, cap), (2, 5, 15, ADAM_PASSES)),
-                }
-                _plot(axes[0, PLOTTED.index(name)], name, curves, norm)
     means = [f"**{geometric_mean(column):.1f}**" for column in np.transpose(ratios)]
     rows.append(["**Geometric mean**", "", *means, ""])
     header = ["Problem", "Ours, ms", "`optax.lbfgs`", "Optimistix", "L-BFGS-B", "Adam's norm"]
     publish(PAGE, "solution", header, rows)
-    figure.savefig(DOCS / "figures" / "time.png", dpi=plots.DPI)
-
-
-def _plot(axes: Any, name: str, curves: Any, norm: Any) -> None:
-    """Each point is a run of its own, with a budget."""
-    for method, (run, budgets) in curves.items():
-        points = [(race(lambda: run(cap), rounds=2)[0], norm(run(cap))) for cap in budgets]
-        axes.semilogy(*np.transpose(points), marker="o", markersize=3, **plots.style(method))
-    axes.set(title=f"{name}, logistic", xlabel="seconds", ylabel="gradient norm")
-    axes.locator_params(axis="x", nbins=5)
-    axes.grid(alpha=0.25)
-    axes.legend()
 
 
 def convex(folder: Path) -> None:
@@ -122,62 +82,16 @@ def convex(folder: Path) -> None:
         start, data = _cell(folder, name)
         ours = _ours(problems.convex_logistic, start, data)
         ours_time = np.mean(race(*(functools.partial(ours, key) for key in KEYS), rounds=3))
-        gradient = jax.jit(jax.grad(problems.convex_logistic))
-        solved = lambda w: jnp.linalg.norm(gradient(w, data)) <= peers.TOL
         cells = []
         for solver in solvers:
-            seconds, done = _scikit_learn(solver, problems.load(folder, name), solved)
-            cells.append(f"{'' if done else 'over '}{seconds / ours_time:.1f}")
+            seconds = peers.scikit_learn(
+                solver, problems.load(folder, name), problems.DECAY, PATIENCE
+            )
+            cells.append(
+                f"{seconds / ours_time:.1f}" if seconds else f"over {PATIENCE / ours_time:.0f}"
+            )
         rows.append([name, f"{1e3 * ours_time:.0f}", *cells])
     publish(PAGE, "convex", ["Data", "Ours, ms", *(f"`{solver}`" for solver in solvers)], rows)
-
-
-def _scikit_learn(solver: str, data: Any, solved: Any) -> tuple[float, bool]:
-    """The time of the fewest iterations that solve the problem, on dense or CSR features."""
-    x, y = data
-
-    def fit(x: Any, iterations: int) -> np.ndarray:
-        model = LogisticRegression(
-            C=1 / (2 * problems.DECAY * len(y)),
-            fit_intercept=False,
-            solver=solver,
-            tol=1e-12,
-            max_iter=iterations,
-            random_state=0,
-        )
-        with warnings.catch_warnings(action="ignore"):
-            return model.fit(x, y).coef_[0]
-
-    x = min(x, scipy.sparse.csr_matrix(x), key=lambda x: timed(lambda: fit(x, 2))[0])
-    for iterations in np.unique(np.geomspace(3, 1000, 28).astype(int)):
-        seconds, weights = timed(lambda: fit(x, iterations))
-        if solved(weights):
-            return min(seconds, timed(lambda: fit(x, iterations))[0]), True
-        if seconds > PATIENCE:
-            break
-    return seconds, False
-
-
-def first_call(folder: Path) -> None:
-    def seconds(solve: Any, rows: int) -> float:
-        shapes = [jax.ShapeDtypeStruct(s, jnp.float32) for s in [(123,), (rows, 123), (rows,)]]
-        jax.clear_caches()
-        return compiled(lambda w, *data: solve(w, data), *shapes)[0]
-
-    rows = []
-    for label, count, options in [
-        ("32,561 rows, defaults", 32_561, {}),
-        ("100 times the rows", 3_256_100, {}),
-        ("4 times the memory", 32_561, {"optimizer": sq.auto_spider_sqn(80)}),
-        ("100 times the passes", 32_561, {"max_passes": 20_000}),
-        ("`spider_sqn`", 32_561, {"optimizer": sq.spider_sqn(0.01, 254)}),
-    ]:
-        solvers = functools.partial(sq.minimize, tol=peers.TOL), peers.optax_lbfgs
-        ours, peer = (functools.partial(solver, LOGISTIC) for solver in solvers)
-        pair = functools.partial(ours, **options), peer
-        ours, peer = np.min([[seconds(solve, count) for solve in pair] for _ in range(2)], 0)
-        rows.append([label, f"{ours:.1f}", f"{ours / peer:.1f}"])
-    publish(PAGE, "first_call", ["123 features", "Seconds", "Over `optax.lbfgs`"], rows)
 
 
 def warm_call(folder: Path) -> None:

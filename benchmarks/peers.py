@@ -1,5 +1,6 @@
 """The optimizers that we are measured against, each run to the same gradient norm."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +11,15 @@ import numpy as np
 import optax
 import optimistix
 import scipy.optimize
+import scipy.sparse
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
 
 from benchmarks.problems import Problem
+from benchmarks.timing import race, timed
 
 TOL = 1e-4
+ADAM_RATES, ADAM_PASSES, ADAM_BATCH = (0.003, 0.03, 0.3), 50, 512
 
 
 def scipy_lbfgs(
@@ -50,19 +56,75 @@ def scipy_passes(problem: Problem, cap: int) -> tuple[int, float]:
     return len(trace) if trace[-1][1] <= TOL else cap, np.nanmin([value for value, _ in trace])
 
 
+def scikit_learn_fit(solver: str, data: Any, decay: float, iterations: Any) -> np.ndarray:
+    """The weights of a logistic regression with `decay` times their squared norm as its penalty."""
+    options = {"fit_intercept": False, "tol": 1e-12, "max_iter": iterations, "random_state": 0}
+    model = LogisticRegression(C=1 / (2 * decay * len(data[1])), solver=solver, **options)
+    with warnings.catch_warnings(action="ignore"):
+        return model.fit(*data).coef_[0]
+
+
+def fewest_iterations(solver: str, data: Any, decay: float, patience: float) -> int | None:
+    """Those that reach TOL, to within a tenth, or None if they take over `patience` seconds."""
+    (x, y), failing, enough = data, 0, None
+    while enough is None or enough - failing > max(1, enough // 10):
+        count = max(2, 2 * failing) if enough is None else (failing + enough) // 2
+        seconds, w = timed(lambda: scikit_learn_fit(solver, data, decay, count))
+        w = w.astype(x.dtype)
+        if np.linalg.norm((-y * expit(-y * (x @ w))) @ x / len(y) + 2 * decay * w) <= TOL:
+            enough = count
+        elif seconds > patience or count > 2000:
+            return None
+        else:
+            failing = count
+    return enough
+
+
+def scikit_learn(solver: str, data: Any, decay: float, patience: float) -> float | None:
+    """Their time, on dense or CSR features, whichever is faster."""
+    forms = [data]
+    if np.count_nonzero(data[0]) < data[0].size / 4:
+        forms.append((scipy.sparse.csr_matrix(data[0]), data[1]))
+        forms.sort(key=lambda form: timed(lambda: scikit_learn_fit(solver, form, decay, 2))[0])
+    count = fewest_iterations(solver, forms[0], decay, patience)
+    return count and race(lambda: scikit_learn_fit(solver, forms[0], decay, count), rounds=2)[0]
+
+
+def adam(
+    loss: Callable[..., Any],
+    params: Any,
+    data: Any,
+    rate: Any,
+    state: Any = None,
+    passes: Any = (0, ADAM_PASSES),
+) -> Any:
+    """The params and state after this stretch of the `passes` of Adam with a cosine decay."""
+    per_pass = len(data[1]) // ADAM_BATCH
+    optimizer = optax.adam(lambda k: rate * (1 + jnp.cos(jnp.pi * k / per_pass / ADAM_PASSES)) / 2)
+
+    def step(k: Any, carry: Any) -> Any:
+        rows = jax.random.randint(jax.random.key(k), ADAM_BATCH, 0, len(data[1]))
+        grads = jax.grad(loss)(carry[0], (data[0][rows], data[1][rows]))
+        updates, state = optimizer.update(grads, carry[1])
+        return optax.apply_updates(carry[0], updates), state
+
+    carry = params, optimizer.init(params) if state is None else state
+    return jax.lax.fori_loop(passes[0] * per_pass, passes[1] * per_pass, step, carry)
+
+
+def optax_lbfgs_step(loss: Callable[..., Any], data: Any, carry: Any) -> Any:
+    """The next params and state."""
+    (params, state), value_fn = carry, lambda p: loss(p, data)
+    value, grad = optax.value_and_grad_from_state(value_fn)(params, state=state)
+    updates, state = optax.lbfgs().update(
+        grad, state, params, value=value, grad=grad, value_fn=value_fn
+    )
+    return optax.apply_updates(params, updates), state
+
+
 def optax_lbfgs(loss: Callable[..., Any], params: Any, data: Any, cap: Any = 2000) -> Any:
     """The loop of Optax's own L-BFGS example. Returns the params and the iterations."""
-    optimizer = optax.lbfgs()
-    value_fn = lambda p: loss(p, data)
-    value_and_grad = optax.value_and_grad_from_state(value_fn)
-
-    def step(carry: Any) -> Any:
-        params, state = carry
-        value, grad = value_and_grad(params, state=state)
-        updates, state = optimizer.update(
-            grad, state, params, value=value, grad=grad, value_fn=value_fn
-        )
-        return optax.apply_updates(params, updates), state
+    optimizer, step = optax.lbfgs(), lambda carry: optax_lbfgs_step(loss, data, carry)
 
     def unfinished(carry: Any) -> jax.Array:
         count, grad = optax.tree.get(carry[1], "count"), optax.tree.get(carry[1], "grad")

@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.sparse
 from sklearn import datasets as bundled
+from sklearn.preprocessing import normalize
 
 import spidersqn_jax as sq
 
@@ -138,6 +140,33 @@ def _generate(rng: np.random.Generator, n: int, d: int, traits: str, loss: str) 
         x *= 10 ** rng.uniform(-1, 1, d)
     order = np.argsort(y, kind="stable") if "sorted" in traits else np.arange(n)
     return x[order], y[order]
+
+
+def large(rows: int, features: int, correlation: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+    """Logistic data in float32. Each feature follows the last by `correlation`."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((features, rows), np.float32)
+    for j in range(1, features):
+        x[j] = correlation * x[j - 1] + (1 - correlation**2) ** 0.5 * x[j]
+    return _labelled(rng, np.ascontiguousarray(x.T))
+
+
+def text_like(rows: int, words: int) -> Any:
+    """Rows of length 1, with about 50 words each by Zipf's law."""
+    rng = np.random.default_rng(0)
+    offsets = np.r_[0, np.cumsum(np.clip(rng.lognormal(3.8, 0.7, rows).astype(int), 1, 2000))]
+    shares = 1 / (np.arange(words) + 10)
+    columns = rng.choice(words, offsets[-1], p=rng.permutation(shares / shares.sum()))
+    x = scipy.sparse.csr_matrix(
+        (np.ones(len(columns), np.float32), columns, offsets), (rows, words)
+    )
+    x.sum_duplicates()
+    return _labelled(rng, normalize(x))
+
+
+def _labelled(rng: np.random.Generator, x: Any) -> Any:
+    t = x @ rng.standard_normal(x.shape[1], np.float32)
+    return x, np.sign(2 * t / t.std() + rng.logistic(size=len(t))).astype(np.float32)
 
 
 def networks(folder: Path) -> Iterator[Problem]:

@@ -1,13 +1,11 @@
 """Memory and communication: sparse data, growth, data on disk, and several devices."""
 
 import collections
-import multiprocessing
 import os
 import re
 import tempfile
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +16,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import spidersqn_jax as sq
 from benchmarks.report import publish
-from benchmarks.timing import compiled, race, timed
+from benchmarks.timing import alone, compiled, race, timed
 
 LOSS = sq.losses.nonconvex_logistic
-
-
-def _alone(fn: Any, *args: Any) -> Any:
-    """`fn(*args)` in a new process, so that the memory measured is its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(fn, *args).result()
 
 
 def _megabytes(field: str) -> float:
@@ -43,8 +35,8 @@ def _fit_sparse(path: Path | None) -> list[str]:
 
 
 def sparse(folder: Path) -> None:
-    rows = [["news20", *_alone(_fit_sparse, folder / "news20.bz2")]]
-    rows.append(["synthetic", *_alone(_fit_sparse, None)])
+    rows = [["news20", *alone(_fit_sparse, folder / "news20.bz2")]]
+    rows.append(["synthetic", *alone(_fit_sparse, None)])
     header = ["Data", "Shape", "Nonzeros", "MB if dense", "Peak MB of the process", "Outcome"]
     publish("scale.md", "sparse", header, rows)
 
@@ -90,7 +82,7 @@ def memmap(folder: Path) -> None:
         for part in np.split(x, 100):
             part[:] = rng.random(part.shape, np.float32) - 0.5
         np.save(f"{scratch}/y.npy", np.sign(x[:, :20].sum(1) + rng.normal(size=rows)))
-        mapped, loaded = (_alone(_fit_file, scratch, mode) for mode in ("r", None))
+        mapped, loaded = (alone(_fit_file, scratch, mode) for mode in ("r", None))
     table = [
         [label, f"{peak:,.0f}", f"{value:.7f}", f"{passes:.1f}", f"{seconds / loaded[3]:.1f}"]
         for label, (peak, value, passes, seconds) in [("Loaded", loaded), ("Mapped", mapped)]
@@ -115,4 +107,4 @@ def _collectives() -> list[list[Any]]:
 
 def collectives(folder: Path) -> None:
     header = ["2,000 parameters, 4 devices", "Collectives, and the numbers in each"]
-    publish("scale.md", "collectives", header, _alone(_collectives))
+    publish("scale.md", "collectives", header, alone(_collectives))

@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 import spidersqn_jax as sq
+from benchmarks.gram import scale_by_gram
 from benchmarks.report import publish
 from benchmarks.timing import race
 
@@ -27,6 +29,19 @@ def _steps(optimizer: optax.GradientTransformation, params: Any, count: int) -> 
     return lambda: run(params)
 
 
+def _check_alike(*optimizers: optax.GradientTransformation) -> None:
+    """On a quadratic that needs no damping, past the point at which the memory is full."""
+    ends = []
+    for optimizer in optimizers:
+        params = jnp.ones(50)
+        state = optimizer.init(params)
+        for _ in range(MEMORY + 5):
+            updates, state = optimizer.update(jnp.linspace(1, 4, 50) * params, state, params)
+            params -= 0.1 * updates
+        ends.append(params)
+    np.testing.assert_allclose(*ends, atol=1e-3)
+
+
 def _floor(size: int, count: int) -> Any:
     """Two matrix-vector products with a whole memory, and nothing else."""
     sweep = lambda w, v: jax.lax.fori_loop(0, count, lambda _, v: (w @ v) @ w + 1, v)
@@ -35,16 +50,25 @@ def _floor(size: int, count: int) -> Any:
 
 
 def step(folder: Path) -> None:
+    rivals = sq.scale_by_sdlbfgs(MEMORY), scale_by_gram(MEMORY)
+    _check_alike(*rivals)
     rows = []
     for leaves, size, count in [(1, 123, 10000), (1, 10**4, 1000), (1, 10**6, 40), (60, 1000, 200)]:
         params = [jnp.ones(size)] * leaves
-        ours, peer, floor = race(
+        ours, peer, gram, floor = race(
             _steps(sq.scale_by_sdlbfgs(MEMORY), params, count),
             _steps(optax.scale_by_lbfgs(MEMORY), params, count),
+            _steps(scale_by_gram(MEMORY), jnp.ones(leaves * size), count),
             _floor(leaves * size, count),
         )
         label = f"{size:,}" if leaves == 1 else f"{leaves} leaves of {size:,}"
         figures = f"{1e6 * ours / count:,.1f}", f"{peer / ours:.1f}", f"{ours / floor:.1f}"
-        rows.append([label, *figures])
-    header = ["Parameters", "Ours, µs", "Optax over ours", "Ours over the floor"]
+        rows.append([label, *figures, f"{gram / ours:.2f}" if leaves == 1 else ""])
+    header = [
+        "Parameters",
+        "Ours, µs",
+        "Optax over ours",
+        "Ours over the floor",
+        "Gram form over ours",
+    ]
     publish("performance.md", "step", header, rows)

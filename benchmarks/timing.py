@@ -1,7 +1,9 @@
 """Clocks."""
 
+import multiprocessing
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
@@ -16,6 +18,12 @@ def timed(fn: Callable[[], Any]) -> tuple[float, Any]:
 def compiled(fn: Callable[..., Any], *args: Any) -> tuple[float, Any]:
     """The seconds that tracing and compiling take, and the program."""
     return timed(lambda: jax.jit(fn).lower(*args).compile())
+
+
+def alone(fn: Callable[..., Any], *args: Any) -> Any:
+    """`fn(*args)` in a new process, which has compiled nothing and holds no other memory."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(fn, *args).result()
 
 
 def race(*rivals: Callable[[], Any], rounds: int = 5) -> list[float]:
