@@ -255,10 +255,15 @@ def _sparse_rows_product(matrix: SparseRows, other: jax.Array) -> jax.Array:
 @jax.custom_vjp
 def _product(matrix: SparseRows, other: jax.Array) -> jax.Array:
     def add(out: jax.Array, block: _Block) -> jax.Array:
-        terms = _as_column(block.values, other) * other.at[block.columns].get(**_IN_RANGE)
-        # Written out, a piece's sum is several times faster than a reduction.
-        terms = terms.reshape(len(block.rows), len(terms) // len(block.rows), *other.shape[1:])
-        sums = jnp.where(_as_column(block.wanted, other), sum(jnp.unstack(terms, axis=1)), 0)
+        term = lambda values, at: _as_column(values, other) * other.at[at].get(**_IN_RANGE)
+        apart = lambda x: jnp.unstack(x.reshape(len(block.rows), -1), axis=1)
+        # Written out, a piece's sum is several times faster than a reduction. A gather is fastest
+        # along the innermost axis: that of a matrix's columns, or else of the entries.
+        if other.ndim == 1:
+            terms = apart(term(block.values, block.columns))
+        else:
+            terms = tuple(map(term, apart(block.values), apart(block.columns)))
+        sums = jnp.where(_as_column(block.wanted, other), sum(terms), 0)
         return out.at[block.rows].add(sums, indices_are_sorted=True, **_IN_RANGE)
 
     zeros = jnp.zeros((matrix.shape[0], *other.shape[1:]), other.dtype)

@@ -56,7 +56,14 @@ def push(
         new = jnp.where(keep, new, old)
         return lax.dynamic_update_index_in_dim(rows, new, memory.head, 0, **_IN_RANGE)
 
-    all_s, all_y = jax.tree.map(write, (memory.s, memory.y), (s, y))
+    def write_leaf(rows: jax.Array, new: jax.Array) -> jax.Array:
+        if rows.ndim <= 2:
+            return write(rows, new)
+        # XLA reads a stack of matrices through a flat view, and would write again for that view,
+        # in a copy of the stack. It cannot take the write out of a loop with more than one turn.
+        return lax.fori_loop(0, 2, lambda _, rows: write(rows, new), rows)
+
+    all_s, all_y = jax.tree.map(write_leaf, (memory.s, memory.y), (s, y))
     slot = keep & (jnp.arange(size) == memory.head)
     row, column = slot[:, None], slot[None, :]
     table = jnp.where(column, vectors.row_dots(all_s, y)[..., None], memory.table)

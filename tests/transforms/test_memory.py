@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,3 +63,16 @@ def test_forgotten_pairs_leave_no_trace():
     pairs = filled(PAIRS[:4])
     assert_holds(memory.forget(pairs, jnp.array(False)), PAIRS[1:4])
     assert_holds(filled(PAIRS[4:6], memory.forget(pairs, jnp.array(True))), PAIRS[4:6])
+
+
+def test_a_matrix_s_pairs_are_written_in_place():
+    def copies(shape):
+        def step(pairs, s):
+            pairs = memory.push(pairs, s, s, jnp.vdot(s, s), s.sum() > 0)
+            return pairs, memory.two_loop(pairs, s, lambda q: q)
+
+        run = jax.jit(lambda steps: jax.lax.scan(step, memory.empty(steps[0], 7), steps)[1])
+        text = run.lower(jnp.ones((5, *shape))).compile().as_text()
+        return len(re.findall(r"f64\[7,(?:50,40|2000)\]\S* copy\(", text))
+
+    assert copies((50, 40)) <= copies((2000,))
