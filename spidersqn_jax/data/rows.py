@@ -24,8 +24,6 @@ WHOLE_ENTRIES = 2**22
 CHUNK_ENTRIES = 2**20
 # Fewer rows do not amortise an iteration: for sparse data that is a sweep over many parameters.
 LEAST_CHUNK_ROWS, SPARSE_CHUNK_ROWS = 1024, 2**15
-# So many entries fit one core's cache. In rows narrower than this, the loss costs more than they.
-CORE_ENTRIES, WIDE_ROW = 50_000, 64
 # A sparse matrix's entry takes as long as this many dense ones, on a CPU.
 NONZERO_COST = 12
 
@@ -82,13 +80,8 @@ class Rows:
     def quickest_chunk_size(self, parameters: int, default: int) -> int:
         """For a loss that chunks of any size add up to, in place of the `default`."""
         outputs = 1 + parameters // self.row_entries  # of a row, in a linear model
-        if self.sparse:  # all the rows need no gather
-            return self.count if self.count * outputs <= WHOLE_ENTRIES else default
-        # With one output, the time goes on reading the rows: twice, if they leave the core's cache.
-        wide = self.row_entries >= WIDE_ROW and outputs <= 2 and default < self.count
-        if wide and not self.on_host and jax.default_backend() == "cpu":
-            return min(default, max(CORE_ENTRIES // self.row_entries, WIDE_ROW) * self.shards)
-        return default
+        whole = self.sparse and self.count * outputs <= WHOLE_ENTRIES  # and so with no gather
+        return self.count if whole else default
 
     def round_up(self, size: int) -> int:
         """The next size that the blocks can share equally, or else all the rows."""

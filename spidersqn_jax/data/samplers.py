@@ -17,6 +17,8 @@ Sampler = Callable[[Rows, jax.Array, jax.Array, int], tuple[Batch, jax.Array]]
 # A sweep reads narrow rows in runs of neighbours, up to this many entries, which halves the cost
 # of a gather. Neighbours may be alike, so a batch keeps at least so many separate runs.
 RUN_ENTRIES, LEAST_RUNS = 192, 128
+# With this many, a batch has room for runs of wide rows too.
+ENOUGH_RUNS = 1024
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -34,7 +36,7 @@ def uniform(rows: Rows, seed: jax.Array, cursor: jax.Array, size: int) -> tuple[
 
 
 def sweep(
-    rows: Rows, seed: jax.Array, cursor: jax.Array, size: int, run_entries: int = RUN_ENTRIES
+    rows: Rows, seed: jax.Array, cursor: jax.Array, size: int, runs: bool = True
 ) -> tuple[Batch, jax.Array]:
     """The next rows of a cycle through all the rows.
 
@@ -42,8 +44,8 @@ def sweep(
     also over sorted data. The errors of successive batches then cancel in part.
     """
     share = size // rows.shards
-    longest = max(1, min(run_entries // rows.row_entries, size // LEAST_RUNS))
-    run = max(k for k in range(1, longest + 1) if share % k == 0)
+    longest = max(1, min(RUN_ENTRIES // rows.row_entries, size // LEAST_RUNS), size // ENOUGH_RUNS)
+    run = max(k for k in range(1, longest + 1) if share % k == 0) if runs else 1
     n, count = rows.per_shard // run, share // run
     stride = next(k for k in itertools.count(round(GOLDEN * n)) if math.gcd(k, n) == 1)
     offsets = np.tile(np.arange(count, dtype=np.int64) * stride % n, rows.shards)

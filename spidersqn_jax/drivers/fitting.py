@@ -4,13 +4,14 @@ import dataclasses
 import functools
 import time
 
+import chex
 import jax
 import numpy as np
 import optax
 
 from spidersqn_jax.checkpoints.store import Checkpoints
 from spidersqn_jax.data import meshes
-from spidersqn_jax.drivers import compiling, loop, progress
+from spidersqn_jax.drivers import compiling, loop, progress, threads
 from spidersqn_jax.drivers.host_loop import Check
 from spidersqn_jax.drivers.loop import Quota
 from spidersqn_jax.drivers.problem import objective
@@ -22,6 +23,8 @@ from spidersqn_jax.transforms.vectors import Tree
 
 # The compiled loop returns to Python after about this many seconds of steps, or of checks.
 SLICE_SECONDS = 0.2
+# Each return copies the run, so a state of more bytes than this gets up to so many times as long.
+SMALL_STATE, LONGEST_SLICE = 2**24, 10
 
 
 class Programs:
@@ -31,6 +34,7 @@ class Programs:
         program = functools.partial(compiling.program, quick=not sparse)
         self.prepare, self.start = program(_prepare), program(loop.start)
         self.advance, self.measure = program(_advance), program(_measure)
+        self.part = program(_part)
         self.attend = {errand: program(functools.partial(_attend, errand)) for errand in Errand}
         self.solve = jax.jit(lambda *args: _solve(*args))
         self.quota = Quota(1, 1)  # what fitted a slice the last time
@@ -76,6 +80,12 @@ def _attend(errand: Errand, task: Task, run: Run) -> tuple[Run, jax.Array]:
     return run, passes(task, run, run.position)
 
 
+def _part(
+    task: Task, params: optax.Params, number: chex.Numeric
+) -> tuple[jax.Array, optax.Updates]:
+    return task.objective.value_and_grad(params, objective.Part(number, task.threads))
+
+
 def _measure(task: Task, params: optax.Params) -> tuple[jax.Array, jax.Array]:
     def measure(task: Task, params: optax.Params) -> tuple[jax.Array, jax.Array]:
         value, grad = task.objective.value_and_grad(params)
@@ -104,6 +114,8 @@ class Fit:
         self.run = self._programs.start(self.task, params, state)
         if self._home:
             self.run = meshes.settle(self.run, self._home)
+        size = sum(x.nbytes for x in jax.tree.leaves(self.run.position.state))
+        self._slice_seconds = SLICE_SECONDS * np.clip(size / SMALL_STATE, 1, LONGEST_SLICE)
         self.saved: Run | None = None
         self._checked: optax.Params | None = None
         self._passes: jax.Array | None = None
@@ -127,7 +139,11 @@ class Fit:
         return going if int(self.run.checks) else self._slice()
 
     def _attend(self, errand: Errand, run: Run) -> tuple[Run, jax.Array]:
-        if errand not in (Errand.MEASURE, Errand.LEAP):
+        if errand == Errand.EVALUATE:
+            part = lambda k: self._programs.part(self.task, run.position.params, np.int32(k))
+            value, grad = threads.total(part, self.task.threads)
+            run = run._replace(evaluation=run.evaluation._replace(value=value, grad=grad))
+        if errand in (Errand.SETTLE_DOUBT, Errand.EXPLAIN_STALL):  # they write in the state
             return self._programs.attend[errand](self.task, run)
         bare, used = self._programs.attend[errand](self.task, with_state(run, None))
         return with_state(bare, run.position.state), used
@@ -139,7 +155,7 @@ class Fit:
         run, checked, used = self._programs.advance(self.task, old, asked)
         status = int(run.status)
         seconds = time.perf_counter() - started
-        if status < RUNNING:
+        while status < RUNNING:
             run, used = self._attend(Errand(status), run)
             status = int(run.status)
         if self._home:  # another layout would compile the loop again
@@ -150,7 +166,7 @@ class Fit:
         self.run, self._checked, self._passes = run, checked if done.checks else None, used
         if self.shared:  # all must return at the same step
             seconds = meshes.from_all_processes(np.array([seconds], np.float32)).max()
-        fits = lambda count: int(np.clip(count * SLICE_SECONDS / seconds, 1, 2**30))
+        fits = lambda count: int(np.clip(count * self._slice_seconds / seconds, 1, 2**30))
         self._programs.quota = Quota(
             *(fits(n) if n else q for n, q in zip(done, quota, strict=True))
         )

@@ -89,8 +89,9 @@ def advance(task: Task, run: Run, quota: Quota | None = None) -> tuple[Run, opta
 
 
 def attend(errand: Errand, task: Task, run: Run) -> Run:
-    """Do the `errand` that `run` waits for."""
-    return _in_plain_form(_ERRANDS[errand], task, run, run)
+    """Do the `errand` that `run` waits for. That of `EVALUATE` is already in `run.evaluation`."""
+    work = _take_evaluation if errand == Errand.EVALUATE else _ERRANDS[errand]
+    return _in_plain_form(work, task, run, run)
 
 
 def run_to_end(task: Task, run: Run) -> Run:
@@ -164,14 +165,12 @@ def _epochs(task: Task, origin: Run, quota: Quota | None) -> tuple[Run, optax.Pa
 
 def _evaluate_if(flag: jax.Array, task: Task, run: Run) -> Run:
     """Take the full loss and gradient, for the next check."""
+    if task.threads > 1:
+        return run._replace(status=jnp.where(flag, jnp.int32(Errand.EVALUATE), run.status))
 
     def evaluate() -> Tree:
         value, grad, cost = _evaluate(task, run.position)
-        evaluation = Evaluation(value, grad, jnp.array(True))
-        new = run._replace(evaluation=evaluation, full_passes=run.full_passes + cost)
-        if task.surveys:
-            at = Checked(run.position.params, value, vectors.norm(grad))
-            new = surveying.consider_measuring(task, new, at)
+        new = _take_evaluation(task, run._replace(evaluation=Evaluation(value, grad, flag)), cost)
         return new.evaluation, new.full_passes, new.status, new.survey
 
     old = run.evaluation, run.full_passes, run.status, run.survey
@@ -179,6 +178,18 @@ def _evaluate_if(flag: jax.Array, task: Task, run: Run) -> Run:
     return run._replace(
         evaluation=evaluation, full_passes=full_passes, status=status, survey=survey
     )
+
+
+def _take_evaluation(task: Task, run: Run, cost: chex.Numeric = 1) -> Run:
+    """Go on from a new `run.evaluation`, which has `cost` so many passes."""
+    value, grad, _ = run.evaluation
+    run = run._replace(
+        evaluation=Evaluation(value, grad, jnp.array(True)),
+        full_passes=run.full_passes + cost,
+        status=jnp.int32(RUNNING),
+    )
+    at = Checked(run.position.params, value, vectors.norm(grad))
+    return surveying.consider_measuring(task, run, at) if task.surveys else run
 
 
 def _check(task: Task, run: Run) -> Run:

@@ -14,7 +14,7 @@ from spidersqn_jax import methods
 from spidersqn_jax.checkpoints.store import saved_fact
 from spidersqn_jax.data import host
 from spidersqn_jax.data.rows import Rows, rows_of
-from spidersqn_jax.drivers import fitting, host_loop, options, resuming
+from spidersqn_jax.drivers import fitting, host_loop, options, resuming, threads
 from spidersqn_jax.drivers.problem import form, objective, probes
 from spidersqn_jax.drivers.problem.loss import Loss, LossFn, bind
 from spidersqn_jax.drivers.results import Result
@@ -105,14 +105,21 @@ def minimize(
             batch = solver.quickest_batch_size(rows)
     else:
         batch = arguments.static_size("batch_size", batch_size)
-    sizes = _sizes(params, rows, loss, solver, batch, batch_size is None, chunk_size, tol is None)
+    traced = options.under_transformation()
+    shared = not traced and chunk_size is None and solver.judges_points
+    cores = threads.count(rows, params, loss.arrays) if shared else 1
+    sizes = _sizes(
+        params, rows, loss, solver, batch, batch_size is None, chunk_size, tol is None, cores
+    )
+    problem = objective.define(loss, params, rows, options.check_key(key), sizes)
     task = Task(
-        objective.define(loss, params, rows, options.check_key(key), sizes),
+        problem,
         Goal(_as_float(max_passes), None if tol is None else _as_float(tol)),
         solver,
         _history_size(max_passes if checkpoint is None else np.inf),
+        threads=cores if problem.has_parts else 1,
     )
-    if options.under_transformation():
+    if traced:
         for name, given in (("callback", callback), ("checkpoint", checkpoint)):
             if given is not None:
                 raise TypeError(f"{name} does not work under jit or vmap. Call minimize directly.")
@@ -138,6 +145,7 @@ def _sizes(
     default_batch: bool,
     chunk_size: int | None,
     unit_free: bool,
+    cores: int,
 ) -> form.Sizes:
     """How many rows to evaluate and to measure at once. With `unit_free`, for `tol=None`."""
     parameters = optax.tree.size(params)
@@ -145,6 +153,7 @@ def _sizes(
     # Each chunk has a key of its own, so other chunks would make another objective.
     if chunk_size is None and not loss.takes_key:
         quick_chunk = rows.quickest_chunk_size(parameters, chunk)
+        quick_chunk = threads.chunk_size(rows) if cores > 1 else quick_chunk
         if unit_free:
             chunk, quick_chunk = (
                 objective.exact_chunk_rows(size, rows, parameters) for size in (chunk, quick_chunk)

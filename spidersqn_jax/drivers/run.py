@@ -24,6 +24,7 @@ class Task:
     solver: Solver = dataclasses.field(metadata={"static": True})
     history_size: int = dataclasses.field(metadata={"static": True})
     progress: bool = dataclasses.field(default=False, metadata={"static": True})  # by callbacks
+    threads: int = dataclasses.field(default=1, metadata={"static": True})  # for an evaluation
 
     @property
     def surveys(self) -> bool:
@@ -32,7 +33,7 @@ class Task:
 
     @property
     def errands(self) -> list[Errand]:
-        """Those that the run may ask for."""
+        """Those that a run in one program may ask for."""
         solver, form = self.solver, self.objective.form
         possible = {
             Errand.MEASURE: True,
@@ -40,7 +41,7 @@ class Task:
             Errand.SETTLE_DOUBT: self.goal.tol is None,
             Errand.EXPLAIN_STALL: solver.judges_points,
         }
-        return [errand for errand in Errand if self.surveys and possible[errand]]
+        return [errand for errand in possible if self.surveys and possible[errand]]
 
     @property
     def batch_fraction(self) -> float:

@@ -15,12 +15,13 @@ RUNNING = -1
 
 
 class Errand(enum.IntEnum):
-    """The status of a run that waits for rare work. Each is compiled only if a run needs it."""
+    """The status of a run that waits for other work. Each is compiled only if a run needs it."""
 
     MEASURE = -2  # the curvature, before the point is checked
     LEAP = -3
     SETTLE_DOUBT = -4  # at a level point that has yet to prove a minimum
     EXPLAIN_STALL = -5
+    EVALUATE = -6  # on all the rows, by the host's `threads`
 
 
 class Goal(NamedTuple):

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import chex
 import jax
@@ -20,6 +20,7 @@ from spidersqn_jax.drivers.problem.graph import Values
 from spidersqn_jax.drivers.problem.loss import Loss
 from spidersqn_jax.transforms import arguments, gradients, vectors
 from spidersqn_jax.transforms.gradients import ValueFn
+from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
 
 # Two partitions of the rows give a mean that differs by fewer roundings than this.
@@ -27,6 +28,16 @@ CROSS_ROUNDINGS = 100
 # A CPU adds up a product's rows one by one, and loses digits that nearly collinear columns need.
 # With more rows than the first number, a chunk has no more than the second.
 SUM_ROWS = 2**15, 2**12
+
+
+class Part(NamedTuple):
+    """One `of` so many stretches of the chunks."""
+
+    number: chex.Numeric
+    of: int
+
+
+WHOLE = Part(0, 1)
 
 
 @jax.tree_util.register_dataclass
@@ -60,6 +71,12 @@ class Objective:
         """Random numbers differ between two partitions, so a loss with a key cannot have one."""
         return self.form.doubt is not None and not self.takes_key
 
+    @property
+    def has_parts(self) -> bool:
+        """Whether threads may take a `Part` each. A callback in the loss would not expect that."""
+        chunked = self.form.split is not None and self.form.chunk_size < self.rows.count
+        return chunked and not self.form.graph(self.rows.count).holds_code
+
     def with_totals(self, params: optax.Params) -> Self:
         """Ready for use, after `setup_passes` passes over the data."""
         if not (found := self.form.split) or not found.totals:
@@ -92,12 +109,13 @@ class Objective:
         value_fn = lambda point: self._evaluate(point, batch, self.form.batch_size, index)[0]
         return gradients.unmasked(value_fn, params)
 
-    def value_and_grad(self, params: Tree) -> tuple[jax.Array, Tree]:
-        """On all the rows, holding one chunk's activations at a time."""
+    def value_and_grad(self, params: Tree, part: Part = WHOLE) -> tuple[jax.Array, Tree]:
+        """On all the rows, holding one chunk's activations at a time. Its parts add up to it."""
         return self._mean(
             lambda fn: gradients.value_and_grad(fn, params, params),
             (vectors.scalar(0, params), vectors.zeros(params)),
             self.form.chunk_size,
+            part=part,
         )
 
     def mean_of(self, measure: Callable[[ValueFn], Tree], params: Tree) -> Tree:
@@ -142,7 +160,12 @@ class Objective:
         return jnp.abs(other - value) <= CROSS_ROUNDINGS * eps * jnp.fmax(scale, jnp.abs(value))
 
     def _mean(
-        self, measure: Callable[[ValueFn], Tree], zero: Tree, chunk_size: int, strided: bool = False
+        self,
+        measure: Callable[[ValueFn], Tree],
+        zero: Tree,
+        chunk_size: int,
+        strided: bool = False,
+        part: Part = WHOLE,
     ) -> Tree:
         """The mean over chunks of `measure(the chunk's estimate)`, each weighted by its rows."""
         rows = self.rows
@@ -166,8 +189,9 @@ class Objective:
 
         if size == rows.per_shard:
             return evaluate(0, size)
-        tail = evaluate(chunks, rest) if rest else zero
-        return lax.fori_loop(0, chunks, add, (tail, zero))[0] if chunks else tail
+        tail = run_if(part.number == 0, lambda: evaluate(chunks, rest), zero) if rest else zero
+        first, last = (chunks * (part.number + k) // part.of for k in (0, 1))
+        return lax.fori_loop(first, last, add, (tail, zero))[0] if chunks else tail
 
     def _inputs(self, point: Tree, batch: Batch, index: chex.Numeric) -> Tree:
         key = jax.random.fold_in(self.key, index) if self.takes_key else self.key

@@ -54,7 +54,7 @@ def draw(
     if count == rows.count:
         batch = rows.chunk(0, rows.per_shard)
     else:
-        batch, cursor = samplers.sweep(rows, seed, cursor, count, run_entries=1)
+        batch, cursor = samplers.sweep(rows, seed, cursor, count, runs=False)
     derive = _through_scores if objective.form.has_scores else _along_gradients
     values, directions, slopes, seconds = derive(objective, params, batch, jnp.arange(count))
     bends = jnp.where(jnp.isfinite(seconds), jnp.abs(seconds), 0) / count
