@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from sklearn.datasets import load_svmlight_file
 from sklearn.preprocessing import normalize
 
@@ -20,7 +21,11 @@ TEXT_DECAY = 5e-6
 
 
 def _text_loss(w: jax.Array, batch: Any) -> jax.Array:
-    return jnp.mean(jax.nn.softplus(-batch[1] * (batch[0] @ w))) + TEXT_DECAY * w @ w
+    scores, labels = batch[0] @ w, batch[1]
+    if w.ndim == 1:
+        return jnp.mean(jax.nn.softplus(-labels * scores)) + TEXT_DECAY * w @ w
+    losses = optax.softmax_cross_entropy_with_integer_labels(scores, labels)
+    return losses.mean() + TEXT_DECAY * jnp.sum(w * w)
 
 
 def text(folder: Path) -> None:
@@ -29,10 +34,11 @@ def text(folder: Path) -> None:
         "w8a": sq.datasets.load(folder / "w8a.bz2", sparse=True),
         "news20": (normalize(x), np.where(y > 10, 1, -1).astype(np.float32)),
         "generated": problems.text_like(200_000, 50_000),
+        "generated, 77 classes": problems.text_like(10_000, 8000, 77),
     }
     rows, ratios = [], []
     for name, data in sets.items():
-        start = np.zeros(data[0].shape[1], np.float32)
+        start = np.zeros((data[0].shape[1], 77 if "77" in name else 1), np.float32).squeeze()
         solve = lambda key: sq.minimize(_text_loss, start, data, tol=peers.TOL, key=key)
         keys = list(jax.random.split(jax.random.key(0), 3))
         results = list(map(solve, keys))
@@ -47,7 +53,7 @@ def text(folder: Path) -> None:
         shape, passes = "{:,} x {:,}".format(*data[0].shape), np.mean([r.passes for r in results])
         figures = f"{1e3 * np.mean(ours):,.0f}", f"{passes:.0f}", count, f"{ratios[-1]:.1f}"
         rows.append([name, shape, f"{data[0].nnz:,}", *figures])
-    rows.append(["**Geometric mean**", *[""] * 5, f"**{geometric_mean(ratios):.1f}**"])
+    rows.insert(3, ["**Geometric mean**", *[""] * 5, f"**{geometric_mean(ratios[:3]):.1f}**"])
     header = ["Data", "Shape", "Nonzeros", "Ours, ms", "Passes", "`lbfgs` iterations", "Its time"]
     publish(PAGE, "text", header, rows)
 
@@ -60,6 +66,11 @@ def reads(folder: Path) -> None:
         result = solve()
         assert result.status == sq.Status.CONVERGED
         ours, *floors = race(solve, *(lambda f=f: f(data[0]) for f in plain), rounds=3)
-        figures = ours, float(result.passes), ours / min(floors), ours / min(floors) / result.passes
+        figures = (
+            1e3 * ours,
+            float(result.passes),
+            ours / min(floors),
+            ours / min(floors) / result.passes,
+        )
         rows.append(["{:,} x {:,}".format(*shape), *(f"{x:.1f}" for x in figures)])
-    publish(PAGE, "reads", ["Data", "Seconds", "Passes", "Reads", "Reads for a pass"], rows)
+    publish(PAGE, "reads", ["Data", "Ours, ms", "Passes", "Reads", "Reads for a pass"], rows)

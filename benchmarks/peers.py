@@ -12,7 +12,7 @@ import optax
 import optimistix
 import scipy.optimize
 import scipy.sparse
-from scipy.special import expit
+from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression
 
 from benchmarks.problems import Problem
@@ -61,7 +61,7 @@ def scikit_learn_fit(solver: str, data: Any, decay: float, iterations: Any) -> n
     options = {"fit_intercept": False, "tol": 1e-12, "max_iter": iterations, "random_state": 0}
     model = LogisticRegression(C=1 / (2 * decay * len(data[1])), solver=solver, **options)
     with warnings.catch_warnings(action="ignore"):
-        return model.fit(*data).coef_[0]
+        return model.fit(*data).coef_.T.squeeze()
 
 
 def fewest_iterations(solver: str, data: Any, decay: float, patience: float) -> int | None:
@@ -71,7 +71,10 @@ def fewest_iterations(solver: str, data: Any, decay: float, patience: float) -> 
         count = max(2, 2 * failing) if enough is None else (failing + enough) // 2
         seconds, w = timed(lambda: scikit_learn_fit(solver, data, decay, count))
         w = w.astype(x.dtype)
-        if np.linalg.norm((-y * expit(-y * (x @ w))) @ x / len(y) + 2 * decay * w) <= TOL:
+        slopes = (
+            softmax(x @ w, 1) - np.eye(w.shape[1])[y] if w.ndim == 2 else -y * expit(-y * (x @ w))
+        )
+        if np.linalg.norm(x.T @ slopes.astype(x.dtype) / len(y) + 2 * decay * w) <= TOL:
             enough = count
         elif seconds > patience or count > 2000:
             return None

@@ -151,7 +151,7 @@ def large(rows: int, features: int, correlation: float = 0.9) -> tuple[np.ndarra
     return _labelled(rng, np.ascontiguousarray(x.T))
 
 
-def text_like(rows: int, words: int) -> Any:
+def text_like(rows: int, words: int, classes: int = 2) -> Any:
     """Rows of length 1, with about 50 words each by Zipf's law."""
     rng = np.random.default_rng(0)
     offsets = np.r_[0, np.cumsum(np.clip(rng.lognormal(3.8, 0.7, rows).astype(int), 1, 2000))]
@@ -161,7 +161,11 @@ def text_like(rows: int, words: int) -> Any:
         (np.ones(len(columns), np.float32), columns, offsets), (rows, words)
     )
     x.sum_duplicates()
-    return _labelled(rng, normalize(x))
+    x = normalize(x)
+    if classes == 2:
+        return _labelled(rng, x)
+    scores = 4 * x @ rng.standard_normal((words, classes)) + rng.gumbel(size=(rows, classes))
+    return x, scores.argmax(1).astype(np.int32)
 
 
 def _labelled(rng: np.random.Generator, x: Any) -> Any:

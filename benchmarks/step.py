@@ -21,7 +21,9 @@ def _steps(optimizer: optax.GradientTransformation, params: Any, count: int) -> 
 
     def step(carry: Any, k: jax.Array) -> Any:
         params, state = carry
-        grads = jax.tree.map(lambda p: jnp.linspace(1, 100, p.size) * p + k % 7, params)
+        grads = jax.tree.map(
+            lambda p: jnp.linspace(1, 100, p.size).reshape(p.shape) * p + k % 7, params
+        )
         updates, state = optimizer.update(grads, state, params)
         return (optax.tree.add_scale(params, -0.01, updates), state), None
 
@@ -53,17 +55,22 @@ def step(folder: Path) -> None:
     rivals = sq.scale_by_sdlbfgs(MEMORY), scale_by_gram(MEMORY)
     _check_alike(*rivals)
     rows = []
-    for leaves, size, count in [(1, 123, 10000), (1, 10**4, 1000), (1, 10**6, 40), (60, 1000, 200)]:
-        params = [jnp.ones(size)] * leaves
+    for label, params, count in [
+        ("123", [jnp.ones(123)], 10000),
+        ("10,000", [jnp.ones(10**4)], 1000),
+        ("1,000,000", [jnp.ones(10**6)], 40),
+        ("A matrix of 100 x 100", [jnp.ones((100, 100))], 1000),
+        ("60 leaves of 1,000", [jnp.ones(1000)] * 60, 200),
+    ]:
+        size = optax.tree.size(params)
         ours, peer, gram, floor = race(
             _steps(sq.scale_by_sdlbfgs(MEMORY), params, count),
             _steps(optax.scale_by_lbfgs(MEMORY), params, count),
-            _steps(scale_by_gram(MEMORY), jnp.ones(leaves * size), count),
-            _floor(leaves * size, count),
+            _steps(scale_by_gram(MEMORY), jnp.ones(size), count),
+            _floor(size, count),
         )
-        label = f"{size:,}" if leaves == 1 else f"{leaves} leaves of {size:,}"
         figures = f"{1e6 * ours / count:,.1f}", f"{peer / ours:.1f}", f"{ours / floor:.1f}"
-        rows.append([label, *figures, f"{gram / ours:.2f}" if leaves == 1 else ""])
+        rows.append([label, *figures, f"{gram / ours:.2f}" if len(params[0]) == size else ""])
     header = [
         "Parameters",
         "Ours, µs",

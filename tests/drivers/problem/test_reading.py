@@ -15,6 +15,7 @@ import optax
 import pytest
 
 import spidersqn_jax as sq
+from spidersqn_jax.drivers import fitting
 
 X = np.linspace(1, 3, 16, dtype=np.float32)
 SGD = optax.sgd(0.2)
@@ -26,8 +27,8 @@ def ridge(w, x, penalty):
     return jnp.mean((x - w) ** 2) + penalty * w**2
 
 
-def fit(loss, **options):
-    return float(sq.minimize(loss, 0.0, X, optimizer=SGD, **options).params)
+def fit(loss, tol=1e-5, **options):
+    return float(sq.minimize(loss, 0.0, X, optimizer=SGD, tol=tol, **options).params)
 
 
 def stream(loss, **options):
@@ -246,11 +247,13 @@ def test_a_callback_in_the_loss_reaches_its_own_objects(compiles):
     assert not compiles
 
 
-def test_compiled_programs_are_freed():
+def test_compiled_programs_are_freed(monkeypatch):
+    assert fitting._programs.cache_info().maxsize == 16
+    monkeypatch.setattr(fitting, "_programs", functools.lru_cache(1)(fitting._programs.__wrapped__))
     client, counts = jax.devices()[0].client, []
-    for i in range(19):
-        fit(lambda w, x: ridge(w, x, 1 / (i + 3)))
-        if i in (16, 18):
+    for i in range(4):
+        fit(lambda w, x: ridge(w, x, 1 / (i + 3)), tol=None)
+        if i in (1, 3):
             gc.collect()
             counts.append(len(client.live_executables()))
     assert counts[1] <= counts[0]
