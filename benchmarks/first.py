@@ -74,7 +74,8 @@ def _first_fit(data: Any) -> float:
 
 def first_fits(folder: Path) -> None:
     real = ((name, problems.load(folder, name)) for name in ("a9a", "mnist"))
-    made = (("correlated", problems.large(n, 100)) for n in (200_000, 1_000_000, 2_000_000))
+    shapes = (200_000, 100), (2_000_000, 100), (5_000_000, 100), (1_000_000, 400), (2_000_000, 400)
+    made = (("correlated", problems.large(*shape)) for shape in shapes)
     rows = []
     for name, data in itertools.chain(real, made):
         ours, best, winner = alone(_first_fit, data), np.inf, ""
