@@ -34,7 +34,7 @@ from spidersqn_jax.drivers.stopping import RUNNING, Checked, Errand
 from spidersqn_jax.drivers.survey import minimum, schedule
 from spidersqn_jax.transforms import packing, vectors
 from spidersqn_jax.transforms.gradients import Cue, ValueFn
-from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.lanes import run_each_if, run_if
 from spidersqn_jax.transforms.vectors import Tree
 
 # An optimizer with no refresh is checked after this many passes' worth of batches.
@@ -144,7 +144,11 @@ def _epochs(task: Task, origin: Run, quota: Quota | None) -> tuple[Run, optax.Pa
         if quota is not None or errand not in task.errands:
             return run
         bare = with_state(run, None)  # a branch would copy it
-        bare = run_if(run.status == errand, lambda: _ERRANDS[errand](task, bare), bare)
+        asked, work = run.status == errand, _ERRANDS[errand]
+        if errand == Errand.MEASURE and jax.default_backend() == "cpu":  # which factors one by one
+            bare = run_each_if(asked, work, task, bare)
+        else:
+            bare = run_if(asked, lambda: work(task, bare), bare)
         return with_state(bare, run.position.state)
 
     def epoch(carry: tuple[Run, optax.Params]) -> tuple[Run, optax.Params]:

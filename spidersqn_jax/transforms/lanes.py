@@ -10,9 +10,10 @@ from typing import TypeVar
 import jax
 import optax
 from jax import lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 @custom_vmap
@@ -33,3 +34,9 @@ def run_if(flag: bool | jax.Array, branch: Callable[[], T], otherwise: T) -> T:
     return lax.cond(
         any_lane(flag), lambda: optax.tree.where(flag, branch(), otherwise), lambda: otherwise
     )
+
+
+def run_each_if(flag: jax.Array, branch: Callable[[U, T], T], given: U, otherwise: T) -> T:
+    """`branch(given, otherwise)`, in turn for the lanes where `flag` holds, and for no others."""
+    one = lambda flag, given, old: lax.cond(flag, branch, lambda _, old: old, given, old)
+    return run_if(flag, lambda: sequential_vmap(one)(flag, given, otherwise), otherwise)

@@ -6,6 +6,7 @@ import pytest
 from problems import BATCHES, DATA, START, build, draw, logistic, step_fn, train_eagerly
 
 import spidersqn_jax as sq
+from spidersqn_jax.transforms import lanes
 
 pytestmark = pytest.mark.usefixtures("x64")
 STARTS = np.stack([START, -START, 2 * START]).astype(float)
@@ -101,3 +102,16 @@ def test_lanes_of_minimize_share_their_full_gradients():
 def test_a_traced_memory_size_must_be_static(name):
     with pytest.raises(TypeError, match=r"memory_size .* must be static"):
         jax.vmap(lambda size: build(name, memory_size=size).init(START))(jnp.array([2, 3]))
+
+
+def test_a_branch_for_each_lane_runs_in_no_other():
+    seen = []
+
+    def branch(given, old):
+        jax.debug.callback(lambda x: seen.append(float(x)), old)
+        return given * old
+
+    run = jax.vmap(lambda flag, old: lanes.run_each_if(flag, branch, 10.0, old))
+    result = jax.jit(run)(np.array([False, True, False]), np.array([1.0, 2.0, 3.0]))
+    jax.effects_barrier()
+    assert (result.tolist(), seen) == ([1, 20, 3], [2])
