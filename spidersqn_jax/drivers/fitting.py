@@ -114,7 +114,7 @@ class Fit:
         self.run = self._programs.start(self.task, params, state)
         if self._home:
             self.run = meshes.settle(self.run, self._home)
-        size = sum(x.nbytes for x in jax.tree.leaves(self.run.position.state))
+        size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self.run.position.state))
         self._slice_seconds = SLICE_SECONDS * np.clip(size / SMALL_STATE, 1, LONGEST_SLICE)
         self.saved: Run | None = None
         self._checked: optax.Params | None = None

@@ -29,6 +29,7 @@ def count(rows: Rows, params: optax.Params, args: Tree) -> int:
     # With one output for each row, the time goes on reading them. XLA shares out larger products.
     reads = optax.tree.size(params) < 2 * rows.row_entries and not (rows.sparse or rows.on_host)
     spread = any(map(meshes.is_spread, jax.tree.leaves((rows, params, args))))
+    spread |= not jax.sharding.get_abstract_mesh().empty
     if spread or not reads or jax.default_backend() != "cpu":
         return 1
     return max(1, min(_cores(), MOST_THREADS, rows.count * rows.row_entries // LEAST_ENTRIES))

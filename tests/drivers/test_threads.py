@@ -55,3 +55,15 @@ def test_a_loss_with_a_callback_has_one_caller(shares):
 
     assert sq.minimize(noisy, np.zeros(6, np.float32), (X, Y), tol=1e9).passes == 1
     assert not shares
+
+
+def test_a_checkpoint_resumes_on_one_core(shares, monkeypatch, tmp_path, x64):
+    solve = lambda **more: sq.minimize(
+        loss, np.zeros(6), (X, Y, WEIGHTS), tol=1e-8, checkpoint=tmp_path, **more
+    )
+    begun, shared = solve(callback=lambda at: at.passes > 4), len(shares)
+    monkeypatch.setattr(threads, "_cores", lambda: 1)
+    resumed = solve()
+    assert len(shares) == shared > 0
+    np.testing.assert_array_equal(resumed.history.value[:2], begun.history.value[:2])
+    np.testing.assert_allclose(resumed.params, BEST, atol=1e-8)
