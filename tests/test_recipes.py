@@ -44,6 +44,10 @@ def stopped_at_the_best_validation_loss(names):
     assert score(names["params"]) < score(names["result"].params)
 
 
+def the_score_fell(names):
+    assert names["scores"][-1] < names["scores"][0] / 2
+
+
 def largest_rate_won(names):
     assert (np.diff(names["results"].value) < 0).all()
 
@@ -56,6 +60,7 @@ CHECKS = {
     "validation": stopped_at_the_best_validation_loss,
     "nn.Dropout": buffers_are_donated,
     "equinox": none_leaves_are_kept,
+    "log_decay": the_score_fell,
     "nanargmin": largest_rate_won,
 }
 

@@ -11,7 +11,7 @@ import optax
 
 from spidersqn_jax.checkpoints.store import Checkpoints
 from spidersqn_jax.data import meshes
-from spidersqn_jax.drivers import compiling, loop, progress, threads
+from spidersqn_jax.drivers import compiling, implicit, loop, progress, threads
 from spidersqn_jax.drivers.host_loop import Check
 from spidersqn_jax.drivers.loop import Quota
 from spidersqn_jax.drivers.problem import objective
@@ -36,7 +36,7 @@ class Programs:
         self.advance, self.measure = program(_advance), program(_measure)
         self.part = program(_part)
         self.attend = {errand: program(functools.partial(_attend, errand)) for errand in Errand}
-        self.solve = jax.jit(lambda *args: _solve(*args))
+        self.solve = jax.jit(lambda *args: implicit.with_derivatives(_solve)(*args)[0])
         self.quota = Quota(1, 1)  # what fitted a slice the last time
 
 
@@ -65,9 +65,10 @@ def _with_totals(task: Task, totals: Tree) -> Task:
     return dataclasses.replace(task, objective=dataclasses.replace(task.objective, totals=totals))
 
 
-def _solve(task: Task, params: optax.Params, state: optax.OptState | None) -> Result:
+def _solve(task: Task, params: optax.Params, state: optax.OptState | None) -> implicit.Solution:
     task = _with_totals(task, _prepare(task, params))
-    return loop.finish(task, loop.run_to_end(task, loop.start(task, params, state)))
+    run = loop.run_to_end(task, loop.start(task, params, state))
+    return loop.finish(task, run), run.survey.measured.curvature if run.survey else None
 
 
 def _advance(task: Task, run: Run, quota: Quota) -> tuple[Run, optax.Params, jax.Array]:

@@ -51,6 +51,9 @@ def minimize(
     unchanged loss, the same optimizer and the same shapes does not compile again. After Ctrl-C or
     an error in the callback, the best point so far is the exception's attribute `result`.
 
+    `result.params` and `result.value` have derivatives with respect to `args`, dense data and what
+    the loss closes over. They are NaN unless the run has converged.
+
     Args:
         loss_fn: `loss_fn(params, batch, *args)`, at best a plain, weighted or masked mean over the
             batch plus any penalty. Other losses are evaluated on all the rows at once. A loss with
@@ -122,7 +125,9 @@ def minimize(
     if traced:
         for name, given in (("callback", callback), ("checkpoint", checkpoint)):
             if given is not None:
-                raise TypeError(f"{name} does not work under jit or vmap. Call minimize directly.")
+                raise TypeError(
+                    f"{name} does not work under jit, vmap or grad. Call minimize directly."
+                )
         return fitting.solve(dataclasses.replace(task, progress=progress), params, state)
     if task.objective.form.refused:
         raise objective.refusal(task.objective)

@@ -97,3 +97,11 @@ def test_a_stream_of_sharded_batches_with_a_short_last_one(place):
         sq.minimize_stream(LOSS, START, batches, optimizer=optax.sgd(1.0)).params
     )
     np.testing.assert_allclose(solve(map(place, batches)), solve(batches), atol=1e-6)
+
+
+def test_a_fit_to_sharded_rows_has_a_derivative(place):
+    x = place(np.linspace(1, 3, 16, dtype=np.float32))
+    loss = lambda w, x, penalty: jnp.mean((x - w) ** 2) + penalty * w**2
+    fit = lambda k: sq.minimize(loss, 0.0, x, args=(k,), optimizer=optax.sgd(0.2), tol=1e-4).params
+    with jax.set_mesh(x.sharding.mesh):
+        assert jax.grad(fit)(1.0) == pytest.approx(-0.5, rel=1e-4)  # of 2 / (1 + penalty)

@@ -69,7 +69,7 @@ def look_around(
 ) -> Surroundings:
     """Search for a way down, within a `budget` of passes. A gap under `least_gap` is none."""
     params, axes, blank = at.params, measured.curvature, vectors.norm(measured.diagonal) == 0
-    unwhiten = lambda x: curvature.from_axes(axes, optax.tree.div(x, axes.roots))
+    unwhiten = lambda x: curvature.unwhiten(axes, x)
 
     def product(x: Tree) -> tuple[Tree, Tree]:
         change = objective.mean_of(

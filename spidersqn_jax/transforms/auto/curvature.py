@@ -70,6 +70,11 @@ def whiten(curvature: Curvature | None, grad: Tree) -> Tree:
     return grad if curvature is None else optax.tree.div(slopes(curvature, grad), curvature.roots)
 
 
+def unwhiten(curvature: Curvature | None, x: Tree) -> Tree:
+    """The transpose of `whiten`: the step that `x` stands for."""
+    return x if curvature is None else from_axes(curvature, optax.tree.div(x, curvature.roots))
+
+
 def first_radius(curvature: Curvature, point: Tree, grad: Tree) -> jax.Array:
     """Room for Newton's step, but not to go much further than a start that is a guess is from 0."""
     slope = slopes(curvature, grad)

@@ -1,0 +1,129 @@
+"""Derivatives of a run's result, by the implicit function theorem.
+
+At a minimum w the gradient g(w, inputs) is 0 and stays so, which gives H dw = -dg for a change of
+the inputs. The run itself is never differentiated, so nothing of its path is stored.
+"""
+
+from collections.abc import Callable
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.scipy.sparse.linalg import cg
+
+from spidersqn_jax.data import meshes, samplers
+from spidersqn_jax.drivers.problem.objective import Objective
+from spidersqn_jax.drivers.results import Result, Status
+from spidersqn_jax.drivers.run import Task
+from spidersqn_jax.drivers.survey import samples
+from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.auto import curvature
+from spidersqn_jax.transforms.auto.curvature import Curvature
+from spidersqn_jax.transforms.vectors import Tree
+
+Solution = tuple[Result, Curvature | None]
+Solve = Callable[[Task, optax.Params, optax.OptState | None], Solution]
+
+# A linear solve is right to this share, in float32 and in float64, or else it gives NaN.
+ACCURACY, WIDE_ACCURACY = 1e-2, 1e-6
+# Its error is estimated by solving for what it left, to this share but not into the roundings.
+ROUGHLY, ROUNDINGS = 0.1, 32
+
+
+def with_derivatives(solve: Solve) -> Solve:
+    """`solve`, whose params and value have derivatives with respect to the objective's arrays."""
+    differentiable = jax.custom_jvp(solve)
+
+    def rule(inputs: Tree, changes: Tree) -> tuple[Solution, Tree]:
+        solution = differentiable(*inputs)
+        still = zero_from_primal(solution, symbolic_zeros=True)
+        change, result = changes[0].objective, solution[0]
+        if any(_moves(x.values) for x in change.rows.sparse):
+            raise TypeError(
+                "minimize has no derivative with respect to sparse data. Make it dense, or apply "
+                "jax.lax.stop_gradient to it."
+            )
+        moving = {i: x for i, x in enumerate(jax.tree.leaves(change)) if _moves(x)}
+        if not moving:
+            return solution, still
+        like = result.params, result.value
+        params, value = meshes.with_auto_axes(_changes, inputs[0], solution, moving, like=like)
+        return solution, (still[0]._replace(params=params, value=value), still[1])
+
+    differentiable.defjvp(rule, symbolic_zeros=True)
+    return differentiable
+
+
+def _moves(change: object) -> bool:
+    return not isinstance(change, SymbolicZero)
+
+
+def _changes(task: Task, solution: Solution, moving: dict[int, jax.Array]) -> Tree:
+    """Those of the params and the value, given those of the objective's leaves, by their index."""
+    result, axes = solution
+    leaves, structure = jax.tree.flatten(task.objective)
+    objective, most = task.objective.with_totals(result.params), task.goal.max_passes
+    point = _polish(objective, result.params, axes, most)
+
+    def evaluate(moved: dict[int, jax.Array]) -> tuple[jax.Array, Tree]:
+        changed = jax.tree.unflatten(structure, (moved.get(i, x) for i, x in enumerate(leaves)))
+        return changed.with_totals(point).value_and_grad(point)
+
+    value, grad = jax.jvp(evaluate, ({i: leaves[i] for i in moving},), (moving,))[1]
+    trust = jnp.where(result.status == Status.CONVERGED, 1, jnp.nan)
+    # JAX transposes a solve only if every leaf depends on the changes, as the value does.
+    pull = jax.tree.map(lambda x: (0 * value).astype(x.dtype) - trust.astype(x.dtype) * x, grad)
+    step = _hessian_solve(objective, point, axes, most, pull)
+    return vectors.cast_like((step, trust * value), (result.params, result.value))
+
+
+def _polish(
+    objective: Objective, params: optax.Params, axes: Curvature | None, most: chex.Numeric
+) -> optax.Params:
+    """One Newton step further, if that helps, so that `tol` hardly shows in the derivative."""
+
+    def newton(objective: Objective, params: optax.Params, axes: Curvature | None) -> Tree:
+        grad = objective.value_and_grad(params)[1]
+        step = vectors.cast_like(_hessian_solve(objective, params, axes, most, grad), params)
+        left = objective.value_and_grad(optax.tree.sub(params, step))[1]
+        before, after = (vectors.norm(curvature.whiten(axes, x)) for x in (grad, left))
+        return optax.tree.where(after < before, step, optax.tree.zeros_like(step))
+
+    return optax.tree.sub(params, newton(*lax.stop_gradient((objective, params, axes))))
+
+
+def _hessian_solve(
+    objective: Objective, point: optax.Params, axes: Curvature | None, most: chex.Numeric, b: Tree
+) -> Tree:
+    """H^-1 b by conjugate gradients, in the basis in which the measured curvature is 1."""
+    eps = jnp.finfo(vectors.scalar_dtype(point)).eps
+    accuracy = WIDE_ACCURACY if eps < 1e-10 else ACCURACY
+
+    def hessian(step: Tree) -> Tree:
+        return objective.mean_of(lambda fn: samples.hessian_times(fn, point, step), point)
+
+    def solve(hessian: Callable[[Tree], Tree], b: Tree) -> Tree:
+        product = lambda x: curvature.whiten(axes, hessian(curvature.unwhiten(axes, x)))
+        # A parameter that the loss does not feel, as under stop_gradient, stays where it is.
+        felt = hessian(curvature.unwhiten(axes, samplers.noise(b, jnp.uint32(0))))
+        free = lambda tree: jax.tree.map(lambda x, y: jnp.where(y == 0, 0, x), tree, felt)
+        b = curvature.whiten(axes, free(b))
+        size = optax.tree.max(jax.tree.map(lambda x: jnp.abs(x).max(initial=0), b))
+        b = vectors.scale(vectors.ratio(1, size), b)
+
+        def refine(carry: Tree, tol: jax.Array) -> tuple[Tree, jax.Array]:
+            more = cg(product, carry[1], tol=tol, atol=ROUNDINGS * eps, maxiter=most)[0]
+            x = optax.tree.add(carry[0], more)
+            return (x, optax.tree.sub(b, product(x))), vectors.norm(more)
+
+        tols = vectors.scalar(jnp.array([accuracy**2, ROUGHLY]), b)
+        (x, left), moves = lax.scan(refine, (vectors.zeros(b), b), tols)
+        right = (moves[1] <= accuracy * moves[0]) & (
+            vectors.norm(left) <= accuracy * vectors.norm(b)
+        )
+        return vectors.scale(jnp.where(right, size, jnp.nan), free(curvature.unwhiten(axes, x)))
+
+    return lax.custom_linear_solve(hessian, b, solve, symmetric=True)
