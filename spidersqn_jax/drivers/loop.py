@@ -41,12 +41,6 @@ from spidersqn_jax.transforms.vectors import Tree
 CHECK_PERIOD = 4
 # With this many entries, the pass that an early measurement saves outweighs one that is wasted.
 LARGE_DATA = 2**26
-_ERRANDS = {
-    Errand.MEASURE: surveying.measure,
-    Errand.LEAP: surveying.leap,
-    Errand.SETTLE_DOUBT: surveying.settle_doubt,
-    Errand.EXPLAIN_STALL: surveying.explain_stall,
-}
 
 
 class Quota(NamedTuple):
@@ -90,8 +84,7 @@ def advance(task: Task, run: Run, quota: Quota | None = None) -> tuple[Run, opta
 
 def attend(errand: Errand, task: Task, run: Run) -> Run:
     """Do the `errand` that `run` waits for. That of `EVALUATE` is already in `run.evaluation`."""
-    work = _take_evaluation if errand == Errand.EVALUATE else _ERRANDS[errand]
-    return _in_plain_form(work, task, run, run)
+    return _in_plain_form(_ERRANDS[errand], task, run, run)
 
 
 def run_to_end(task: Task, run: Run) -> Run:
@@ -194,6 +187,15 @@ def _take_evaluation(task: Task, run: Run, cost: chex.Numeric = 1) -> Run:
     )
     at = Checked(run.position.params, value, vectors.norm(grad))
     return surveying.consider_measuring(task, run, at) if task.surveys else run
+
+
+_ERRANDS: dict[Errand, Callable[[Task, Run], Run]] = {
+    Errand.EVALUATE: _take_evaluation,
+    Errand.MEASURE: surveying.measure,
+    Errand.LEAP: surveying.leap,
+    Errand.SETTLE_DOUBT: surveying.settle_doubt,
+    Errand.EXPLAIN_STALL: surveying.explain_stall,
+}
 
 
 def _check(task: Task, run: Run) -> Run:

@@ -120,7 +120,7 @@ def minimize(
         Goal(_as_float(max_passes), None if tol is None else _as_float(tol)),
         solver,
         _history_size(max_passes if checkpoint is None else np.inf),
-        threads=cores if problem.has_parts else 1,
+        threads=cores if cores > 1 and problem.has_parts else 1,
     )
     if traced:
         for name, given in (("callback", callback), ("checkpoint", checkpoint)):

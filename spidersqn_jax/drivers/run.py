@@ -41,7 +41,7 @@ class Task:
             Errand.SETTLE_DOUBT: self.goal.tol is None,
             Errand.EXPLAIN_STALL: solver.judges_points,
         }
-        return [errand for errand in possible if self.surveys and possible[errand]]
+        return [errand for errand, may in possible.items() if self.surveys and may]
 
     @property
     def batch_fraction(self) -> float:
