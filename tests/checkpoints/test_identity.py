@@ -126,12 +126,12 @@ def test_a_stream_that_can_seek_is_compared_where_it_is_read(finished, tmp_path)
     ids=["numpy", "jax", "schedule", "chain", "late", "flag", "key", "injected"],
 )
 def test_any_optimizer_resumes_but_not_with_another_hyperparameter(first, second, tmp_path):
-    fit(tmp_path, optimizer=first, max_passes=3, tol=1e-4)
-    resumed = fit(tmp_path, optimizer=first, tol=1e-4)
+    fit(tmp_path, optimizer=first, max_passes=3)
+    resumed = fit(tmp_path, optimizer=first)
     assert resumed.passes > 3
     assert resumed.value < 0.68
     with pytest.raises(ValueError, match=r"method|optimizer"):
-        fit(tmp_path, optimizer=second, tol=1e-4)
+        fit(tmp_path, optimizer=second)
 
 
 def test_sparse_data_is_known_by_every_entry(tmp_path):

@@ -95,8 +95,8 @@ def test_a_second_call_does_not_trace_again():
 
 
 def test_under_jit_the_history_repeats_its_last_entry(capsys):
-    plain = sq.minimize(LOSS, START, DATA, tol=1e-4)
-    result = jax.jit(lambda data: sq.minimize(LOSS, START, data, tol=1e-4, progress=True))(DATA)
+    plain = sq.minimize(LOSS, START, DATA)
+    result = jax.jit(lambda data: sq.minimize(LOSS, START, data, progress=True))(DATA)
     assert result.status == sq.Status.CONVERGED
     entries = len(plain.history.value)
     np.testing.assert_allclose(result.history.value[:entries], plain.history.value, rtol=1e-5)

@@ -234,9 +234,7 @@ def test_a_mean_that_does_not_show_is_cross_checked_and_that_is_counted():
     ids=["weighted", "penalty per row"],
 )
 def test_a_hidden_loss_that_fails_the_cross_check_is_refused(mean):
-    solve = lambda: sq.minimize(
-        in_a_scan(mean), START, DATA, optimizer=SGD, chunk_size=CHUNK, tol=1e-4
-    )
+    solve = lambda: sq.minimize(in_a_scan(mean), START, DATA, optimizer=SGD, chunk_size=CHUNK)
     with pytest.raises(ValueError, match=f"not a mean.*inside its scan.*chunk_size={N}") as caught:
         solve()
     assert not hasattr(caught.value, "result")

@@ -27,8 +27,8 @@ def ridge(w, x, penalty):
     return jnp.mean((x - w) ** 2) + penalty * w**2
 
 
-def fit(loss, tol=1e-5, **options):
-    return float(sq.minimize(loss, 0.0, X, optimizer=SGD, tol=tol, **options).params)
+def fit(loss, **options):
+    return float(sq.minimize(loss, 0.0, X, optimizer=SGD, **options).params)
 
 
 def stream(loss, **options):
@@ -252,7 +252,7 @@ def test_compiled_programs_are_freed(monkeypatch):
     monkeypatch.setattr(fitting, "_programs", functools.lru_cache(1)(fitting._programs.__wrapped__))
     client, counts = jax.devices()[0].client, []
     for i in range(4):
-        fit(lambda w, x: ridge(w, x, 1 / (i + 3)), tol=None)
+        fit(lambda w, x: ridge(w, x, 1 / (i + 3)))
         if i in (1, 3):
             gc.collect()
             counts.append(len(client.live_executables()))
