@@ -16,10 +16,12 @@ from jax.typing import ArrayLike
 from spidersqn_jax.transforms import arguments, momentum, vectors
 from spidersqn_jax.transforms.auto.online import online_auto
 from spidersqn_jax.transforms.auto.optimizer import auto
+from spidersqn_jax.transforms.constraint_arguments import Bounds
 from spidersqn_jax.transforms.estimators import spider, svrg
 from spidersqn_jax.transforms.momentum import coupled_momentum
 from spidersqn_jax.transforms.online import online_spider
 from spidersqn_jax.transforms.sdlbfgs import scale_by_sdlbfgs
+from spidersqn_jax.transforms.vectors import Tree
 
 Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
 P = ParamSpec("P")
@@ -42,7 +44,7 @@ def _method(factory: Callable[P, Optimizer]) -> Callable[P, Optimizer]:
 
     @functools.wraps(factory)
     def wrapper(*args: Any, **kwargs: Any) -> Optimizer:
-        plain = all(isinstance(x, int | float) for x in (*args, *kwargs.values()))
+        plain = all(isinstance(x, int | float | None) for x in (*args, *kwargs.values()))
         return (cached if plain else labelled)(*args, **kwargs)
 
     return wrapper
@@ -56,7 +58,30 @@ def describe(optimizer: optax.GradientTransformation) -> dict[str, object]:
             return [float(x(jnp.int32(4**power - 1))) for power in range(12)]
         return x if isinstance(x, str) else np.asarray(x).item()
 
-    return {name: plain(x) for name, x in getattr(optimizer.update, "method", {}).items()}
+    return {name: plain(x) for name, x in _label(optimizer).items() if x is not None}
+
+
+def without_constraints(
+    optimizer: optax.GradientTransformation | None, bounds: Bounds | None, l1: Tree
+) -> tuple[optax.GradientTransformation, Bounds | None, Tree]:
+    """The optimizer for a driver to run, and `bounds` and `l1`, wherever they were given."""
+    optimizer = auto_spider_sqn() if optimizer is None else optimizer
+    label, given = _label(optimizer), {"bounds": bounds, "l1": l1}
+    for name, value in given.items():
+        if value is not None and label.get("name") != "auto_spider_sqn":
+            raise ValueError(
+                f"This optimizer cannot honour {name}. Only auto_spider_sqn, the default, can, and "
+                "not when it is chained or wrapped."
+            )
+        if value is not None and label[name] is not None:
+            raise ValueError(f"{name} was given to both minimize and its optimizer. Give it once.")
+    if own := {name: label[name] for name in given if label.get(name) is not None}:
+        optimizer, given = auto_spider_sqn(int(label["memory_size"])), given | own
+    return optimizer, given["bounds"], given["l1"]
+
+
+def _label(optimizer: optax.GradientTransformation) -> dict[str, Any]:
+    return getattr(getattr(optimizer, "update", None), "method", {})
 
 
 def _descend(learning_rate: optax.ScalarOrSchedule) -> Optimizer:
@@ -77,7 +102,9 @@ def _descend(learning_rate: optax.ScalarOrSchedule) -> Optimizer:
 
 
 @_method
-def auto_spider_sqn(memory_size: int = 20) -> Optimizer:
+def auto_spider_sqn(
+    memory_size: int = 20, *, bounds: Bounds | None = None, l1: Tree = None
+) -> Optimizer:
     """The default: SPIDER under a quasi-Newton step, with every setting taken from what it sees.
 
     It measures its step size, rolls back an epoch that raised the loss, and turns into full-batch
@@ -98,7 +125,7 @@ def auto_spider_sqn(memory_size: int = 20) -> Optimizer:
         >>> sq.minimize(sq.losses.sigmoid_svm, jnp.zeros(40), data, optimizer=opt).status.name
         'CONVERGED'
     """
-    return auto(memory_size)
+    return auto(memory_size, bounds, l1)
 
 
 @_method

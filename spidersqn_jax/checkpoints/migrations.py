@@ -22,4 +22,5 @@ def facts_of_format_1(identity: Identity, saved: Facts) -> Facts:
     if isinstance(saved.get("method"), dict) and "name" in saved["method"]:
         # It left out the arguments that were not Python numbers.
         facts["method"] = {k: v for k, v in facts["method"].items() if k in saved["method"]}
-    return {name: fact for name, fact in facts.items() if name in saved}
+    # It had no constraints, so a run with any is another run.
+    return {name: x for name, x in facts.items() if name in saved or name in ("bounds", "l1")}

@@ -16,9 +16,9 @@ from spidersqn_jax.drivers.host_loop import Check
 from spidersqn_jax.drivers.loop import Quota
 from spidersqn_jax.drivers.problem import objective
 from spidersqn_jax.drivers.results import History, Result, Status
-from spidersqn_jax.drivers.run import Run, Task, passes, with_state
+from spidersqn_jax.drivers.run import Run, Task, checked, passes, with_state
 from spidersqn_jax.drivers.stopping import RUNNING, Errand
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.constraints import project
 from spidersqn_jax.transforms.vectors import Tree
 
 # The compiled loop returns to Python after about this many seconds of steps, or of checks.
@@ -57,7 +57,9 @@ def solve(task: Task, params: optax.Params, state: optax.OptState | None) -> Res
 
 
 def _prepare(task: Task, params: optax.Params) -> Tree:
-    totals = lambda task, params: task.objective.with_totals(params).totals
+    totals = lambda task, params: (
+        task.objective.with_totals(project(task.objective.constraints, params)).totals
+    )
     return meshes.with_auto_axes(totals, task, params)
 
 
@@ -89,8 +91,7 @@ def _part(
 
 def _measure(task: Task, params: optax.Params) -> tuple[jax.Array, jax.Array]:
     def measure(task: Task, params: optax.Params) -> tuple[jax.Array, jax.Array]:
-        value, grad = task.objective.value_and_grad(params)
-        return value, vectors.norm(grad)
+        return checked(task, params, *task.objective.value_and_grad(params))[1:]
 
     return meshes.with_auto_axes(measure, task, params)
 

@@ -25,14 +25,20 @@ from spidersqn_jax.drivers.run import (
     Run,
     Task,
     affordable,
+    checked,
     passes,
     seed,
     start_value,
     with_state,
+    with_subgradient,
 )
 from spidersqn_jax.drivers.stopping import RUNNING, Checked, Errand
 from spidersqn_jax.drivers.survey import minimum, schedule
+from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms import packing, vectors
+from spidersqn_jax.transforms.auto import active_set
+from spidersqn_jax.transforms.auto.refresh import Setting
+from spidersqn_jax.transforms.auto.region import Region
 from spidersqn_jax.transforms.gradients import Cue, ValueFn
 from spidersqn_jax.transforms.lanes import run_each_if, run_if
 from spidersqn_jax.transforms.vectors import Tree
@@ -55,13 +61,15 @@ def start(task: Task, params: optax.Params, state: optax.OptState | None) -> Run
     # A state that is handed back has a radius in the units of its own run's curvature.
     at_once = task.goal.tol is None or task.batch_fraction == 1 or state is not None
     at_once |= task.objective.rows.count * task.objective.rows.row_cost >= LARGE_DATA
-    steers = task.solver.takes_curvature
+    steers, constraints = task.solver.takes_curvature, task.objective.constraints
+    params, zeros = corners.project(constraints, params), vectors.zeros(params)
     state = task.solver.optimizer.init(params) if state is None else state
     unknown, zero = vectors.scalar(jnp.inf, params), jnp.int32(0)
     step_cost = jnp.int32(0 if task.batch_fraction == 1 else 2)
+    face = active_set.unknown(params) if constraints and task.objective.form.dense else None
     return Run(
         position=Position(
-            params, vectors.cast_like(state, state), jnp.uint32(0), zero, zero, step_cost
+            params, vectors.cast_like(state, state), jnp.uint32(0), zero, zero, step_cost, face
         ),
         best=Checked(params, unknown, unknown),
         history=jnp.zeros((task.history_size, 3), unknown.dtype),
@@ -69,7 +77,7 @@ def start(task: Task, params: optax.Params, state: optax.OptState | None) -> Run
         full_passes=jnp.int32(task.objective.setup_passes),
         status=jnp.int32(Status.NOT_A_MEAN if task.objective.form.refused else RUNNING),
         survey=schedule.start(task.objective, params, at_once, steers) if task.surveys else None,
-        evaluation=Evaluation(unknown, vectors.zeros(params), jnp.array(False)),
+        evaluation=Evaluation(unknown, zeros, jnp.array(False), constraints and zeros),
     )
 
 
@@ -119,7 +127,12 @@ def _in_plain_form(fn: Callable[..., Tree], task: Task, run: Run, tree: Tree, *r
     def call(task: Task, params: optax.Params, tree: Tree, *rest: Tree) -> Tree:
         if not (task.solver.treats_leaves_alike and packing.is_worthwhile(params)):
             return fn(task, tree, *rest)
-        objective = dataclasses.replace(task.objective, unpack=packing.unpacker(params))
+        constraints = task.objective.constraints
+        objective = dataclasses.replace(
+            task.objective,
+            unpack=packing.unpacker(params),
+            constraints=constraints and corners.as_vectors(constraints, params),
+        )
         packed = dataclasses.replace(task, objective=objective)
         return packing.run_packed(lambda tree: fn(packed, tree, *rest), params, tree)
 
@@ -147,14 +160,14 @@ def _epochs(task: Task, origin: Run, quota: Quota | None) -> tuple[Run, optax.Pa
     def epoch(carry: tuple[Run, optax.Params]) -> tuple[Run, optax.Params]:
         # It runs once or not at all. A branch would copy the state.
         check = lambda carry: (_check(task, carry[0]), carry[0].position.params)
-        run, checked = lax.while_loop(lambda carry: carry[0].evaluation.unchecked, check, carry)
+        run, point = lax.while_loop(lambda carry: carry[0].evaluation.unchecked, check, carry)
         run = attend_here(Errand.LEAP, run)
         if task.solver.takes_batch_steps(task.batch_fraction):
             unchecked = lambda at: goes_on(run, at) & ~_check_due(task, run, at)
             step = lambda at: _step(task, run, at, None)
             run = run._replace(position=lax.while_loop(unchecked, step, run.position))
         run = _evaluate_if(goes_on(run, run.position), task, run)
-        return attend_here(Errand.MEASURE, run), checked
+        return attend_here(Errand.MEASURE, run), point
 
     unfinished = lambda carry: goes_on(carry[0], carry[0].position)
     return lax.while_loop(unfinished, epoch, (origin, origin.position.params))
@@ -167,7 +180,8 @@ def _evaluate_if(flag: jax.Array, task: Task, run: Run) -> Run:
 
     def evaluate() -> Tree:
         value, grad, cost = _evaluate(task, run.position)
-        new = _take_evaluation(task, run._replace(evaluation=Evaluation(value, grad, flag)), cost)
+        evaluation = run.evaluation._replace(value=value, grad=grad)
+        new = _take_evaluation(task, run._replace(evaluation=evaluation), cost)
         return new.evaluation, new.full_passes, new.status, new.survey
 
     old = run.evaluation, run.full_passes, run.status, run.survey
@@ -179,13 +193,14 @@ def _evaluate_if(flag: jax.Array, task: Task, run: Run) -> Run:
 
 def _take_evaluation(task: Task, run: Run, cost: chex.Numeric = 1) -> Run:
     """Go on from a new `run.evaluation`, which has `cost` so many passes."""
-    value, grad, _ = run.evaluation
+    value, grad, *_ = run.evaluation
+    run = with_subgradient(task, run)
     run = run._replace(
-        evaluation=Evaluation(value, grad, jnp.array(True)),
+        evaluation=run.evaluation._replace(unchecked=jnp.array(True)),
         full_passes=run.full_passes + cost,
         status=jnp.int32(RUNNING),
     )
-    at = Checked(run.position.params, value, vectors.norm(grad))
+    at = checked(task, run.position.params, value, grad)
     return surveying.consider_measuring(task, run, at) if task.surveys else run
 
 
@@ -201,26 +216,26 @@ _ERRANDS: dict[Errand, Callable[[Task, Run], Run]] = {
 def _check(task: Task, run: Run) -> Run:
     """Judge the point that has been evaluated, and unless that ends the run, take one step."""
     here, solver, tol = run.position, task.solver, task.goal.tol
-    value, grad, _ = run.evaluation
-    checked, first = Checked(here.params, value, vectors.norm(grad)), run.checks == 0
+    value, grad, *_ = run.evaluation
+    at, first = checked(task, here.params, value, grad), run.checks == 0
     first_step = lambda run: _step(task, run, here, (value, grad))
     position = first_step(run) if solver.judges_points else here
     verdict = solver.verdict(position.state) if solver.judges_points else None
     if tol is None:  # `conclude` has the last word
         tol = -1.0 if solver.judges_points else minimum.PLAIN_TOL
     best, status = stopping.judge(
-        tol, checked, run.best, first, start_value(run), affordable(task, run, here), verdict
+        tol, at, run.best, first, start_value(task, run), affordable(task, run, here), verdict
     )
-    evaluation = Evaluation(value, grad, jnp.array(False))
+    evaluation = run.evaluation._replace(unchecked=jnp.array(False))
     run = run._replace(position=position, best=best, status=status, evaluation=evaluation)
     if task.surveys:
-        run = surveying.conclude(task, run, checked)
+        run = surveying.conclude(task, run, at)
     if task.objective.needs_cross_check:
         run = _cross_check(task, run)
-    run = _record(task, run, passes(task, run, here), checked)
+    run = _record(task, run, passes(task, run, here), at)
     if not solver.judges_points:
         return run._replace(position=run_if(run.status == RUNNING, lambda: first_step(run), here))
-    return surveying.consider_leaping(task, run, checked) if Errand.LEAP in task.errands else run
+    return surveying.consider_leaping(task, run, at) if Errand.LEAP in task.errands else run
 
 
 def _cross_check(task: Task, run: Run) -> Run:
@@ -265,24 +280,36 @@ def _step(
         value_fn, cursor = draw()
         (value, grad), cost = jax.value_and_grad(value_fn)(params), 1
     grads = vectors.cast_like(grad, params)
-    updates, state = solver.update(
-        params,
-        at.state,
-        value,
-        grads,
-        value_fn,
-        full_value_fn=as_value_fn(objective.value_and_grad, params),
-        batch_fraction=task.batch_fraction,
-        cue=Cue(False, grads) if full is None else Cue(True, grads, *full),
-        measured=run.survey.measured.curvature if run.survey and solver.takes_curvature else None,
-    )
+    cue = Cue(False, grads) if full is None else Cue(True, grads, *full)
+    measured = run.survey.measured.curvature if run.survey and solver.takes_curvature else None
+    if objective.constraints is None:
+        face, (updates, state) = (
+            None,
+            solver.update(
+                params,
+                at.state,
+                value,
+                grads,
+                value_fn,
+                full_value_fn=as_value_fn(objective.value_and_grad, params),
+                batch_fraction=task.batch_fraction,
+                cue=cue,
+                measured=measured,
+            ),
+        )
+    else:
+        slopes = (run.evaluation.slope, run.survey.grad) if run.survey else None
+        setting = Setting(
+            task.batch_fraction, measured, Region(objective.constraints, at.face, slopes)
+        )
+        updates, state, face = solver.constrained_update(params, at.state, value_fn, cue, setting)
     step_cost = cost + solver.evaluations(state)
     params, most = optax.apply_updates(params, updates), jnp.maximum(step_cost, at.step_cost)
-    return Position(params, state, cursor, at.steps + 1, at.batches + step_cost, most)
+    return Position(params, state, cursor, at.steps + 1, at.batches + step_cost, most, face)
 
 
 def _check_due(task: Task, run: Run, at: Position) -> jax.Array:
-    due = task.solver.check_due(at.state, task.goal.tol)
+    due = task.solver.check_due(at.state, task.goal.tol, task.objective.constraints)
     if due is None:
         period = 1 if task.batch_fraction == 1 else int(CHECK_PERIOD / task.batch_fraction)
         due = at.steps % min(period, 2**31 - 1) == 0
@@ -294,9 +321,9 @@ def _check_due(task: Task, run: Run, at: Position) -> jax.Array:
     )
 
 
-def _record(task: Task, run: Run, used: jax.Array, checked: Checked) -> Run:
+def _record(task: Task, run: Run, used: jax.Array, at: Checked) -> Run:
     """In a full history, the newest entry replaces the last."""
-    entry = used, checked.value, checked.grad_norm
+    entry = used, at.value, at.grad_norm
     if task.progress:
         jax.debug.callback(progress.report, used, task.goal.max_passes, *entry[1:])
     slot = jnp.minimum(run.checks, task.history_size - 1)

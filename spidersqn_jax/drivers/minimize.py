@@ -21,7 +21,8 @@ from spidersqn_jax.drivers.results import Result
 from spidersqn_jax.drivers.run import Task
 from spidersqn_jax.drivers.solver import Solver, solver_for
 from spidersqn_jax.drivers.stopping import Goal
-from spidersqn_jax.transforms import arguments
+from spidersqn_jax.transforms import arguments, constraint_arguments
+from spidersqn_jax.transforms.constraint_arguments import Bounds
 from spidersqn_jax.transforms.vectors import Tree
 
 # The history's length is a power of two in this range, so most budgets share a compiled program.
@@ -44,6 +45,8 @@ def minimize(
     chunk_size: int | None = None,
     state: optax.OptState | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    bounds: Bounds | None = None,
+    l1: Tree = None,
 ) -> Result:
     """Minimize `loss_fn(params, data)`.
 
@@ -99,7 +102,9 @@ def minimize(
     if tol is not None:
         arguments.check_number("tol", tol, lambda x: x >= 0, "None, or a number that is at least 0")
     options.check_watchers(callback, progress)
-    solver = solver_for(methods.auto_spider_sqn() if optimizer is None else optimizer, params)
+    optimizer, bounds, l1 = methods.without_constraints(optimizer, bounds, l1)
+    solver = solver_for(optimizer, params)
+    constraints = constraint_arguments.define(params, bounds, l1)
     if state is not None:
         solver.check_state(state)
     if batch_size is None:
@@ -116,7 +121,7 @@ def minimize(
     )
     problem = objective.define(loss, params, rows, options.check_key(key), sizes)
     task = Task(
-        problem,
+        dataclasses.replace(problem, constraints=constraints),
         Goal(_as_float(max_passes), None if tol is None else _as_float(tol)),
         solver,
         _history_size(max_passes if checkpoint is None else np.inf),

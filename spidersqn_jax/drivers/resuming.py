@@ -102,6 +102,9 @@ def open_fit(
         "the starting state": _digest(jax.tree.map(jnp.asarray, state)),
     }
 
+    if limits := objective.constraints:
+        facts |= {"bounds": _digest((limits.lower, limits.upper)), "l1": _digest(limits.l1)}
+
     def format_1() -> Facts:
         spread = np.linspace(0, rows.per_shard - 1, FORMAT_1_ROWS).astype(np.uint32)
         take = program(

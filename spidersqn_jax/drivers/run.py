@@ -11,7 +11,10 @@ from spidersqn_jax.drivers.problem.objective import Objective
 from spidersqn_jax.drivers.solver import Solver
 from spidersqn_jax.drivers.stopping import Checked, Errand, Goal
 from spidersqn_jax.drivers.survey.schedule import Survey
+from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.auto import region
+from spidersqn_jax.transforms.auto.active_set import Face
 
 
 @jax.tree_util.register_dataclass
@@ -57,6 +60,7 @@ class Position(NamedTuple):
     steps: jax.Array
     batches: jax.Array  # evaluations of the loss on a batch
     step_cost: jax.Array  # the most that one step has made
+    face: Face | None = None  # under constraints, if curvature is measured as a matrix
 
 
 class Evaluation(NamedTuple):
@@ -65,6 +69,12 @@ class Evaluation(NamedTuple):
     value: jax.Array
     grad: optax.Updates
     unchecked: jax.Array  # whether they are those of the params, and await their check
+    subgradient: optax.Updates | None = None  # under constraints, `region.least_slope`
+
+    @property
+    def slope(self) -> optax.Updates:
+        """What is zero at the minimum."""
+        return self.grad if self.subgradient is None else self.subgradient
 
 
 class Run(NamedTuple):
@@ -90,8 +100,25 @@ def with_state(run: Run, state: optax.OptState | None) -> Run:
     return run._replace(position=run.position._replace(state=state))
 
 
-def start_value(run: Run) -> jax.Array:
-    return jnp.where(run.checks == 0, run.evaluation.value, run.history[0, 1])
+def checked(task: Task, params: optax.Params, value: jax.Array, grad: optax.Updates) -> Checked:
+    """A point where the loss has this value and gradient."""
+    constraints = task.objective.constraints
+    least = corners.subgradient(constraints, params, grad)
+    return Checked(params, corners.penalised(constraints, params, value), vectors.norm(least))
+
+
+def with_subgradient(task: Task, run: Run) -> Run:
+    """After a new evaluation, or a new measurement."""
+    if (constraints := task.objective.constraints) is None:
+        return run
+    axes = run.survey.measured.curvature if run.survey else None
+    slope = region.least_slope(constraints, axes, run.position.params, run.evaluation.grad)
+    return run._replace(evaluation=run.evaluation._replace(subgradient=slope))
+
+
+def start_value(task: Task, run: Run) -> jax.Array:
+    first = corners.penalised(task.objective.constraints, run.position.params, run.evaluation.value)
+    return jnp.where(run.checks == 0, first, run.history[0, 1])
 
 
 def affordable(task: Task, run: Run, at: Position) -> jax.Array:

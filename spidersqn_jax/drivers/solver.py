@@ -12,12 +12,15 @@ import optax
 from spidersqn_jax.data import samplers
 from spidersqn_jax.data.rows import Rows
 from spidersqn_jax.transforms import vectors
-from spidersqn_jax.transforms.auto import refresh_rule, safeguard
+from spidersqn_jax.transforms.auto import optimizer, refresh_rule, safeguard
+from spidersqn_jax.transforms.auto.active_set import Face
 from spidersqn_jax.transforms.auto.online import OnlineAutoState
 from spidersqn_jax.transforms.auto.optimizer import AutoState
+from spidersqn_jax.transforms.auto.refresh import Setting
 from spidersqn_jax.transforms.auto.safeguard import SafeguardState
+from spidersqn_jax.transforms.constraints import Constraints, subgradient
 from spidersqn_jax.transforms.estimators import EstimatorState
-from spidersqn_jax.transforms.gradients import ValueFn
+from spidersqn_jax.transforms.gradients import Cue, ValueFn
 from spidersqn_jax.transforms.inspection import eval_params, find
 from spidersqn_jax.transforms.online import OnlineSpiderState
 from spidersqn_jax.transforms.sdlbfgs import SdLBFGSState
@@ -128,18 +131,28 @@ class Solver:
         updates, new = update(grads, state, params, **extra)
         return updates, vectors.cast_like(new, state)
 
+    def constrained_update(
+        self, params: optax.Params, state: AutoState, value_fn: ValueFn, cue: Cue, setting: Setting
+    ) -> tuple[optax.Updates, AutoState, Face | None]:
+        """Likewise under constraints, which only `auto_spider_sqn` is given, and the next face."""
+        updates, new, face = optimizer.update(cue.grad, state, params, setting, value_fn, None, cue)
+        return updates, vectors.cast_like(new, state), face
+
     def evaluations(self, state: optax.OptState) -> jax.Array:
         """How often the last step called `value_fn`."""
         counts = [part.evaluations for part in find(state, _OURS)]
         counts += [part.info.num_linesearch_steps for part in find(state, _LINE_SEARCHES)]
         return jnp.int32(sum(counts) + len(find(state, OnlineAutoState)))  # one call every time
 
-    def check_due(self, state: optax.OptState, tol: chex.Numeric | None) -> jax.Array | None:
+    def check_due(
+        self, state: optax.OptState, tol: chex.Numeric | None, constraints: Constraints | None
+    ) -> jax.Array | None:
         """Whether the next step wants the full gradient. None if no step ever does."""
         estimators = find(state, EstimatorState)
         flags = [part.refresh_due for part in estimators]
         if self.judges_points and tol is not None:  # the paper's methods keep their period
-            flags += [vectors.norm([part.estimate for part in estimators]) < EARLY_CHECK * tol]
+            slopes = [subgradient(constraints, part.point, part.estimate) for part in estimators]
+            flags += [vectors.norm(slopes) < EARLY_CHECK * tol]
         return jnp.array(flags).any() if flags else None
 
     def verdict(self, state: optax.OptState) -> Verdict:

@@ -6,10 +6,20 @@ import jax.numpy as jnp
 import optax
 
 from spidersqn_jax.drivers.results import Status
-from spidersqn_jax.drivers.run import Run, Task, affordable, passes, seed, start_value, with_state
+from spidersqn_jax.drivers.run import (
+    Run,
+    Task,
+    affordable,
+    passes,
+    seed,
+    start_value,
+    with_state,
+    with_subgradient,
+)
 from spidersqn_jax.drivers.stopping import RUNNING, Checked, Errand
 from spidersqn_jax.drivers.survey import measurement, minimum, schedule, searches
 from spidersqn_jax.drivers.survey.minimum import Distance
+from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto.safeguard import DOUBTFUL_ROUNDINGS, Cause
 
@@ -23,7 +33,7 @@ FAR_SHARE, LEAST_STRIDE = 0.3, 3
 def consider_measuring(task: Task, run: Run, at: Checked) -> Run:
     """Ask to measure at a new point if that will pay for itself, or if the verdict needs it."""
     assert run.survey is not None
-    objective, tol, best, grad = task.objective, task.goal.tol, run.best, run.evaluation.grad
+    objective, tol, best, grad = task.objective, task.goal.tol, run.best, run.evaluation.slope
     rounding = DOUBTFUL_ROUNDINGS * jnp.finfo(at.value.dtype).eps * jnp.abs(at.value)
     lower = jnp.isfinite(at.value + at.grad_norm) & (at.value <= best.value + rounding)
     survey, now = (
@@ -34,7 +44,7 @@ def consider_measuring(task: Task, run: Run, at: Checked) -> Run:
         wanted = schedule.pays(survey, objective, now, best.grad_norm, at.grad_norm, tol)
     else:
         gap = schedule.gap(survey.measured, grad)
-        far = minimum.distance(survey, objective, gap, at, start_value(run) - at.value)
+        far = minimum.distance(survey, objective, gap, at, start_value(task, run) - at.value)
         by_gap = jnp.sqrt(jnp.stack([survey.gap, gap, far.target]))
         by_norm = jnp.stack([best.grad_norm, at.grad_norm, jnp.zeros_like(gap)])
         wanted = schedule.pays(survey, objective, now, *jnp.where(survey.known, by_gap, by_norm))
@@ -51,14 +61,14 @@ def measure(task: Task, run: Run) -> Run:
     objective, at, grad = task.objective, run.position, run.evaluation.grad
     steers, now = task.solver.takes_curvature and objective.form.dense, passes(task, run, at)
     survey = schedule.renew(run.survey, objective, at.params, grad, now, _budget(task), steers)
-    return run._replace(survey=survey, status=jnp.int32(RUNNING))
+    return with_subgradient(task, run._replace(survey=survey, status=jnp.int32(RUNNING)))
 
 
 def conclude(task: Task, run: Run, at: Checked) -> Run:
     """After the check of `at`: the verdict of `tol=None`, and a request for any stall's cause."""
     assert run.survey is not None
     here = (run.best.value == at.value) & (run.best.grad_norm == at.grad_norm)
-    grad = optax.tree.where(here, run.evaluation.grad, run.survey.grad)
+    grad = optax.tree.where(here, run.evaluation.slope, run.survey.grad)
     survey = schedule.end_check(run.survey, task.objective, grad)
     run = run._replace(survey=survey)
     if task.goal.tol is None:
@@ -100,11 +110,13 @@ def leap(task: Task, run: Run) -> Run:
     position, objective = run.position, task.objective
     origin, step, size = run.best.params, run.survey.measured.step, objective.form.batch_size
     batch = task.solver.sampler(objective.rows, seed(task), position.cursor, size)[0]
-    value_fn = objective.on_batch(origin, batch, ~position.steps)
-    stride, count = searches.best_stride(value_fn, origin, step)
+    loss, constraints = objective.on_batch(origin, batch, ~position.steps), objective.constraints
+    along = lambda stride: corners.project(constraints, searches.along(origin, stride, step))
+    value_fn = lambda at: corners.penalised(constraints, at, vectors.scalar(loss(at), at))
+    stride, count = searches.best_stride(lambda stride: value_fn(along(stride)), origin)
     position = position._replace(batches=position.batches + count)
     run = run._replace(position=position, status=jnp.int32(RUNNING))
-    return _move(run, stride >= LEAST_STRIDE, searches.along(origin, stride, step))
+    return _move(run, stride >= LEAST_STRIDE, along(stride))
 
 
 def settle_doubt(task: Task, run: Run) -> Run:
@@ -113,7 +125,9 @@ def settle_doubt(task: Task, run: Run) -> Run:
     survey, best, objective = run.survey, run.best, task.objective
     budget = task.goal.max_passes - passes(task, run, run.position)
     allowed = _distance(task, run).allowed
-    found = searches.look_around(objective, best, survey.grad, survey.measured, budget, allowed)
+    found = searches.look_around(
+        objective, best, run.evaluation.grad, survey.grad, survey.measured, budget, allowed
+    )
     # The curvature of a saddle says nothing of how far to step once the run is off it.
     blank = survey._replace(measured=measurement.nothing(objective, best.params))
     last = jnp.minimum(run.checks, task.history_size) - 1
@@ -134,7 +148,7 @@ def _verdict(task: Task, run: Run, here: jax.Array) -> jax.Array:
     """The status for `tol=None`. The best point is `here` if it was the last to be checked."""
     assert run.survey is not None
     survey, far, form = run.survey, _distance(task, run), task.objective.form
-    measured, fallen = survey.measured, run.best.value < start_value(run)
+    measured, fallen = survey.measured, run.best.value < start_value(task, run)
     small = run.status == Status.CONVERGED  # by the gradient's norm alone
     status = jnp.where(small, _going_on(task, run), run.status)
     trusted = survey.settled | (here & (measured.curvature.age == 0))
@@ -159,7 +173,7 @@ def _is_done(task: Task, far: Distance, small: jax.Array, stuck: jax.Array) -> j
 def _distance(task: Task, run: Run) -> Distance:
     """Of the best point."""
     assert run.survey is not None
-    fall = start_value(run) - run.best.value
+    fall = start_value(task, run) - run.best.value
     return minimum.distance(run.survey, task.objective, run.survey.gap, run.best, fall)
 
 

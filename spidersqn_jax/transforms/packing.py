@@ -12,6 +12,7 @@ import optax
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from spidersqn_jax.transforms.constraints import as_vectors
 from spidersqn_jax.transforms.gradients import is_masked
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -46,6 +47,8 @@ def for_small_leaves(
         for name in ("value_fn", "full_value_fn"):
             if (fn := extra.get(name)) is not None:
                 extra[name] = lambda point, fn=fn: fn(unpack(point))
+        if (constraints := extra.get("constraints")) is not None:
+            extra["constraints"] = as_vectors(constraints, params)
         step = lambda pair: update_fn(pair[0], pair[1], vector, **extra)
         return run_packed(step, params, (updates, state))
 

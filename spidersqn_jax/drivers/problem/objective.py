@@ -19,6 +19,7 @@ from spidersqn_jax.drivers.problem.form import Form
 from spidersqn_jax.drivers.problem.graph import Values
 from spidersqn_jax.drivers.problem.loss import Loss
 from spidersqn_jax.transforms import arguments, gradients, vectors
+from spidersqn_jax.transforms.constraints import Constraints, penalised
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
@@ -56,6 +57,7 @@ class Objective:
         default=None, metadata={"static": True}
     )
     takes_key: bool = dataclasses.field(default=False, metadata={"static": True})
+    constraints: Constraints | None = None  # values and gradients here leave out their penalty
 
     @property
     def setup_passes(self) -> int:
@@ -155,7 +157,7 @@ class Objective:
         size = form.cross_size(self.rows, self.form.chunk_size)
         evaluate = lambda fn: vectors.scalar(fn(params), params)
         other = self._mean(evaluate, vectors.scalar(0, params), size, strided=True)
-        whole = self.form.graph(self.rows.count)
+        other, whole = penalised(self.constraints, params, other), self.form.graph(self.rows.count)
         eps = max(jnp.finfo(x.dtype).eps for x in (value, whole.types[whole.outputs[0]]))
         return jnp.abs(other - value) <= CROSS_ROUNDINGS * eps * jnp.fmax(scale, jnp.abs(value))
 

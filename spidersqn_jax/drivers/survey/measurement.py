@@ -117,13 +117,16 @@ def _matrix(
     scales, rotation, roots, lost, rank = factors.axes(
         found.root, found.peaks, unseen, jnp.where(old.age < 0, 0, old_scales), share / count
     )
+    if objective.constraints:
+        # Held parameters can leave no way along a flat valley but one that follows a lost axis too.
+        roots = jnp.where(lost, roots.min(), roots)
     inverse = rotation / scales[:, None] / roots
     whitened = _product(last.directions, inverse)
     squares = jnp.square(whitened)
-    sloping = _product(last.slopes, whitened) ** 2 > SURE_SLOPE**2 * _product(
-        last.slopes**2, squares
-    )
-    lengths, bends = squares.sum(1), last.roots**2
+    lengths, bends, errors = squares.sum(1), last.roots**2, last.slopes
+    if objective.constraints:  # the slope that they hold back would leak into a lost axis
+        errors -= bends * _product(whitened, jnp.where(lost, 0, _product(errors, whitened)))
+    sloping = _product(errors, whitened) ** 2 > SURE_SLOPE**2 * _product(errors**2, squares)
     spread, usual = _spreads(last.slopes**2 * lengths)
     # Where the last sample shows too little of an axis's curvature, rare rows hold the rest.
     missing = jnp.maximum(0, 1 - _product(bends, squares)) ** 2 * (draws > 1)
@@ -147,7 +150,7 @@ def _diagonal(
     def bend(index: jax.Array) -> Tree:
         signs = samplers.signs(old.scales, seed[0] + index)
         step = optax.tree.div(signs, old.scales)
-        return samples.hessian_times(objective.apart_from_rows, params, step)
+        return samples.hessian_times(objective.apart_from_rows, params, step, objective.constraints)
 
     bends = lax.map(bend, jnp.arange(SIGN_PROBES, dtype=jnp.uint32))
     root = lambda x, c: jnp.sqrt(column_norms(x) / SIGN_PROBES**0.5) * jnp.sqrt(c)
@@ -155,6 +158,8 @@ def _diagonal(
     if objective.probe.count:
         sample = samples.draw(objective, params, seed, jnp.uint32(0))[0]
         scatter, weight = jax.tree.map(column_norms, sample.directions), sample.weight
+    if objective.constraints:  # no parameter leaves 0 unless its rows pull as hard as the penalty
+        scatter = jax.tree.map(jnp.maximum, scatter, objective.constraints.l1)
     of_rows = vectors.scale(jnp.sqrt(weight), scatter)
     diagonal = jax.tree.map(jnp.hypot, jax.tree.map(root, bends, old.scales), of_rows)
     fill = lambda x, g, c: jnp.where(x > 0, x, _unseen_root(g, c, weight, objective.rows.count))
@@ -174,7 +179,8 @@ def _diagonal(
 def _hessian(objective: Objective, params: Tree, old: Curvature) -> jax.Array:
     """Of the part of the loss that the samples do not show."""
     scales, unravel = ravel_pytree(old.scales)
-    product = lambda x: samples.hessian_times(objective.apart_from_rows, params, unravel(x))
+    rest, constraints = objective.apart_from_rows, objective.constraints
+    product = lambda x: samples.hessian_times(rest, params, unravel(x), constraints)
     column, steps = lambda x: ravel_pytree(product(x))[0], jnp.eye(len(scales), dtype=scales.dtype)
     return jax.vmap(column)(steps) if objective.probe.count else lax.map(column, steps)
 

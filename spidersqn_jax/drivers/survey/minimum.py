@@ -14,6 +14,7 @@ import optax
 from spidersqn_jax.drivers.problem.objective import Objective
 from spidersqn_jax.drivers.stopping import Checked
 from spidersqn_jax.drivers.survey.schedule import Survey
+from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto import curvature
 
@@ -81,7 +82,11 @@ def distance(
     blur = eps * jnp.abs(at.value) + jnp.sqrt(noise) * jnp.sqrt(rounding) + rounding
     # Rank says nothing if the sample may miss rows, or if an exact fit has left them no gradient.
     complete = (survey.draws == objective.probe.most_draws) & (objective.probe.size <= 1)
-    faded = (measured.rank[0] < survey.rank) & complete & (objective.form.has_scores | ~exact)
+    rank = measured.rank[0]
+    if objective.constraints:  # a held parameter needs no curvature
+        free = jax.tree.leaves(corners.free(objective.constraints, point))
+        rank += sum((~x).sum(dtype=rank.dtype) for x in free)
+    faded = (rank < survey.rank) & complete & (objective.form.has_scores | ~exact)
     died_away = jnp.where(faded, 0, path) + gap < VANISHED * fall
     return Distance(
         target=target,

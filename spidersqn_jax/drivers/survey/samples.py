@@ -18,6 +18,7 @@ from spidersqn_jax.data import samplers
 from spidersqn_jax.data.rows import Batch, for_each_row
 from spidersqn_jax.drivers.problem.objective import Objective
 from spidersqn_jax.transforms import gradients, vectors
+from spidersqn_jax.transforms.constraints import Constraints, project
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -65,7 +66,9 @@ def draw(
     return Sample(directions, slopes, roots, weight, (seconds >= 0).all()), cursor
 
 
-def hessian_times(fn: ValueFn, params: Tree, step: Tree) -> Tree:
+def hessian_times(
+    fn: ValueFn, params: Tree, step: Tree, constraints: Constraints | None = None
+) -> Tree:
     """In reverse mode, which goes through a `custom_vjp`, or failing that by a difference."""
     point, gradient = vectors.widen(params), lambda at: _gradient(fn, at, params)
     try:
@@ -73,8 +76,11 @@ def hessian_times(fn: ValueFn, params: Tree, step: Tree) -> Tree:
     except (TypeError, ValueError, NotImplementedError):
         reach = jnp.maximum(1, vectors.ratio(vectors.norm(point), vectors.norm(step)))
         length = reach * jnp.finfo(reach.dtype).eps ** 0.5
-        change = optax.tree.sub(gradient(vectors.add_scaled(point, length, step)), gradient(point))
-        return vectors.scale(1 / length, change)
+        wanted = vectors.add_scaled(point, length, step)
+        # What the bounds cut off the step is taken backwards from the point instead.
+        ahead = project(constraints, wanted)
+        behind = project(constraints, optax.tree.add(point, optax.tree.sub(ahead, wanted)))
+        return vectors.scale(1 / length, optax.tree.sub(gradient(ahead), gradient(behind)))
 
 
 def column_norms(rows: jax.Array) -> jax.Array:
@@ -116,7 +122,7 @@ def _along_gradients(
         slope = vectors.norm(descale(grad))
         direction = vectors.scale(vectors.ratio(1, slope), grad)
         step = descale(descale(direction))
-        change = hessian_times(objective.on_group(row, index), params, step)
+        change = hessian_times(objective.on_group(row, index), params, step, objective.constraints)
         return direction, slope, vectors.dot(step, change)
 
     return values, *for_each_row(derive, batch, indices, grads)
@@ -135,7 +141,7 @@ def _of_groups(objective: Objective, params: Tree, seed: jax.Array, cursor: jax.
 
     def second(index: jax.Array) -> jax.Array:
         step = samplers.signs(vectors.widen(params), seed[0] + index)
-        return vectors.dot(step, hessian_times(loss(index), params, step))
+        return vectors.dot(step, hessian_times(loss(index), params, step, objective.constraints))
 
     seconds = lax.map(second, indices)
     bend = jnp.where(jnp.isfinite(seconds), jnp.abs(seconds), 0).mean()

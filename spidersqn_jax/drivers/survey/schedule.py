@@ -12,7 +12,8 @@ from spidersqn_jax.drivers.problem.objective import Objective
 from spidersqn_jax.drivers.survey import measurement
 from spidersqn_jax.drivers.survey.measurement import Measurement
 from spidersqn_jax.transforms import vectors
-from spidersqn_jax.transforms.auto import curvature
+from spidersqn_jax.transforms.auto import curvature, region
+from spidersqn_jax.transforms.constraints import subgradient
 
 # A run spends this many times a measurement's cost before the next, but waits no more passes than
 # the second number for the first, twice that for the next, and so on. The wait for a measurement
@@ -132,14 +133,15 @@ def renew(
     steers: bool,
 ) -> Survey:
     """Measure at `params`, after `now` passes of the `budget`. It `steers` if steps rest on it."""
-    old = survey.measured
+    old, least = survey.measured, subgradient(objective.constraints, params, grad)
     price = lambda survey: measurement.passes(objective, params, survey.draws)
     clock = lambda new: now + (new.spent - survey.spent)
 
     def attempt(carry: tuple[Survey, jax.Array]) -> tuple[Survey, jax.Array]:
         last = carry[0]
         new = measurement.measure(objective, params, grad, old.curvature, last.turns, last.draws)
-        left, near = gap(new, grad), _near(new, objective)
+        slope = region.least_slope(objective.constraints, new.curvature, params, grad)
+        left, near = gap(new, slope), _near(new, objective)
         usable = jnp.isfinite(left + new.spread)
         last = last._replace(
             measured=optax.tree.where(usable, new, old),
@@ -147,7 +149,7 @@ def renew(
             spent=last.spent + price(last),
         )
         # No gradient exceeds the rows' spread, so rows are missing. Near the end, none may be.
-        unseen = jax.tree.map(lambda x, g: ((x == 0) & (g != 0)).any(), new.diagonal, grad)
+        unseen = jax.tree.map(lambda x, g: ((x == 0) & (g != 0)).any(), new.diagonal, least)
         gappy = jnp.array(jax.tree.leaves(unseen)).any() | (new.rank[0] < last.rank)
         wider = _widen(last, objective, (left > 2 * new.spread) | (gappy & (left <= 100 * near)))
         again = (wider.draws > last.draws) & (clock(last) + price(wider) <= budget)

@@ -13,9 +13,9 @@ from spidersqn_jax.drivers.problem.objective import Objective
 from spidersqn_jax.drivers.stopping import Checked
 from spidersqn_jax.drivers.survey import samples
 from spidersqn_jax.drivers.survey.measurement import Measurement
+from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms import vectors
-from spidersqn_jax.transforms.auto import curvature
-from spidersqn_jax.transforms.gradients import ValueFn
+from spidersqn_jax.transforms.auto import region
 from spidersqn_jax.transforms.vectors import Tree
 
 # A line search tries 2 Newton steps, then longer strides while they help, so many at most.
@@ -31,15 +31,17 @@ FALLS = (1e-2, 1e-4, 1e-6)
 NUDGE = 0.1
 
 
-def best_stride(value_fn: ValueFn, params: Tree, step: Tree) -> tuple[jax.Array, jax.Array]:
-    """The multiple of `step` at which `value_fn` stops falling, and the evaluations made.
+def best_stride(
+    value_fn: Callable[[jax.Array], jax.Array], params: Tree
+) -> tuple[jax.Array, jax.Array]:
+    """The number of Newton steps at which `value_fn` stops falling, and the evaluations made.
 
     Far up an exponential, as with a log link from a start at 0, each Newton step gains one unit.
     """
 
     def further(carry: Tree) -> Tree:
         best, lowest, stride, count, _ = carry
-        value = vectors.scalar(value_fn(along(params, stride, step)), params)
+        value = value_fn(stride)
         longer, falls = jnp.maximum(stride + 1, STRIDE_GROWTH * stride), value < lowest
         goes_on = falls & (count + 1 < MOST_STRIDES)
         return jnp.where(falls, stride, best), value, longer, count + 1, goes_on
@@ -63,21 +65,29 @@ def look_around(
     objective: Objective,
     at: Checked,
     grad: Tree,
+    slopes: Tree,
     measured: Measurement,
     budget: jax.Array,
     least_gap: jax.Array,
 ) -> Surroundings:
-    """Search for a way down, within a `budget` of passes. A gap under `least_gap` is none."""
+    """Search for a way down, within a `budget` of passes. A gap under `least_gap` is none.
+
+    `grad` is the loss's gradient, and `slopes` the objective's gradient or subgradient.
+    """
     params, axes, blank = at.params, measured.curvature, vectors.norm(measured.diagonal) == 0
-    unwhiten = lambda x: curvature.unwhiten(axes, x)
+    constraints, loose, movable = objective.constraints, None, None
+    if constraints is not None:
+        loose = corners.loose(constraints, params, grad)
+        movable = jax.tree.map(jnp.logical_or, corners.free(constraints, params), loose)
+    whiten, unwhiten = region.whitening(axes, movable)
 
     def product(x: Tree) -> tuple[Tree, Tree]:
         change = objective.mean_of(
-            lambda fn: samples.hessian_times(fn, params, unwhiten(x)), params
+            lambda fn: samples.hessian_times(fn, params, unwhiten(x), constraints), params
         )
-        return curvature.whiten(axes, change), change
+        return whiten(change), change
 
-    noise = samplers.noise(vectors.widen(params), jnp.uint32(0))
+    noise = corners.only(movable, samplers.noise(vectors.widen(params), jnp.uint32(0)))
     # A matrix has seen every valley, but a diagonal misses those of nearly collinear columns.
     flat = jnp.where(blank, 0, FLAT if objective.form.dense else FLAT**2)
     direction, change, bend, products = _least_bend(
@@ -85,20 +95,25 @@ def look_around(
     )
     way = vectors.scale(vectors.ratio(1, vectors.norm(direction)), unwhiten(direction))
     way = jax.tree.map(lambda x, c: jnp.where(c == 0, 0, x), way, change)  # a frozen leaf stays
-    slope, size = vectors.dot(grad, way), jnp.where(at.value == 0, 1, jnp.abs(at.value))
+    slope, size = vectors.dot(slopes, way), jnp.where(at.value == 0, 1, jnp.abs(at.value))
     newton = -vectors.ratio(slope, jnp.maximum(bend, flat))
     saddle = bend < -jnp.where(blank, 0, FLAT)
     valley = (-slope * newton > least_gap) & (not objective.form.dense)
     lengths = jnp.sqrt(vectors.ratio(2 * size * jnp.array(FALLS, size.dtype), -bend))
-    lengths = jnp.where(saddle, jnp.copysign(lengths, -slope), jnp.where(valley, newton, NUDGE))
+    inwards = 0 if loose is None else vectors.dot(loose, way)
+    heading = jnp.where(inwards != 0, inwards, -slope)
+    lengths = jnp.where(saddle, jnp.copysign(lengths, heading), jnp.where(valley, newton, NUDGE))
     idle = jax.tree.map(lambda x: (x == 0).astype(x.dtype), measured.diagonal)
+    idle = corners.only(movable, idle)
     step = optax.tree.where(saddle | valley, way, optax.tree.mul(idle, noise))
     trials = jnp.where(saddle, len(FALLS), valley | (optax.tree.sum(idle) > 0))
     bar = at.value - jnp.maximum(least_gap / 4, 4 * jnp.finfo(size.dtype).eps * jnp.abs(at.value))
 
     def attempt(found: Surroundings) -> Surroundings:
-        point = along(params, lengths[found.passes], step)
+        point = corners.project(constraints, along(params, lengths[found.passes], step))
         value, grad = objective.value_and_grad(point)
+        value = corners.penalised(constraints, point, value)
+        grad = corners.subgradient(constraints, point, grad)
         woke = (bend <= flat) & (vectors.norm(optax.tree.mul(idle, grad)) > 0)
         return Surroundings(
             (value < bar) & (saddle | valley), point, found.level | woke, found.passes + 1

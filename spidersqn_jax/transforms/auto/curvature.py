@@ -75,6 +75,13 @@ def unwhiten(curvature: Curvature | None, x: Tree) -> Tree:
     return x if curvature is None else from_axes(curvature, optax.tree.div(x, curvature.roots))
 
 
+def root(curvature: Curvature, roots: Tree) -> jax.Array:
+    """S V^T C, for these `roots` as S."""
+    assert curvature.rotation is not None
+    left, right = (ravel_pytree(x)[0] for x in (roots, curvature.scales))
+    return left[:, None] * curvature.rotation.T * right[None]
+
+
 def first_radius(curvature: Curvature, point: Tree, grad: Tree) -> jax.Array:
     """Room for Newton's step, but not to go much further than a start that is a guess is from 0."""
     slope = slopes(curvature, grad)

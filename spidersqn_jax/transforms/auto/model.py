@@ -1,5 +1,6 @@
 """The local model of the loss, and what one batch teaches it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -47,6 +48,7 @@ def observe(
     s: Tree,
     y: Tree,
     axes: Curvature | None = None,
+    on_face: Callable[[Tree, Tree], Tree] | None = None,
 ) -> tuple[Tree, Model]:
     """The new estimate and model, after a step `s` changed the batch gradient by `y` to `grads`.
 
@@ -56,13 +58,17 @@ def observe(
     estimate = optax.tree.add(estimate, y)
     deviation = optax.tree.sub(grads, estimate)
     scatter = slopes(axes, deviation)
+    y = on_face(s, y) if on_face else y
     noise, yy, sy = vectors.dots(
         scaling.gradient_square(model.scaling, scatter),
         scaling.gradient_square(model.scaling, slopes(axes, y)),
         (s, y),
     )
-    variance = model.variance + ERROR_SHARE * yy
-    weight = vectors.ratio(variance, variance + noise)
+    variance, felt = model.variance + ERROR_SHARE * yy, noise
+    if on_face:  # held parameters add no noise to a step, but need a scale for when they are freed
+        rest = slopes(axes, on_face(vectors.zeros(s), deviation))
+        felt = vectors.dot(*scaling.gradient_square(model.scaling, rest))
+    weight = vectors.ratio(variance, variance + felt)
     yhy = memory.quadratic_form(pairs, y, lambda q: scaling.apply(model.scaling, q, axes))
     return vectors.add_scaled(estimate, weight, deviation), model._replace(
         scaling=scaling.observe_noise(model.scaling, scatter, noise),

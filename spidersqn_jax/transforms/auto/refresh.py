@@ -7,9 +7,18 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms import estimators, vectors
-from spidersqn_jax.transforms.auto import curvature, refresh_rule, safeguard, scaling, step_size
+from spidersqn_jax.transforms.auto import (
+    curvature,
+    refresh_rule,
+    region,
+    safeguard,
+    scaling,
+    step_size,
+)
 from spidersqn_jax.transforms.auto.curvature import Curvature
+from spidersqn_jax.transforms.auto.region import Region
 from spidersqn_jax.transforms.auto.safeguard import SafeguardState
 from spidersqn_jax.transforms.auto.scaling import ScalingState
 from spidersqn_jax.transforms.vectors import Tree
@@ -28,6 +37,7 @@ class Setting(NamedTuple):
 
     batch_fraction: ArrayLike
     axes: Curvature | None
+    region: Region | None = None
 
     @property
     def matrix(self) -> Curvature | None:
@@ -48,6 +58,7 @@ class _Epoch(NamedTuple):
 
     sampled: jax.Array
     misleading: jax.Array  # there was none, or its batches went where the loss explodes
+    slope: Tree  # at the new anchor: the gradient, or under constraints a subgradient
     s: Tree  # from the old anchor to the checked point
     y: Tree
     has_pair: jax.Array  # whether the two are worth keeping
@@ -63,19 +74,31 @@ def begin_epoch(
     old_rule, matrix = state.refresh_rule, setting.matrix
     steps = jnp.maximum(1, refresh_rule.batches(old_rule, setting.batch_fraction))
     passes = refresh_rule.passes(old_rule)
-    guard = safeguard.judge(state.safeguard, z, value, grad, steps, passes, setting.axes)
-    epoch = _review(state, guard, z, value, grad, setting)
+    if setting.region is None:
+        guard = safeguard.judge(state.safeguard, z, value, grad, steps, passes, setting.axes)
+        slopes = state.safeguard.anchor_grad, guard.anchor_grad
+    else:
+        limits, old = setting.region.constraints, state.safeguard
+        value = corners.penalised(limits, z, value)
+        here, before = setting.region.slopes or (
+            corners.subgradient(limits, *at) for at in ((z, grad), (old.anchor, old.anchor_grad))
+        )
+        guard = safeguard.judge(old, z, value, grad, steps, passes, setting.axes, limits, here)
+        slopes = before, optax.tree.where(guard.accepted, here, before)
+    epoch = _review(state, guard, z, value, grad, slopes, setting)
     rule = refresh_rule.next_epoch(old_rule, epoch.gain, epoch.cosine)
     batches = refresh_rule.batches(rule, setting.batch_fraction)
-    initial = _learnt_matrix(state.model.scaling, guard, batches, epoch.misleading, setting.axes)
+    initial = _learnt_matrix(state.model.scaling, guard, batches, epoch, setting.axes)
     outdated = epoch.misleading | _measurement_outdates_pairs(matrix, batches)
     if matrix is not None:
         anew = epoch.misleading | (rule.exact != old_rule.exact)
-        guard, measured = _measured_matrix(state.model.scaling, guard, batches, anew, setting)
+        guard, measured = _measured_matrix(
+            state.model.scaling, guard, epoch.slope, batches, anew, setting
+        )
         initial = optax.tree.where(matrix.age >= 0, measured, initial)
     learnt = state.model._replace(
         scaling=initial,
-        step_size=_tune_step_size(state, guard, epoch, grad, outdated, setting.axes),
+        step_size=_tune_step_size(state, guard, epoch, z, grad, outdated, setting),
         variance=jnp.zeros_like(value),
         s=epoch.s,
         y=epoch.y,
@@ -94,23 +117,27 @@ def _review(
     z: Tree,
     value: jax.Array,
     grad: Tree,
+    slopes: tuple[Tree, Tree],
     setting: Setting,
 ) -> _Epoch:
+    """The `slopes` are those at the old anchor and at the new."""
     old, axes = state.safeguard, setting.axes
     first, sampled = jnp.isinf(old.start_value), state.refresh_rule.position > 0
     exploded = ~(value - guard.anchor_value <= jnp.abs(guard.anchor_value))
     s, y = optax.tree.sub((z, grad), (old.anchor, old.anchor_grad))
+    y = region.on_face(setting.region, z, s, y)
     pair = curvature.to_axes(axes, s), curvature.slopes(axes, y)
     sy, s_size, y_size = scaling.pair_products(state.model.scaling, *pair)
     sizes = s_size * y_size
     moved = guard.accepted & (sizes > 0)
     before, after = old.anchor_norm, guard.anchor_norm
     if setting.matrix is not None:
-        before, after = (vectors.norm(curvature.whiten(axes, g.anchor_grad)) for g in (old, guard))
+        before, after = (vectors.norm(curvature.whiten(axes, slope)) for slope in slopes)
     s, y = optax.tree.where(exploded, vectors.zeros((s, y)), (s, y))
     return _Epoch(
         sampled=sampled,
         misleading=first | (exploded & sampled),
+        slope=slopes[1],
         s=s,
         y=y,
         has_pair=~first & ~exploded & (guard.accepted | ~sampled) & (sizes > 0),
@@ -124,27 +151,32 @@ def _learnt_matrix(
     old: ScalingState,
     guard: SafeguardState,
     batches: jax.Array,
-    blank: jax.Array,
+    epoch: _Epoch,
     axes: Curvature | None,
 ) -> ScalingState:
     """The diagonal that the batches and pairs suggest. With none, a step goes as far as it may."""
-    slope = vectors.norm(curvature.slopes(axes, guard.anchor_grad))
+    slope = vectors.norm(curvature.slopes(axes, epoch.slope))
     reach = vectors.ratio(guard.radius / jnp.maximum(1, batches), slope, 1)
     fresh = scaling.start(guard.anchor)._replace(scalar=reach)
-    return optax.tree.where(blank, fresh, scaling.rebuild(old))
+    return optax.tree.where(epoch.misleading, fresh, scaling.rebuild(old))
 
 
 def _measured_matrix(
-    old: ScalingState, guard: SafeguardState, batches: jax.Array, anew: jax.Array, setting: Setting
+    old: ScalingState,
+    guard: SafeguardState,
+    slope: Tree,
+    batches: jax.Array,
+    anew: jax.Array,
+    setting: Setting,
 ) -> tuple[SafeguardState, ScalingState]:
     """The inverse of the curvature, damped to fit the radius, which a first measurement sets."""
     axes = setting.matrix
     assert axes is not None
     room = jnp.where(batches > 0, SAMPLED_ROOM, 1)
     noise = jnp.where(batches > 0, JITTER_WEIGHT / setting.batch_fraction, 0)
-    first = room * curvature.first_radius(axes, guard.anchor, guard.anchor_grad)
+    first = room * curvature.first_radius(axes, guard.anchor, slope)
     radius = jnp.where(axes.first & (axes.age == 0), first, guard.radius)
-    inverse, damped = curvature.damped_inverse(axes, guard.anchor_grad, radius / room, noise)
+    inverse, damped = curvature.damped_inverse(axes, slope, radius / room, noise)
     # A radius that damps the steps binds them, and grows if they succeed.
     guard = guard._replace(radius=radius, clipped=(damped & (axes.age >= 0)).astype(radius.dtype))
     scalar = jnp.where(anew | (axes.age == 0), 1, old.scalar)
@@ -160,14 +192,16 @@ def _tune_step_size(
     state: "AutoState",
     guard: SafeguardState,
     epoch: _Epoch,
+    z: Tree,
     grad: Tree,
     outdated: jax.Array,
-    axes: Curvature | None,
+    setting: Setting,
 ) -> step_size.StepSizeState:
     """Bolder if the epoch left more gradient than error, and more careful if it was rejected."""
-    v, old = state.estimator.estimate, state.model.step_size
+    v, old, axes = state.estimator.estimate, state.model.step_size, setting.axes
     square = lambda x: scaling.gradient_square(state.model.scaling, curvature.slopes(axes, x))
-    left, error = vectors.dots(square(v), square(optax.tree.sub(grad, v)))
+    missed = region.on_face(setting.region, z, vectors.zeros(z), optax.tree.sub(grad, v))
+    left, error = vectors.dots(square(region.slope(setting.region, z, v)), square(missed))
     free = epoch.sampled & epoch.moved & (state.safeguard.clipped <= safeguard.CLIPPED_SHARE)
     tuned = optax.tree.where(free, step_size.adapt(old, left, error), old)
     tuned = optax.tree.where(epoch.sampled & ~guard.accepted, step_size.back_off(tuned), tuned)

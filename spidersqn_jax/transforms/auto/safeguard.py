@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto import curvature
 from spidersqn_jax.transforms.auto.curvature import Curvature
+from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
 
 # The first epoch's path, and each of its steps, may be this long, times max(1, |start|). Without
@@ -81,13 +83,21 @@ def judge(
     steps: jax.Array,
     passes: jax.Array,
     axes: Curvature | None = None,
+    constraints: Constraints | None = None,
+    subgradient: Tree = None,
 ) -> SafeguardState:
-    """Accept or reject `point`, reached by an epoch of so many `steps` and `passes`."""
-    move = optax.tree.sub(point, state.anchor)
-    sized = curvature.scaled(axes, move), grad, curvature.whiten(axes, grad), point
+    """Accept or reject `point`, reached by an epoch of so many `steps` and `passes`.
+
+    With `constraints`, `value` includes their penalty, and a `subgradient` measures progress.
+    """
+    move, least = optax.tree.sub(point, state.anchor), corners.subgradient(constraints, point, grad)
+    whitened = curvature.whiten(axes, grad if constraints is None else subgradient)
+    sized = curvature.scaled(axes, move), least, whitened, point
     slope, *squares = vectors.dots(
         (move, optax.tree.add(grad, state.anchor_grad)), *((x, x) for x in sized)
     )
+    if constraints is not None:
+        slope += 2 * corners.penalty_change(constraints, state.anchor, point)
     distance, grad_norm, steepness, size = map(jnp.sqrt, squares)
     finite = jnp.isfinite(value) & jnp.isfinite(grad_norm)
     first = jnp.isinf(state.start_value)

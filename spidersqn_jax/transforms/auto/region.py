@@ -1,0 +1,133 @@
+"""What bounds and an L1 penalty change in a step of `auto_spider_sqn`.
+
+The rest of the optimizer sees the smooth problem on the current face: a subgradient for the
+gradient, and pairs that say nothing of the held parameters. Its step is then brought back to the
+feasible pieces in the metric that the two-loop recursion starts from.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+
+from spidersqn_jax.transforms import constraints as corners
+from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.auto import active_set, curvature
+from spidersqn_jax.transforms.auto.active_set import Face
+from spidersqn_jax.transforms.auto.curvature import Curvature
+from spidersqn_jax.transforms.constraints import Constraints
+from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.vectors import Tree
+
+
+class Region(NamedTuple):
+    """The constraints. Only a driver can hold the rest, which needs a measured matrix."""
+
+    constraints: Constraints
+    face: Face | None = None
+    slopes: tuple[Tree, Tree] | None = None  # `least_slope` at a checked point and at the anchor
+
+
+class Move(NamedTuple):
+    """A quasi-Newton step that takes no notice of the corners."""
+
+    slope: Tree  # that it goes down
+    rate: jax.Array  # with no pairs, `wish` is this multiple of the step in the face's metric
+    wish: Tree
+    step: Tree  # as much of that as the safeguard allows
+
+
+def least_slope(
+    constraints: Constraints | None, axes: Curvature | None, point: Tree, grad: Tree
+) -> Tree:
+    """A subgradient g whose g.M^-1 g is small, and the least of any once the face is right."""
+    if constraints is None or axes is None or axes.rotation is None:
+        return corners.subgradient(constraints, point, grad)
+    unmeasured = active_set.unknown(point)
+    roots = lambda: _face_at(constraints, point, curvature.root(axes, axes.roots))
+    return slope(Region(constraints, run_if(axes.age >= 0, roots, unmeasured)), point, grad)
+
+
+def slope(region: Region | None, point: Tree, grad: Tree) -> Tree:
+    """The subgradient to step along."""
+    if region is None:
+        return grad
+    least = corners.subgradient(region.constraints, point, grad)
+    if (face := region.face) is None:
+        return least
+    vector, unravel = ravel_pytree(least)
+    near = run_if(face.known, lambda: active_set.restrict(face, vector), vector)
+    return corners.subgradient(region.constraints, point, grad, unravel(near))
+
+
+def on_face(region: Region | None, point: Tree, s: Tree, y: Tree) -> Tree:
+    """The change `y` in the gradient over a step `s` to `point`, as the free parameters see it."""
+    if region is None:
+        return y
+    moving = jax.tree.map(
+        lambda free, s: free | (s != 0), corners.free(region.constraints, point), s
+    )
+    plain = corners.only(moving, y)
+    if (face := region.face) is None:
+        return plain
+
+    def by_matrix() -> Tree:
+        change, unravel = ravel_pytree(y)
+        expected = active_set.times(face, ravel_pytree(s)[0])
+        return unravel(expected + active_set.restrict(face, change - expected))
+
+    return run_if(face.known, by_matrix, plain)
+
+
+def begin_epoch(region: Region, axes: Curvature | None, point: Tree, diagonal: Tree) -> Region:
+    """With the face of `point`, in the metric whose inverse has this `diagonal` along the axes."""
+    if region.face is None or axes is None:
+        return region
+    root = lambda: curvature.root(axes, jax.tree.map(jax.lax.rsqrt, diagonal))
+    old = region.face._replace(known=jnp.array(False))
+    new = run_if(axes.age >= 0, lambda: _face_at(region.constraints, point, root()), old)
+    return region._replace(face=new)
+
+
+def land(region: Region, point: Tree, grad: Tree, move: Move) -> tuple[Tree, Face | None]:
+    """Where a `move` from `point` ends, and on which face."""
+    constraints, face = region.constraints, region.face
+    piece = corners.piece(constraints, point, move.slope)
+    cut = corners.clip(optax.tree.add(point, move.step), *piece)
+    if face is None:
+        return cut, None
+    rate = move.rate * vectors.ratio(vectors.norm(move.step), vectors.norm(move.wish))
+
+    def by_matrix() -> tuple[Tree, Face]:
+        (x, unravel), flat = ravel_pytree(point), corners.as_vectors(constraints, point)
+        # The step already answers to the slope, so only the rest of the gradient acts again.
+        rest, step = (ravel_pytree(x)[0] for x in (optax.tree.sub(grad, move.slope), move.step))
+        scaled = flat._replace(l1=rate * flat.l1)
+        new, reached = active_set.proximal(face, scaled, x, rate * rest, step)
+        return unravel(new), reached
+
+    return run_if(face.known & (rate > 0), by_matrix, (cut, face))
+
+
+def whitening(
+    axes: Curvature | None, free: Tree | None
+) -> tuple[Callable[[Tree], Tree], Callable[[Tree], Tree]]:
+    """`curvature.whiten` and `unwhiten`, for the parameters that are `free`; by default all."""
+    if free is None or axes is None or axes.rotation is None:
+        whiten = lambda x: corners.only(free, curvature.whiten(axes, x))
+        return whiten, lambda x: corners.only(free, curvature.unwhiten(axes, x))
+    basis = active_set.basis(curvature.root(axes, axes.roots), ravel_pytree(free)[0])
+
+    def times(matrix: jax.Array, tree: Tree) -> Tree:
+        vector, unravel = ravel_pytree(tree)
+        return unravel(jnp.matmul(matrix, vector, precision="highest"))
+
+    return lambda x: times(basis.T, x), lambda x: times(basis, x)
+
+
+def _face_at(constraints: Constraints, point: Tree, root: jax.Array) -> Face:
+    vector = ravel_pytree(vectors.widen(point))[0]
+    return active_set.at(corners.as_vectors(constraints, point), vector, root)
