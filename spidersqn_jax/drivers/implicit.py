@@ -5,6 +5,7 @@ the inputs. The run itself is never differentiated, so nothing of its path is st
 at a bound or at the L1 penalty's zero stays there, and the equation is that of the others.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import chex
@@ -70,15 +71,19 @@ def _changes(task: Task, solution: Solution, moving: dict[int, jax.Array]) -> Tr
     leaves, structure = jax.tree.flatten(task.objective)
     objective, most = task.objective.with_totals(result.params), task.goal.max_passes
     point = _polish(objective, result.params, axes, most)
+    trust = jnp.where(result.status == Status.CONVERGED, 1, jnp.nan)
 
     def evaluate(moved: dict[int, jax.Array]) -> tuple[Tree, jax.Array, Tree]:
         changed = jax.tree.unflatten(structure, (moved.get(i, x) for i, x in enumerate(leaves)))
+        # Or else a failed run would give 0 for a bound that its last point does not touch.
+        changed = dataclasses.replace(
+            changed, constraints=vectors.scale(trust, changed.constraints)
+        )
         at = _on_bounds(changed.constraints, point, pressure)
         return at, *_on_face(changed.with_totals(at), at)
 
     pressure = objective.constraints and objective.value_and_grad(point)[1]
     held, value, grad = jax.jvp(evaluate, ({i: leaves[i] for i in moving},), (moving,))[1]
-    trust = jnp.where(result.status == Status.CONVERGED, 1, jnp.nan)
     # JAX transposes a solve only if every leaf depends on the changes, as the value does.
     pull = jax.tree.map(lambda x: (0 * value).astype(x.dtype) - trust.astype(x.dtype) * x, grad)
     step = _hessian_solve(objective, point, axes, most, pull)

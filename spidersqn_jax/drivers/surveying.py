@@ -167,6 +167,8 @@ def _is_done(task: Task, far: Distance, small: jax.Array, stuck: jax.Array) -> j
     """Whether to end, at a gradient whose norm may be `small`, or a gap that may be `stuck`."""
     if not task.solver.judges_points:  # slower methods keep their test where the units agree
         return (far.plain & far.reached) | (small & far.rough)
+    if task.objective.constraints:  # the gap also rests while the run looks for the right face
+        stuck &= far.blurred
     return far.plain & (far.reached | (far.close & stuck & task.objective.form.dense))
 
 

@@ -102,7 +102,7 @@ def loose(constraints: Constraints, point: Tree, grad: Tree) -> Tree:
     """The way in, 1 or -1, for a parameter at a bound that nothing holds it to; otherwise 0."""
 
     def way(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array, l1: jax.Array) -> Tree:
-        return jnp.where((g == 0) & (l1 == 0), (x < upper).astype(x.dtype) - (x > lower), 0)
+        return jnp.where((g == 0) & (l1 == 0), jnp.sign(upper - x) - jnp.sign(x - lower), 0)
 
     return jax.tree.map(way, vectors.widen(point), grad, *constraints)
 
@@ -123,17 +123,21 @@ def as_vectors(constraints: Constraints, params: Tree) -> Constraints:
 def update_to(constraints: Constraints, params: Tree, target: Tree) -> Tree:
     """The update that takes `params` to `target`, and that rounding takes beyond no bound.
 
-    If no update leads exactly to a bound, this one stops just short, and the next one can.
+    If no update leads exactly to a bound, this one stops just short, and a later one can.
     """
 
     def update(x: jax.Array, target: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-        numbers = jnp.finfo(x.dtype)
-        # XLA may keep more digits than a narrow dtype has, unless it is told.
-        rounded = lambda y: lax.reduce_precision(y, numbers.nexp, numbers.nmant)
-        step = rounded(rounded(target) - x)
-        new = rounded(x + step)
-        inwards = jnp.where(new < lower, 1, jnp.where(new > upper, -1, 0))
-        return rounded(step + inwards * jnp.abs(step) * float(numbers.eps)).astype(x.dtype)
+        numbers, wide = jnp.finfo(x.dtype), vectors.widen(x)
+
+        def rounded(y: jax.Array) -> jax.Array:
+            # XLA may skip a cast to a narrow dtype and back.
+            narrowed = y.astype(x.dtype).astype(wide.dtype)
+            return lax.reduce_precision(narrowed, jnp.finfo(wide.dtype).nexp, numbers.nmant)
+
+        step = rounded(rounded(target) - wide)
+        new, back = rounded(wide + step), float(numbers.eps) * jnp.abs(step)
+        step += jnp.where(new < lower, back, 0) - jnp.where(new > upper, back, 0)
+        return rounded(step).astype(x.dtype)
 
     point = jax.tree.map(jnp.asarray, params)
     return jax.tree.map(update, point, target, constraints.lower, constraints.upper)

@@ -40,6 +40,22 @@ def test_rows_stay_on_their_devices(place):
     assert result.passes < 1.5 * single.passes
 
 
+def test_constraints_on_sharded_rows_and_params(place):
+    options = {"bounds": (-0.5, None), "l1": np.linspace(0, 0.1, 8)}
+    single = sq.minimize(LOSS, START, DATA, **options)
+    assert (single.params == 0).any() and (single.params == -0.5).any()
+    spread = jax.jit(lambda data: sq.minimize(LOSS, START, data, **options))(place(DATA))
+    assert spread.status == sq.Status.CONVERGED
+    assert spread.value == pytest.approx(float(single.value), abs=1e-6)
+    np.testing.assert_array_equal(spread.params == 0, single.params == 0)
+
+    loss = lambda w, x: jnp.mean(x) * jnp.sum((w - 3) ** 2)
+    upper = place(np.arange(8, dtype=np.float32))
+    result = sq.minimize(loss, place(START), np.ones(10), bounds=(None, upper), l1=1.0)
+    np.testing.assert_allclose(result.params, np.minimum(np.arange(8), 2.5), atol=1e-4)
+    assert not result.params.is_fully_replicated
+
+
 def test_sharded_params_keep_their_sharding_in_the_state(place):
     loss = lambda w: jnp.sum(jnp.arange(1, 9) * (w - 1) ** 2)
     opt, params = sq.auto_spider_sqn(), place(START)

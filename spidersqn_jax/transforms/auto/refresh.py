@@ -96,6 +96,10 @@ def begin_epoch(
             state.model.scaling, guard, epoch.slope, batches, anew, setting
         )
         initial = optax.tree.where(matrix.age >= 0, measured, initial)
+    if setting.region is not None:
+        # A step that corners cut short can point uphill, however short. One without pairs cannot.
+        uphill = ~guard.accepted & region.rises(setting.region, guard.anchor, guard.anchor_grad, z)
+        outdated, epoch = outdated | uphill, epoch._replace(has_pair=epoch.has_pair & ~uphill)
     learnt = state.model._replace(
         scaling=initial,
         step_size=_tune_step_size(state, guard, epoch, z, grad, outdated, setting),

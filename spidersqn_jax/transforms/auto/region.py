@@ -112,6 +112,12 @@ def land(region: Region, point: Tree, grad: Tree, move: Move) -> tuple[Tree, Fac
     return run_if(face.known & (rate > 0), by_matrix, (cut, face))
 
 
+def rises(region: Region, start: Tree, grad: Tree, end: Tree) -> jax.Array:
+    """Whether the objective would be higher at `end` even if the loss had no curvature."""
+    change = vectors.dot(grad, optax.tree.sub(end, start))
+    return change + corners.penalty_change(region.constraints, start, end) > 0
+
+
 def whitening(
     axes: Curvature | None, free: Tree | None
 ) -> tuple[Callable[[Tree], Tree], Callable[[Tree], Tree]]:
