@@ -118,6 +118,9 @@ def auto_spider_sqn(
     Args:
         memory_size: How many curvature pairs to keep. The state holds 2 memory_size + 10 copies
             of the params. Static.
+        bounds: `(lower, upper)`, as in `minimize`. No update leads outside them. Chain nothing
+            after it that changes the updates.
+        l1: The weight of an L1 penalty, as in `minimize`. Leave the term out of the loss.
 
     Examples:
         >>> data = sq.datasets.synthetic(5000, 40)

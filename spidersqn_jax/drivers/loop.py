@@ -282,26 +282,15 @@ def _step(
     grads = vectors.cast_like(grad, params)
     cue = Cue(False, grads) if full is None else Cue(True, grads, *full)
     measured = run.survey.measured.curvature if run.survey and solver.takes_curvature else None
-    if objective.constraints is None:
-        face, (updates, state) = (
-            None,
-            solver.update(
-                params,
-                at.state,
-                value,
-                grads,
-                value_fn,
-                full_value_fn=as_value_fn(objective.value_and_grad, params),
-                batch_fraction=task.batch_fraction,
-                cue=cue,
-                measured=measured,
-            ),
+    if (constraints := objective.constraints) is None:
+        full_value_fn, face = as_value_fn(objective.value_and_grad, params), None
+        ours = {"batch_fraction": task.batch_fraction, "cue": cue, "measured": measured}
+        updates, state = solver.update(
+            params, at.state, value, grads, value_fn, full_value_fn=full_value_fn, **ours
         )
     else:
         slopes = (run.evaluation.slope, run.survey.grad) if run.survey else None
-        setting = Setting(
-            task.batch_fraction, measured, Region(objective.constraints, at.face, slopes)
-        )
+        setting = Setting(task.batch_fraction, measured, Region(constraints, at.face, slopes))
         updates, state, face = solver.constrained_update(params, at.state, value_fn, cue, setting)
     step_cost = cost + solver.evaluations(state)
     params, most = optax.apply_updates(params, updates), jnp.maximum(step_cost, at.step_cost)

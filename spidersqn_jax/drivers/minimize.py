@@ -54,8 +54,8 @@ def minimize(
     unchanged loss, the same optimizer and the same shapes does not compile again. After Ctrl-C or
     an error in the callback, the best point so far is the exception's attribute `result`.
 
-    `result.params` and `result.value` have derivatives with respect to `args`, dense data and what
-    the loss closes over. They are NaN unless the run has converged.
+    `result.params` and `result.value` have derivatives with respect to `args`, `l1`, `bounds`,
+    dense data and what the loss closes over. They are NaN unless the run has converged.
 
     Args:
         loss_fn: `loss_fn(params, batch, *args)`, at best a plain, weighted or masked mean over the
@@ -79,13 +79,18 @@ def minimize(
         max_passes: The budget, in evaluations of the loss on all the rows.
         tol: By default the run stops at the minimum, whatever the units: within a tenth of a
             standard error of it. A number stops it when the 2-norm of the full gradient is at
-            most that.
+            most that. With `bounds` or `l1`, it is the norm of the least subgradient.
         progress: Show a bar on standard error. It needs the `cli` extra.
         chunk_size: Rows in one piece of a full evaluation. Lower it if activations do not fit.
         state: To go on from an earlier result with its curvature memory, pass `result.params`
             as `params`, `result.state` here, and the same optimizer.
         checkpoint: A folder in which to save the run as it goes, and from which the same call
             resumes it. It needs the `checkpoint` extra, and does not work under `jit` or `vmap`.
+        bounds: `(lower, upper)`, each a number, an array or a prefix of the params' tree. None or
+            infinity leaves a side open. A start outside is moved in, and the loss is evaluated
+            only inside. Like `l1`, they are traced, and need the default optimizer.
+        l1: A weight in the same forms, which adds `sum(l1 * abs(params))` to the objective and
+            gives exact zeros. Give an intercept the weight 0.
 
     Returns:
         A `Result`, whose `value` and `grad_norm` are exact for its `params`. Check its `status`.

@@ -45,7 +45,7 @@ _MESSAGES = {
         "The run is stuck, and not at a minimum or not within tol. diagnose(result.state) names "
         "the likely cause. If the precision is used up, try float64 (jax_enable_x64). If the loss "
         "has no minimum, as on separable data, add a penalty. On a plateau try another start, at a "
-        "kink a smoother loss, and with a learning rate a lower one."
+        "kink a smoother loss (or l1= for an L1 penalty), and with a learning rate a lower one."
     ),
     Status.NON_FINITE: (
         "The loss or its gradient is NaN or infinite. Check the data and the starting params for "
@@ -80,8 +80,8 @@ class Result(NamedTuple):
 
     Attributes:
         params: The best point that was checked.
-        value: The loss on all the data at `params`.
-        grad_norm: The 2-norm of its gradient.
+        value: The loss on all the data at `params`, plus any `l1` term.
+        grad_norm: The 2-norm of its gradient or, with `bounds` or `l1`, of its least subgradient.
         passes: Rows that the loss saw, divided by the rows of the data.
         status: Why the run ended.
         history: Passes, value and gradient norm at each full evaluation.

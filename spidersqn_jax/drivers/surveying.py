@@ -168,7 +168,7 @@ def _is_done(task: Task, far: Distance, small: jax.Array, stuck: jax.Array) -> j
     if not task.solver.judges_points:  # slower methods keep their test where the units agree
         return (far.plain & far.reached) | (small & far.rough)
     if task.objective.constraints:  # the gap also rests while the run looks for the right face
-        stuck &= far.blurred
+        return far.plain & far.reached
     return far.plain & (far.reached | (far.close & stuck & task.objective.form.dense))
 
 

@@ -84,7 +84,8 @@ def _leaf(argument: _Argument, given: Tree, x: jax.Array, path: KeyPath) -> jax.
     if not any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise TypeError(f"{where} must be None, a real number or an array, but is {given!r:.200}.")
     shape = (1,) * (jnp.ndim(x) - leaf.ndim) + leaf.shape
-    if len(shape) > jnp.ndim(x) or any(n not in (1, m) for n, m in zip(shape, jnp.shape(x))):  # noqa: B905
+    pairs = zip(shape, jnp.shape(x), strict=False)
+    if len(shape) > jnp.ndim(x) or any(n not in (1, m) for n, m in pairs):
         raise ValueError(f"{where} has shape {leaf.shape}, which does not fit {jnp.shape(x)}.")
     dtype = jnp.result_type(x)
     wide = jnp.promote_types(dtype, jnp.float32)

@@ -28,7 +28,8 @@ _CAUSES = {
     ),
     safeguard.Cause.KINK: (
         "the gradient promises a lower loss, but no step finds it. Most likely the loss has a kink "
-        "here, as abs, max and ReLU have, or its gradient is wrong. Smooth the kink."
+        "here, as abs, max and ReLU have, or its gradient is wrong. Smooth the kink. Give an "
+        "L1 penalty as l1=, and limits as bounds=."
     ),
     safeguard.Cause.NO_MINIMUM: (
         "the loss seems to have no minimum: it levels off as the params grow, as on separable "

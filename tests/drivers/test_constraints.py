@@ -122,6 +122,25 @@ def test_random_problems_end_where_no_move_helps(seed):
     assert norm < 1.1e-5
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_softmax_on_raw_columns_ends_where_it_does_on_standardised_ones(seed):
+    """Its flat valley of intercept and offset columns runs beside the dummies' lost axis."""
+    rng, x = np.random.default_rng(seed), table(2000, seed, raw=True)[0][:, 1:]
+    scaled = (x - x.mean(0)) / x.std(0)
+    y = (scaled @ rng.normal(size=(SIZE - 1, 3)) + rng.gumbel(size=(2000, 3))).argmax(1)
+    start = np.zeros((SIZE - 1, 3), np.float32), START[:3]
+
+    def loss(params, batch):
+        logits = batch[0] @ params[0] + params[1]
+        return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
+
+    raw, plain = (
+        sq.minimize(loss, start, (a, y), l1=(0.01 * a.std(0)[:, None], 0)) for a in (x, scaled)
+    )
+    assert raw.status == plain.status == sq.Status.CONVERGED
+    assert raw.value == pytest.approx(float(plain.value), abs=1e-5)
+
+
 def test_a_penalty_that_outweighs_the_data_leaves_only_zeros():
     result = fit(table(4000), l1=START + 100, start=START + 1)
     assert result.status == sq.Status.CONVERGED
@@ -248,7 +267,8 @@ def test_they_may_come_with_the_optimizer():
     [optax.lbfgs(), sq.spider_sqn(0.1, 10), optax.chain(sq.auto_spider_sqn(), optax.scale(2))],
 )
 def test_other_optimizers_are_refused(optimizer, option):
-    with pytest.raises(ValueError, match=f"cannot honour {[*option][0]}. Only auto_spider_sqn"):
+    [name] = option
+    with pytest.raises(ValueError, match=f"cannot honour {name}. Only auto_spider_sqn"):
         sq.minimize(squares, START, table(300), args=(0.0,), optimizer=optimizer, **option)
 
 

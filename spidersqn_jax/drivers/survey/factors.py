@@ -68,3 +68,13 @@ def axes(
     of_seen = jnp.sum(turned**2, 1, where=seen) > 0.5
     turned, lost = jnp.where(of_seen[:, None] == seen, turned, 0), roots <= limits[0]
     return scales, turned.T, jnp.where(lost, roots[0] * jnp.sqrt(least), roots), lost, rank
+
+
+def slackened(rotation: jax.Array, roots: jax.Array, lost: jax.Array) -> jax.Array:
+    """`roots`, with each `lost` axis no stiffer than its parameters are along the other axes.
+
+    With some parameters held, the only way down a flat valley may follow a lost axis too. The
+    curvature that `axes` makes up for that would hide the valley.
+    """
+    slack = jnp.sum((rotation * jnp.where(lost, 0, 1 / roots)) ** 2, 1)
+    return jnp.where(lost, jnp.minimum(roots, jnp.sum(rotation.T**2 * slack, 1) ** -0.5), roots)

@@ -118,8 +118,7 @@ def _matrix(
         found.root, found.peaks, unseen, jnp.where(old.age < 0, 0, old_scales), share / count
     )
     if objective.constraints:
-        # Held parameters can leave no way along a flat valley but one that follows a lost axis too.
-        roots = jnp.where(lost, roots.min(), roots)
+        roots = factors.slackened(rotation, roots, lost)
     inverse = rotation / scales[:, None] / roots
     whitened = _product(last.directions, inverse)
     squares = jnp.square(whitened)

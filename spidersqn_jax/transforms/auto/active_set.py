@@ -57,6 +57,11 @@ def restrict(face: Face, grad: jax.Array) -> jax.Array:
     return jnp.where(face.piece.low < face.piece.high, grad, times(face, _solve(face, grad)))
 
 
+def along(face: Face, step: jax.Array) -> jax.Array:
+    """The nearest step, in the metric of M, that leaves the held parameters still."""
+    return _solve(face, times(face, step))
+
+
 def times(face: Face, step: jax.Array) -> jax.Array:
     """M step."""
     return _product(_product(face.root, step), face.root)
@@ -126,7 +131,7 @@ def _hold(face: Face, index: jax.Array, corner: jax.Array) -> Face:
 
 def _free(face: Face, chosen: jax.Array) -> Face:
     """Add the column that moves the `chosen` parameter, by Gram and Schmidt's method, twice."""
-    conjugate = lambda _, column: column - _solve(face, times(face, column))
+    conjugate = lambda _, column: column - along(face, column)
     column = lax.fori_loop(0, 2, conjugate, chosen.astype(face.basis.dtype))
     column = column / vectors.norm(_product(face.root, column))
     return face._replace(basis=jnp.where(chosen[None], column[:, None], face.basis))

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms import estimators, vectors
 from spidersqn_jax.transforms.auto import (
     curvature,
@@ -21,6 +20,7 @@ from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.auto.region import Region
 from spidersqn_jax.transforms.auto.safeguard import SafeguardState
 from spidersqn_jax.transforms.auto.scaling import ScalingState
+from spidersqn_jax.transforms.constraints import penalised, subgradient
 from spidersqn_jax.transforms.vectors import Tree
 
 if TYPE_CHECKING:
@@ -74,17 +74,8 @@ def begin_epoch(
     old_rule, matrix = state.refresh_rule, setting.matrix
     steps = jnp.maximum(1, refresh_rule.batches(old_rule, setting.batch_fraction))
     passes = refresh_rule.passes(old_rule)
-    if setting.region is None:
-        guard = safeguard.judge(state.safeguard, z, value, grad, steps, passes, setting.axes)
-        slopes = state.safeguard.anchor_grad, guard.anchor_grad
-    else:
-        limits, old = setting.region.constraints, state.safeguard
-        value = corners.penalised(limits, z, value)
-        here, before = setting.region.slopes or (
-            corners.subgradient(limits, *at) for at in ((z, grad), (old.anchor, old.anchor_grad))
-        )
-        guard = safeguard.judge(old, z, value, grad, steps, passes, setting.axes, limits, here)
-        slopes = before, optax.tree.where(guard.accepted, here, before)
+    value = value if setting.region is None else penalised(setting.region.constraints, z, value)
+    guard, slopes = _judge(state.safeguard, z, value, grad, steps, passes, setting)
     epoch = _review(state, guard, z, value, grad, slopes, setting)
     rule = refresh_rule.next_epoch(old_rule, epoch.gain, epoch.cosine)
     batches = refresh_rule.batches(rule, setting.batch_fraction)
@@ -113,6 +104,28 @@ def begin_epoch(
     )
     turns_exact = rule.exact & ~old_rule.exact  # noisy pairs would mislead exact steps
     return Lesson(new, epoch.has_pair, outdated | turns_exact)
+
+
+def _judge(
+    old: SafeguardState,
+    z: Tree,
+    value: jax.Array,
+    grad: Tree,
+    steps: jax.Array,
+    passes: jax.Array,
+    setting: Setting,
+) -> tuple[SafeguardState, tuple[Tree, Tree]]:
+    """The safeguard's verdict on `z`, and the slopes at the old anchor and at the new."""
+    if setting.region is None:
+        guard = safeguard.judge(old, z, value, grad, steps, passes, setting.axes)
+        return guard, (old.anchor_grad, guard.anchor_grad)
+    limits, _, known = setting.region
+    here, before = known or (
+        subgradient(limits, z, grad),
+        subgradient(limits, old.anchor, old.anchor_grad),
+    )
+    guard = safeguard.judge(old, z, value, grad, steps, passes, setting.axes, limits, here)
+    return guard, (before, optax.tree.where(guard.accepted, here, before))
 
 
 def _review(

@@ -43,24 +43,34 @@ class Move(NamedTuple):
 def least_slope(
     constraints: Constraints | None, axes: Curvature | None, point: Tree, grad: Tree
 ) -> Tree:
-    """A subgradient g whose g.M^-1 g is small, and the least of any once the face is right."""
+    """The subgradient g whose g.M^-1 g is least. That bounds twice the fall that M promises."""
+    least = corners.subgradient(constraints, point, grad)
     if constraints is None or axes is None or axes.rotation is None:
-        return corners.subgradient(constraints, point, grad)
-    unmeasured = active_set.unknown(point)
-    roots = lambda: _face_at(constraints, point, curvature.root(axes, axes.roots))
-    return slope(Region(constraints, run_if(axes.age >= 0, roots, unmeasured)), point, grad)
+        return least
+
+    def by_matrix() -> Tree:
+        (x, unravel), g = ravel_pytree(vectors.widen(point)), ravel_pytree(grad)[0]
+        lower, upper, l1 = corners.as_vectors(constraints, point)
+        # Seen from so near that no other corner is in reach, with the point as the origin.
+        origin = jnp.zeros_like(x)
+        low, high = jnp.where(x <= lower, origin, -jnp.inf), jnp.where(x >= upper, origin, jnp.inf)
+        cone = Constraints(low, high, jnp.where(x == 0, l1, 0))
+        face = active_set.at(cone, origin, curvature.root(axes, axes.roots))
+        step = active_set.proximal(face, cone, origin, g + l1 * jnp.sign(x), origin)[0]
+        return corners.subgradient(constraints, point, grad, unravel(-active_set.times(face, step)))
+
+    return run_if(axes.age >= 0, by_matrix, least)
 
 
 def slope(region: Region | None, point: Tree, grad: Tree) -> Tree:
-    """The subgradient to step along."""
+    """What to step along. With a face, `land` frees parameters, and so this need not."""
     if region is None:
         return grad
     least = corners.subgradient(region.constraints, point, grad)
     if (face := region.face) is None:
         return least
     vector, unravel = ravel_pytree(least)
-    near = run_if(face.known, lambda: active_set.restrict(face, vector), vector)
-    return corners.subgradient(region.constraints, point, grad, unravel(near))
+    return unravel(run_if(face.known, lambda: active_set.restrict(face, vector), vector))
 
 
 def on_face(region: Region | None, point: Tree, s: Tree, y: Tree) -> Tree:
@@ -99,14 +109,16 @@ def land(region: Region, point: Tree, grad: Tree, move: Move) -> tuple[Tree, Fac
     cut = corners.clip(optax.tree.add(point, move.step), *piece)
     if face is None:
         return cut, None
-    rate = move.rate * vectors.ratio(vectors.norm(move.step), vectors.norm(move.wish))
+    rate = move.rate * vectors.ratio(vectors.norm(move.step), vectors.norm(move.wish), 1)
 
     def by_matrix() -> tuple[Tree, Face]:
         (x, unravel), flat = ravel_pytree(point), corners.as_vectors(constraints, point)
         # The step already answers to the slope, so only the rest of the gradient acts again.
         rest, step = (ravel_pytree(x)[0] for x in (optax.tree.sub(grad, move.slope), move.step))
         scaled = flat._replace(l1=rate * flat.l1)
-        new, reached = active_set.proximal(face, scaled, x, rate * rest, step)
+        new, reached = active_set.proximal(
+            face, scaled, x, rate * rest, active_set.along(face, step)
+        )
         return unravel(new), reached
 
     return run_if(face.known & (rate > 0), by_matrix, (cut, face))
