@@ -7,6 +7,7 @@ nav:
   - Your loss and data: losses.md
   - Recipes: recipes.md
   - What the status means: status.md
+  - Bounds and L1 penalties: constraints.md
   - Derivatives of a fit: derivatives.md
   - Scale:
       - Large data and many devices: scale.md

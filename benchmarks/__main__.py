@@ -12,6 +12,8 @@ PARTS = {
     "networks": "passes",
     "regressions": "real",
     "curves": "real",
+    "constrained_passes": "constrained",
+    "constrained_times": "constrained",
     "solution": "clock",
     "convex": "clock",
     "plot": "plot",

@@ -107,7 +107,7 @@ MORE_LOSSES = {
 def held_out(folder: Path) -> Iterator[Problem]:
     """The second suite."""
     for seed, (n, d, traits, loss) in enumerate(HELD_OUT):
-        data = _generate(np.random.default_rng(1000 + seed), n, d, traits, loss)
+        data = generate(np.random.default_rng(1000 + seed), n, d, traits, loss)
         start = np.zeros((d, 6) if loss == "softmax" else d)
         name = f"{n:,} x {d:,}, {loss}" + "".join(f", {trait}" for trait in traits.split())
         yield Problem(name, (LOSSES | MORE_LOSSES)[loss], start, data)
@@ -117,7 +117,7 @@ def held_out(folder: Path) -> Iterator[Problem]:
     yield Problem("diabetes, raw, least squares", least_squares, np.zeros(10), (x / 100, y / 100))
 
 
-def _generate(rng: np.random.Generator, n: int, d: int, traits: str, loss: str) -> Any:
+def generate(rng: np.random.Generator, n: int, d: int, traits: str, loss: str) -> Any:
     x = rng.normal(size=(n, d))
     if "correlated" in traits:  # each feature with the last, by 0.9
         for j in range(1, d):

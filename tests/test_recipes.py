@@ -52,6 +52,15 @@ def largest_rate_won(names):
     assert (np.diff(names["results"].value) < 0).all()
 
 
+def the_path_goes_from_no_weights_to_the_true_ones(names):
+    assert not names["path"][0].any()
+    np.testing.assert_array_equal(np.sign(names["path"][-1]), [1, -1, 1, 0])
+
+
+def two_weights_are_at_their_bounds(names):
+    np.testing.assert_array_equal(names["params"]["w"][:2], np.float32([0.8, -0.8]))
+
+
 # Further checks, by a word that only their block holds.
 CHECKS = {
     "inject_hyperparams": hyperparameter_was_set,
@@ -61,6 +70,8 @@ CHECKS = {
     "nn.Dropout": buffers_are_donated,
     "equinox": none_leaves_are_kept,
     "log_decay": the_score_fell,
+    "geomspace": the_path_goes_from_no_weights_to_the_true_ones,
+    "bounds=": two_weights_are_at_their_bounds,
     "nanargmin": largest_rate_won,
 }
 
