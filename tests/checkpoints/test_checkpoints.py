@@ -184,6 +184,15 @@ def test_another_model_or_method_is_refused(driver, change, reason, tmp_path):
     assert contents(folder) == before
 
 
+@pytest.mark.parametrize("change", [{"l1": 0.01}, {"bounds": (-9, 9)}])
+def test_the_first_format_is_not_resumed_under_constraints(change, tmp_path):
+    folder = shutil.copytree(FIXTURES / "format-1" / "fit", tmp_path / "run")
+    before = contents(folder)
+    with pytest.raises(ValueError, match="Cannot use the checkpoint"):
+        fit(folder, **change)
+    assert contents(folder) == before
+
+
 def test_optax_methods_with_like_states_are_told_apart(tmp_path):
     stream(tmp_path, optimizer=optax.sgd(0.1), max_batches=2)
     with pytest.raises(ValueError, match="method steps"):
