@@ -16,6 +16,8 @@ REFUSED = {
     "refresh_batches": [0, -1, 2.5, "2"],
     "memory_size": [0, -1, 2.5, None],
     "delta": [0, -1.0, np.nan, np.inf, 1j, jnp.zeros(())],
+    "bounds": [1.0, (0, 1, 2), "positive"],
+    "l1": [-0.1, np.nan, np.inf],
 }
 
 
@@ -24,7 +26,7 @@ def test_bad_settings_are_refused_by_name(name):
     for setting in inspect.signature(getattr(sq, name)).parameters:
         for value in REFUSED[setting]:
             with pytest.raises((ValueError, TypeError), match=f"{setting} must be"):
-                build(name, **{setting: value})
+                build(name, **{setting: value}).init(START)
 
 
 def test_bad_settings_of_momentum_are_refused_by_name():
