@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
@@ -10,9 +11,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from spidersqn_jax import readers
-from spidersqn_jax.readers import storage
-from spidersqn_jax.readers.labels import choose_classes, targets
-from spidersqn_jax.readers.table import Layout, Matrix
+from spidersqn_jax.readers import labels, storage
+from spidersqn_jax.readers.table import Layout, Matrix, Table
 
 __all__ = ["load", "synthetic"]
 
@@ -46,7 +46,8 @@ def load(
             a dense array would take over 256 MiB and be mostly zeros.
         dtype: `float32` or `float64`, for both features and labels.
         label: CSV: the column of labels, by name or by position from 0. By default the one named
-            `label`, `target` or `class`, else the only column of words, else the last.
+            `label`, `target` or `class`, else the only column of words, else the last. If
+            another column could be meant, a warning names both.
         ignore: CSV: columns to leave out, such as an identifier.
         header: CSV: whether a row of column names comes first. Detected by default.
         decimal: CSV: the decimal mark. Detected by default.
@@ -89,11 +90,13 @@ def load(
     with readers.naming(path):
         table = readers.read(path, layout, dtype)
         readers.check_options(layout, table)
-        labels = targets(table.labels, choose_classes(table.labels, positive), dtype)
+        for warning in table.warnings:
+            warnings.warn(f"{path}: {warning}", stacklevel=2)
+        targets = _targets(table, positive, dtype)
         features = storage.with_width(table.features, n_features or table.features.shape[1])
         if sparse is None:
             sparse = storage.prefers_sparse(features.shape, storage.count_nonzeros(features), dtype)
-        return storage.store(features, sparse), labels
+        return storage.store(features, sparse), targets
 
 
 def synthetic(
@@ -143,17 +146,32 @@ def synthetic(
     truth = rng.uniform(-1, 1, features)
     columns = np.empty((rows, per_row), np.int32)
     values = np.empty((rows, per_row), dtype)
-    labels = np.empty(rows, dtype)
+    signs = np.empty(rows, dtype)
     for row in range(rows):
         columns[row] = np.sort(rng.choice(features, per_row, replace=False, shuffle=False))
         values[row] = 1 - rng.random(per_row, np.float32)
-        labels[row] = 1 if truth[columns[row]] @ values[row] >= 0 else -1
+        signs[row] = 1 if truth[columns[row]] @ values[row] >= 0 else -1
     if sparse:
         starts = np.arange(rows + 1) * per_row
-        return storage.csr(values.ravel(), columns.ravel(), starts, features), labels
+        return storage.csr(values.ravel(), columns.ravel(), starts, features), signs
     dense = np.zeros((rows, features), dtype)
     np.put_along_axis(dense, columns, values, axis=1)
-    return dense, labels
+    return dense, signs
+
+
+def _targets(table: Table, positive: float | str | None, dtype: np.dtype) -> np.ndarray:
+    assert table.labels
+    values = labels.parse(table.labels)
+    if classes := labels.choose_classes(values, positive):
+        return classes.targets(values).astype(dtype)
+    if values.dtype.kind == "U":
+        found = labels.distinct(values)
+        raise ValueError(
+            f"two label values are needed, and there are {len(found)} ({labels.show_all(found)}); "
+            "pick one against the rest with --positive LABEL (positive=)"
+        )
+    labels.check_size(table.labels, values, dtype)
+    return values.astype(dtype)
 
 
 def _float_dtype(dtype: DTypeLike) -> np.dtype:

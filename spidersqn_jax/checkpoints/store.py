@@ -189,12 +189,10 @@ class Checkpoints:
         )
 
 
-def saved_fact(folder: str | os.PathLike[str], name: str) -> Json:
+def saved_fact(folder: str | os.PathLike[str], name: str, part: str = "identity") -> Json:
     """What the folder records of its run under `name`, or None. `Checkpoints` reports any fault."""
     try:
-        return json.loads((Path(folder).expanduser() / MANIFEST).read_text("utf-8"))["identity"][
-            name
-        ]
+        return json.loads((Path(folder).expanduser() / MANIFEST).read_text("utf-8"))[part][name]
     except (OSError, ValueError, KeyError, TypeError):
         return None
 

@@ -4,7 +4,7 @@ import importlib.metadata
 import os
 from collections.abc import Sequence
 
-from spidersqn_jax.cli import cache, compare, errors, fit, reproduce
+from spidersqn_jax.cli import cache, compare, errors, fit, predict, reproduce
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -16,7 +16,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--version", action="version", version=importlib.metadata.version("spidersqn-jax")
     )
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
-    for command in (fit, compare, reproduce):
+    for command in (fit, predict, compare, reproduce):
         command.add_parser(commands)
     try:
         args = parser.parse_args(argv)

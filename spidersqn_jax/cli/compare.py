@@ -4,7 +4,6 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from jax.tree_util import Partial
 
 import spidersqn_jax as sq
 from spidersqn_jax.cli import errors, flags, methods, output, plots, problem, runs
@@ -53,14 +52,14 @@ def run(args: argparse.Namespace) -> int:
         plots.check_path(args.plot)
         output.check_writable(args.plot, inputs=(args.file,))
     task = problem.load(args)
-    rows, width = task.data[0].shape
-    smoothness = problem.smoothness(task.data[0], args.loss)
+    rows, width, loss = task.features.shape[0], task.width, task.targets.loss
+    start, smoothness = task.start, task.smoothness
     chosen = {x: methods.build(x, rows, smoothness, given, args.batch_size) for x in args.methods}
     for method in chosen.values():
-        methods.check_memory(method.optimizer, width, copies=args.seeds)
+        methods.check_memory(method.optimizer, start.size, copies=args.seeds)
+    errors.warn(task.name, task.warnings)
 
-    loss_fn, start = Partial(problem.LOSSES[args.loss]), np.zeros(width, np.float32)
-    data = runs.on_device(task.data)
+    loss_fn, data = task.loss_fn, runs.on_device(task.data)
     results = {}
     with output.progress_bar(len(chosen), "method", args.progress) as bar:
         for name, method in chosen.items():
@@ -77,14 +76,14 @@ def run(args: argparse.Namespace) -> int:
     ]
     if args.json:
         shape = {"rows": rows, "features": width}
-        output.print_json(shape | {"loss": args.loss, "best_value": best, "methods": summaries})
+        output.print_json(shape | {"loss": loss, "best_value": best, "methods": summaries})
     else:
-        print(f"{rows:,} rows, {width:,} features, {args.loss} loss; medians of {args.seeds} seeds")
+        print(f"{rows:,} rows, {width:,} features, {loss} loss; medians of {args.seeds} seeds")
         print(_table(summaries))
     if np.isnan(best):
         raise ValueError("the loss is not finite at zero; scale the features and labels to about 1")
     if args.plot:
-        _plot(results, best, args.loss, args.plot)
+        _plot(results, best, loss, args.plot)
         errors.report(f"the plot is in {args.plot}", "note")
     return 0
 

@@ -7,7 +7,7 @@ import socket
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NoReturn
 
 import jax
@@ -34,6 +34,12 @@ class Parser(argparse.ArgumentParser):
 def report(message: str, kind: str = "error") -> None:
     """Print `message` on standard error, on one line."""
     print(f"spidersqn: {kind}: {' '.join(message.splitlines())}", file=sys.stderr, flush=True)
+
+
+def warn(file: object, warnings: Iterable[str]) -> None:
+    """Print a reader's warnings about a file."""
+    for warning in warnings:
+        report(f"{file}: {warning}", "warning")
 
 
 def exit_on_interrupt() -> None:

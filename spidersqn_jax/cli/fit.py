@@ -1,20 +1,19 @@
 """`spidersqn fit`: train one linear model."""
 
 import argparse
-import sys
 import time
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 import optax
 
 import spidersqn_jax as sq
-from spidersqn_jax.cli import errors, flags, methods, output, problem
-from spidersqn_jax.readers.labels import show, show_all
-
-FORMAT_VERSION = 1
+from spidersqn_jax import readers
+from spidersqn_jax.cli import errors, flags, methods, output, problem, summary
+from spidersqn_jax.cli.linear import findings, model_file
+from spidersqn_jax.cli.linear.inputs import Terms
+from spidersqn_jax.cli.linear.model import Model, Truth
 
 # The synthetic set is separable, so its loss need not have a minimum to stop at.
 SYNTHETIC_TOL = 1e-4
@@ -25,10 +24,16 @@ def add_parser(commands: flags.Commands) -> None:
     parser = commands.add_parser(
         "fit",
         help="train a linear model on a file",
-        description="Train a linear model, without an intercept, from zero weights.",
+        description="Train a linear model. Without --prepare it has no intercept, and takes the "
+        "columns as they are.",
     )
     parser.set_defaults(run=run)
-    problem.add_arguments(parser)
+    problem.add_arguments(parser).add_argument(
+        "--l1",
+        type=flags.penalty,
+        metavar="W",
+        help="penalise W x the weights' sum of sizes; this or --l2 replaces the default penalty",
+    )
     methods.add_arguments(parser)
     group = parser.add_argument_group("run")
     flags.add_stopping(group, max_passes=200, tol=None)
@@ -38,49 +43,58 @@ def add_parser(commands: flags.Commands) -> None:
     group = parser.add_argument_group("results")
     add = group.add_argument
     add("--test", type=Path, metavar="FILE", help="also score the model on this file")
-    add("--output", type=Path, metavar="FILE", help="write the weights as .npz")
+    add("--output", type=Path, metavar="FILE", help="write the model as .npz, for predict")
     flags.add_reporting(group)
 
 
 def run(args: argparse.Namespace) -> int:
     """Check everything that can be checked, train, and report. Returns the exit status."""
     given = methods.given_settings(args, [args.method])
+    if args.l1 and args.method != methods.DEFAULT:
+        raise errors.UsageError(f"--l1 needs --method {methods.DEFAULT}; leave one of them out")
     if args.output:
         output.check_writable(args.output, inputs=(args.file, args.test))
-    task = problem.load(args)
-    test = problem.load_test(args.test, task) if args.test else None
-    rows, width = task.data[0].shape
-    smoothness = problem.smoothness(task.data[0], args.loss)
-    method = methods.build(args.method, rows, smoothness, given, args.batch_size)
-    methods.check_memory(method.optimizer, width)
+    task = problem.load(args, args.l1, args.checkpoint)
+    start, rows = task.start, task.features.shape[0]
+    test = _load_test(args.test, task.model(start)) if args.test else None
+    method = methods.build(args.method, rows, task.smoothness, given, args.batch_size)
+    methods.check_memory(method.optimizer, start.size)
+    errors.warn(task.name, task.warnings)
 
     started = time.perf_counter()
     result = sq.minimize(
-        problem.LOSSES[args.loss],
-        np.zeros(width, np.float32),
+        task.loss_fn,
+        start,
         task.data,
         optimizer=method.optimizer,
         key=jax.random.key(args.seed),
         batch_size=method.batch_size,
         max_passes=args.max_passes,
         tol=SYNTHETIC_TOL if args.file is None and args.tol is None else args.tol,
+        l1=task.on_weights(args.l1) if args.l1 else None,
         progress=args.progress,
         **({"checkpoint": args.checkpoint} if args.checkpoint else {}),
     )
-    weights = np.asarray(result.params)
+    params = np.asarray(result.params)
     seconds = time.perf_counter() - started
 
-    status = sq.Status(int(result.status))
-    scores = problem.score(weights, task.data, task.classes)
+    status, model = sq.Status(int(result.status)), task.model(params)
+    scores = model.measure(model.scores(task.terms), task.targets.values)
     if test:
-        test_scores = problem.score(weights, test, task.classes)
+        test_scores = model.measure(model.scores(test[0])[test[1].rows], test[1].targets)
         scores |= {f"test_{name}": value for name, value in test_scores.items()}
+    failed = status == sq.Status.NON_FINITE
+    coefficients = [] if failed else findings.largest(model, task.features, params)
     report = {
         "rows": rows,
-        "features": width,
-        "sparse": not isinstance(task.data[0], np.ndarray),
-        "positive": task.classes.positive if task.classes else None,
-        "loss": args.loss,
+        "features": task.width,
+        "sparse": not isinstance(task.features, np.ndarray),
+        "positive": model.classes.positive if model.classes else None,
+        "classes": model.classes.values if model.classes else None,
+        "prepared": task.steps,
+        "loss": model.loss,
+        "l2": task.l2,
+        "l1": args.l1,
         "method": args.method,
         "settings": method.settings,
         "status": status.name,
@@ -90,75 +104,60 @@ def run(args: argparse.Namespace) -> int:
         "passes": float(result.passes),
         "seconds": seconds,
         **scores,
+        "intercept": None if model.intercept is None else np.asarray(model.intercept).tolist(),
+        "coefficients": [coefficient._asdict() for coefficient in coefficients],
     }
     if args.json:
         output.print_json(report)
     else:
-        _print_summary(report, scores, task)
+        summary.print_fit(task.name, model, report, scores, coefficients)
 
-    if status == sq.Status.NON_FINITE:
+    if failed:
         unwritten = f" {args.output} was not written." if args.output else ""
-        errors.report(_advice(status, args.method, result.state) + unwritten)
+        errors.report(_advice(status, args, result.state) + unwritten)
         return errors.FAILED
     if status != sq.Status.CONVERGED:
-        errors.report(_advice(status, args.method, result.state), "warning")
+        errors.report(_advice(status, args, result.state), "warning")
+    elif not args.prepare and findings.wants_intercept(model, *task.data):
+        errors.report("an intercept would fit this data better; --prepare adds one", "warning")
     if args.output:
-        _save(args.output, weights, task, args.loss)
+        model_file.save(args.output, model)
     return 0
 
 
-def _advice(status: sq.Status, method: str, state: optax.OptState) -> str:
+def _load_test(path: Path, model: Model) -> tuple[Terms, Truth]:
+    """Read a test file with the index base, columns and label mapping of the training file."""
+    with readers.naming(path):
+        table = model.read(path, model.layout)
+        assert table.labels
+        truth = model.truth(table.labels)
+        if not model.layout.raw or not len(truth.rows):
+            known = model.classes.values if model.classes else ()
+            table.labels.refuse(table.labels.missing(known), "is a missing value; fill it in")
+        strange = np.isnan(truth.targets)
+        # Among many classes, a rare one may well be in the test file alone.
+        if model.loss != "softmax" or strange.all():
+            truth.texts.refuse(strange, f"{model.stranger()}; use the same labels in both files")
+    terms = model.inputs.terms(table)
+    for name, text in summary.stand_ins(table, terms):
+        errors.report(f"{path}: {name}: {text}", "note")
+    return terms, truth
+
+
+def _advice(status: sq.Status, args: argparse.Namespace, state: optax.OptState) -> str:
     """What to try, in terms of flags."""
     remedies = {
         sq.Status.MAX_PASSES: "raise --max-passes, or set a looser --tol",
-        sq.Status.STALLED: "set a looser --tol, or centre and scale the features",
+        sq.Status.STALLED: "set a looser --tol, or a larger --l2",
         sq.Status.NON_FINITE: "scale the features and labels to about 1",
     }
     advice = f"did not converge ({status.name}): {remedies[status]}."
     if status == sq.Status.STALLED:
         lines = sq.diagnose(state).splitlines()
         advice += "".join(f" {line}" for line in lines if line.startswith("Stalled"))
-    if method != methods.DEFAULT:
+    if not args.prepare:
+        advice += " --prepare, which scales the columns and adds an intercept, often helps."
+    if args.method != methods.DEFAULT:
         rate = "a lower" if status == sq.Status.NON_FINITE else "another"
         advice += f" Or try {rate} --learning-rate, or --method {methods.DEFAULT}."
     return advice
-
-
-def _print_summary(
-    report: dict[str, output.Json], scores: dict[str, float | None], task: problem.Problem
-) -> None:
-    kept = "sparse" if report["sparse"] else "dense"
-    labels = "real-valued (regression)"
-    if task.classes:
-        labels = f"+1 is {show(task.classes.positive)}; -1 is {show_all(task.classes.negatives)}"
-    if task.layout.label is not None:
-        labels += f" (column {task.layout.label!r})"
-    settings = [f"{name}={value:.6g}" for name, value in report["settings"].items()]
-    lines = {
-        "data": f"{task.name}: {report['rows']:,} rows, {report['features']:,} features, {kept}",
-        "labels": labels,
-        "method": ", ".join([report["method"], *settings]),
-        "status": f"{report['status']} after {report['passes']:.1f} passes, "
-        f"{report['seconds']:.1f} s with compilation",
-        "loss": f"{report['value']:.6g} ({report['loss']})",
-        "gradient norm": f"{report['grad_norm']:.2e}",
-    }
-    for name, value in scores.items():
-        form = ".2%" if task.classes else ".6g"
-        lines[name.replace("_", " ")] = "undefined" if value is None else format(value, form)
-    summary = "\n".join(f"{name:<15}{text}" for name, text in lines.items())
-    # A label or file name that the terminal cannot show must not cost the user the result.
-    encoding = sys.stdout.encoding or "utf-8"
-    print(summary.encode(encoding, "backslashreplace").decode(encoding))
-
-
-def _save(path: Path, weights: np.ndarray, task: problem.Problem, loss: str) -> None:
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "weights": weights, "loss": loss}
-    if task.classes:
-        arrays |= {"positive": task.classes.positive, "negatives": task.classes.negatives}
-    if task.layout.zero_based is not None:
-        arrays["zero_based"] = task.layout.zero_based
-    if task.layout.columns:
-        arrays["columns"] = task.layout.columns
-    with output.replacing(path) as file:
-        np.savez(file, **arrays)

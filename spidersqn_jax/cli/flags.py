@@ -5,6 +5,8 @@ import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias, TypeVar
 
+from spidersqn_jax.readers.table import Layout
+
 # argparse gives these no public names.
 Commands: TypeAlias = argparse._SubParsersAction
 Group: TypeAlias = argparse._ActionsContainer
@@ -30,6 +32,23 @@ count = _checked(int, lambda value: 0 < value < 2**31, "a whole number from 1 to
 seed = _checked(int, lambda value: 0 <= value < 2**31, "a whole number from 0 to 2^31 - 1")
 positive = _checked(float, lambda value: 0 < value < math.inf, "a number above 0")
 not_negative = _checked(float, lambda value: 0 <= value < math.inf, "a number, 0 or more")
+penalty = _checked(float, lambda value: 0 <= value <= 1e30, "a number from 0 to 1e30")
+
+
+def add_layout(parser: Group) -> None:
+    """Add the flags that say how to read a file."""
+    add, either = parser.add_argument, argparse.BooleanOptionalAction
+    add("--label", metavar="COLUMN", help="CSV: the column of labels, a name or a position from 0")
+    add("--ignore", action="append", metavar="COLUMN", help="CSV: leave out a column (repeatable)")
+    add("--header", action=either, help="CSV: whether column names come first (default: detect)")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="CSV: '.' or ',' (default: detect)")
+    add("--zero-based", action=either, help="LIBSVM: whether indices start at 0 (default: detect)")
+
+
+def layout(args: argparse.Namespace) -> Layout:
+    """What the flags of `add_layout` say."""
+    ignore = tuple(args.ignore) if args.ignore else None
+    return Layout(args.label, ignore, args.header, args.decimal, args.zero_based)
 
 
 def add_subset(

@@ -5,49 +5,106 @@ import dataclasses
 from pathlib import Path
 
 import numpy as np
+from jax.tree_util import Partial
 
-from spidersqn_jax import datasets, losses, readers
-from spidersqn_jax.cli.errors import UsageError, report
-from spidersqn_jax.drivers.problem.loss import LossFn
-from spidersqn_jax.readers import labels, storage
-from spidersqn_jax.readers.labels import Classes
+from spidersqn_jax import datasets, readers
+from spidersqn_jax.checkpoints.store import saved_fact
+from spidersqn_jax.cli import flags
+from spidersqn_jax.cli.errors import UsageError
+from spidersqn_jax.cli.linear import objective, preparation, targets
+from spidersqn_jax.cli.linear.inputs import Inputs, Terms
+from spidersqn_jax.cli.linear.model import Model, read_table
+from spidersqn_jax.cli.linear.preparation import Scaling
+from spidersqn_jax.cli.linear.targets import Targets
+from spidersqn_jax.readers import storage
+from spidersqn_jax.readers.labels import LabelTexts
 from spidersqn_jax.readers.table import Layout, Matrix, Table
 
-LOSSES: dict[str, LossFn] = {
-    "svm": losses.sigmoid_svm,
-    "robust": losses.robust_regression,
-    "logistic": losses.nonconvex_logistic,
-}
-# The greatest second derivative of each loss with respect to the prediction.
-_CURVATURE = {"svm": 0.77, "robust": 1.0, "logistic": 0.25}
-_PENALTY_CURVATURE = 0.002
-# Below this share of nonzero entries, features are kept sparse.
-SPARSE_DENSITY = 0.08
 _SYNTHETIC_SHAPE = (5000, 100)
-_DTYPE = np.dtype(np.float32)
-
-Data = tuple[Matrix, np.ndarray]
+# Beyond this many features, those that no row has are left out of the fit if they are the most.
+WIDE = 100_000
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """Training data, with what is needed to read a test file the same way.
+    """What `minimize` is given, and the way from its params to a model.
 
     Attributes:
         name: The file's path, or "synthetic".
-        data: `(features, labels)`, as `minimize` takes them.
-        classes: The mapping of labels to -1 and +1, or `None` for a regression.
         layout: How the file was read.
+        warnings: What was doubtful in that.
+        terms: The rows, in the file's units.
+        features: The rows as they are fitted.
+        scaling: Only with `--prepare`. The last of `features` is then the intercept's.
+        l2: The weight of the penalty, or `None` for the loss's own.
+        steps: What `--prepare` did.
+        offset: What the fit's intercept leaves out, so that zero is a good start.
+        unit: Of the labels as they are fitted.
     """
 
     name: str
-    data: Data
-    classes: Classes | None
     layout: Layout
+    warnings: tuple[str, ...]
+    inputs: Inputs
+    terms: Terms
+    features: Matrix
+    targets: Targets
+    l2: float | None
+    scaling: Scaling | None = None
+    steps: tuple[str, ...] = ()
+    offset: float = 0.0
+    unit: float = 1.0
+
+    @property
+    def width(self) -> int:
+        """The number of features, with one for each category."""
+        return self.features.shape[1] - 1 if self.scaling else self.inputs.width
+
+    @property
+    def data(self) -> tuple[Matrix, np.ndarray]:
+        """`(features, labels)`."""
+        return self.features, ((self.targets.values - self.offset) / self.unit).astype(np.float32)
+
+    @property
+    def start(self) -> np.ndarray:
+        """Zero weights. A Poisson model's intercept starts at the labels' mean."""
+        by_class = (len(self.targets.spellings),) * (self.targets.loss == "softmax")
+        params = np.zeros((self.features.shape[1], *by_class), np.float32)
+        if self.scaling and self.targets.loss == "poisson":
+            params[-1] = np.log(self.targets.values.mean())
+        return params
+
+    @property
+    def loss_fn(self) -> Partial:
+        """With any L2 penalty."""
+        l2 = None if self.l2 is None else self.on_weights(self.l2)
+        return objective.loss_fn(self.targets.loss, l2)
+
+    @property
+    def smoothness(self) -> float:
+        """A bound on the loss's curvature."""
+        return objective.smoothness(self.targets.loss, *self.data, self.l2)
+
+    def on_weights(self, penalty: float) -> np.ndarray:
+        """`penalty` for each of the params but the intercept."""
+        shape = (self.features.shape[1], 1)[: 1 + (self.targets.loss == "softmax")]
+        weights = np.full(shape, penalty, np.float32)
+        if self.scaling:
+            weights[-1] = 0
+        return weights
+
+    def model(self, params: np.ndarray) -> Model:
+        """The model that `params` stand for."""
+        weights, intercept = params, None
+        if self.scaling:
+            weights, intercept = self.scaling.undo(self.unit * params.astype(float))
+            intercept = intercept + self.offset
+        loss, _, classes, spellings = self.targets
+        return Model(loss, self.layout, self.inputs, weights, intercept, classes, spellings)
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add FILE, `--loss`, and the flags that say how to read FILE."""
+def add_arguments(parser: argparse.ArgumentParser) -> flags.Group:
+    """Add FILE, the flags that say how to read it, and the model's, whose group it returns."""
     parser.add_argument(
         "file",
         nargs="?",
@@ -55,96 +112,111 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="LIBSVM, CSV or TSV (plain, .gz, .bz2, .xz), or .npz (default: a small synthetic set)",
     )
-    add = parser.add_argument_group("problem").add_argument
-    either = argparse.BooleanOptionalAction
-    add("--loss", choices=LOSSES, default="logistic", help="(default: logistic)")
-    add("--positive", metavar="LABEL", help="the class to tell from all others")
-    add("--label", metavar="COLUMN", help="CSV: the column of labels, a name or a position from 0")
-    add("--ignore", action="append", metavar="COLUMN", help="CSV: leave out a column (repeatable)")
-    add("--header", action=either, help="CSV: whether column names come first (default: detect)")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="CSV: '.' or ',' (default: detect)")
-    add("--zero-based", action=either, help="LIBSVM: whether indices start at 0 (default: detect)")
-    add("--sparse", action=either, help="keep features sparse (default: if under 8%% are nonzero)")
-
-
-def load(args: argparse.Namespace) -> Problem:
-    """The problem that the flags of `add_arguments` describe."""
-    layout = Layout(
-        label=args.label,
-        ignore=tuple(args.ignore) if args.ignore else None,
-        header=args.header,
-        decimal=args.decimal,
-        zero_based=args.zero_based,
+    reading = parser.add_argument_group("file")
+    flags.add_layout(reading)
+    reading.add_argument(
+        "--sparse",
+        action=argparse.BooleanOptionalAction,
+        help="keep features sparse (default: if under 8%% are nonzero)",
     )
-    if args.file is None:
-        if layout != Layout() or args.positive is not None:
-            raise UsageError("flags that say how to read a file were given, but no FILE")
-        features, signs = datasets.synthetic(*_SYNTHETIC_SHAPE, density=0.2, sparse=args.sparse)
-        return Problem("synthetic", (features, signs), Classes((-1.0, 1.0), 1.0), layout)
-    with readers.naming(args.file):
-        table = readers.read(args.file, layout, _DTYPE)
-        readers.check_options(layout, table)
-        classes = _classes(table, args.loss, args.positive)
-        rows, width = table.features.shape
-        sparse = args.sparse
-        if sparse is None:
-            nonzeros = storage.count_nonzeros(table.features)
-            sparse = nonzeros < SPARSE_DENSITY * rows * width
-        data = storage.store(table.features, sparse), labels.targets(table.labels, classes, _DTYPE)
-    return Problem(str(args.file), data, classes, table.layout)
+    group = parser.add_argument_group("model")
+    add = group.add_argument
+    add(
+        "--prepare",
+        action="store_true",
+        help="for a raw table: add an intercept, scale numbers, encode words and fill gaps",
+    )
+    add(
+        "--loss",
+        choices=objective.LOSSES,
+        help="(default: logistic; with --prepare, as suits the labels)",
+    )
+    add("--positive", metavar="LABEL", help="the class to tell from all others")
+    add(
+        "--l2",
+        type=flags.penalty,
+        metavar="W",
+        help="penalise W x the weights' sum of squares (default with --prepare: 1 / (2 x rows))",
+    )
+    return group
 
 
-def load_test(path: Path, problem: Problem) -> Data:
-    """Read a test file with the index base, columns and label mapping of the training file."""
-    width = problem.data[0].shape[1]
-    with readers.naming(path):
-        table = readers.read(path, dataclasses.replace(problem.layout, split="test"), _DTYPE)
-        found = table.features.shape[1]
-        # Only LIBSVM leaves out zeros; elsewhere another width means that the columns differ.
-        if found != width and table.format != "LIBSVM":
-            raise ValueError(
-                f"it has {found} features and the training data has {width}; "
-                "give both the same columns, or CSV headers to match them by"
-            )
-        targets = labels.targets(table.labels, problem.classes, _DTYPE)
-    if found > width:
-        report(f"{path}: ignoring features beyond the training data's {width}", "note")
-    return storage.with_width(table.features, width), targets
+def load(args: argparse.Namespace, l1: float | None = None, resumed: Path | None = None) -> Problem:
+    """The problem that the flags of `add_arguments` describe, given `--l1` and `--checkpoint`."""
+    layout = flags.layout(args)
+    if args.positive is not None and args.loss in ("softmax", "poisson"):
+        raise UsageError(f"--positive does not apply to --loss {args.loss}; leave one of them out")
+    if args.file is None and (layout != Layout() or args.positive is not None):
+        raise UsageError("flags that say how to read a file were given, but no FILE")
+    name, l2 = str(args.file or "synthetic"), args.l2 if l1 is None else args.l2 or 0.0
+    with readers.naming(Path(name)):
+        table = _synthetic() if args.file is None else _read(args.file, layout, args.prepare)
+        if args.prepare:
+            return _prepared(name, table, args, l2)
+        assert table.labels
+        chosen = targets.choose(table.labels, args.loss or "logistic", args.positive, raw=False)
+        sparse = storage.is_mostly_zeros(table.features) if args.sparse is None else args.sparse
+        inputs = Inputs(table.features.shape[1], _features_to_fit(table.features, resumed))
+        features = storage.store(inputs.terms(table).numbers, sparse)
+    terms = Terms(features, None, {}, {})
+    return Problem(name, table.layout, table.warnings, inputs, terms, features, chosen, l2)
 
 
-def smoothness(features: Matrix, loss: str) -> float:
-    """An upper bound on the curvature of the mean loss, from the mean squared length of a row."""
-    values = features if isinstance(features, np.ndarray) else features.data[None]
-    mean_square = float(np.einsum("ij,ij->", values, values, dtype=float)) / features.shape[0]
-    return min(_CURVATURE[loss] * mean_square + _PENALTY_CURVATURE, float(np.finfo(_DTYPE).max))
+def _read(path: Path, layout: Layout, raw: bool) -> Table:
+    table = read_table(path, dataclasses.replace(layout, raw=raw))
+    readers.check_options(layout, table)
+    return table
 
 
-def score(weights: np.ndarray, data: Data, classes: Classes | None) -> dict[str, float | None]:
-    """Accuracy for a classification, or root mean squared error for a regression."""
-    features, targets = data
-    with np.errstate(all="ignore"):
-        predictions = (features @ weights).astype(float)
-        if classes is None:
-            return {"rmse": float(np.sqrt(np.mean((predictions - targets) ** 2)))}
-    if not np.isfinite(predictions).all():
-        return {"accuracy": None}
-    return {"accuracy": float(np.mean((predictions > 0) == (targets > 0)))}
+def _synthetic() -> Table:
+    features, signs = datasets.synthetic(*_SYNTHETIC_SHAPE, density=0.2)
+    texts = LabelTexts([f"{sign:g}" for sign in signs], lambda row: f"row {row}")
+    return Table(features, texts, "npz", Layout())
 
 
-def _classes(table: Table, loss: str, positive: str | None) -> Classes | None:
-    values = labels.distinct(table.labels)
-    where = f" in column {table.layout.label!r}" if table.format == "CSV" else ""
-    other_column = ", or choose another column with --label COLUMN" if where else ""
-    if len(values) == 1:
-        raise ValueError(
-            f"every row has the label {labels.show(values[0])}{where}; "
-            f"add rows with another label{other_column}"
-        )
-    classes = labels.choose_classes(table.labels, positive)
-    if classes is None and loss != "robust":
-        raise ValueError(
-            f"--loss {loss} needs two label values, and there are {len(values):,}{where} "
-            f"({labels.show_all(values)}); pick one against the rest with --positive LABEL, "
-            f"or fit a regression with --loss robust{other_column}"
-        )
-    return classes
+def _features_to_fit(features: Matrix, resumed: Path | None) -> np.ndarray:
+    width = features.shape[1]
+    if width <= WIDE or isinstance(features, np.ndarray):
+        return np.arange(width)
+    used = np.unique(features.indices)
+    # A checkpoint of 0.1.0 has a weight for every index.
+    has_all = (
+        resumed and saved_fact(resumed, "run.position.params", "arrays") == f"float32[{width}]"
+    )
+    return used if 0 < 2 * len(used) < width and not has_all else np.arange(width)
+
+
+def _prepared(name: str, table: Table, args: argparse.Namespace, l2: float | None) -> Problem:
+    table, steps = preparation.labelled_rows(table)
+    assert table.labels
+    chosen = targets.choose(table.labels, args.loss, args.positive, raw=True)
+    table, inputs, scaling, more = preparation.prepare(table)
+    steps += [*more, "added an intercept, which is not penalised"]
+    if args.loss is None:
+        steps.append(targets.reason(chosen))
+    values, offset, unit = chosen.values, 0.0, 1.0
+    if chosen.classes is None and chosen.loss == "squared":
+        offset = values.mean()
+    elif chosen.classes is None and chosen.loss == "robust":
+        offset = np.median(values)
+        unit = np.median(np.abs(values - offset)) or values.std()
+        steps.append(f"measured residuals in units of {unit:.3g}, the labels' typical deviation")
+    terms = inputs.terms(table)
+    features = preparation.design(terms, scaling, args.sparse)
+    # As scikit-learn's LogisticRegression and Ridge have by default.
+    l2 = 1 / (2 * len(values)) if l2 is None else l2
+    layout = dataclasses.replace(table.layout, raw=True)
+    return Problem(
+        name,
+        layout,
+        table.warnings,
+        inputs,
+        terms,
+        features,
+        chosen,
+        l2,
+        scaling,
+        tuple(steps),
+        offset,
+        unit,
+    )

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from spidersqn_jax.cli import errors, flags, output, plots, runs
 from spidersqn_jax.cli.methods import ONLINE
-from spidersqn_jax.cli.problem import LOSSES
 from spidersqn_jax.cli.study import cells, setup, store, stream, summary
+from spidersqn_jax.cli.study.setup import LOSSES
 
 FULL = tuple(name for name in setup.DATA_SETS if name != setup.SMALL)
 METHODS = (*setup.PAPER_METHODS, setup.AUTO)

@@ -8,10 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from spidersqn_jax.readers import delimited, dialect, libsvm, npz
+from spidersqn_jax.readers import delimited, libsvm, npz, records
 from spidersqn_jax.readers.table import Layout, Table
 from spidersqn_jax.readers.text import Line, read_lines
 
+# The fields of a `Layout` that users set, and the format that each is for.
+OPTIONS = dict.fromkeys(("label", "ignore", "header", "decimal"), "CSV") | {"zero_based": "LIBSVM"}
 _LIBSVM_ROW = re.compile(r"\s*(\S+\s+)?(qid|-?\d+):[^\s:;]*(\s|$)")
 
 
@@ -24,16 +26,14 @@ def read(path: Path, layout: Layout, dtype: np.dtype) -> Table:
     if is_zip:
         return npz.read(path, layout, dtype)
     lines = read_lines(path)
-    head = list(itertools.islice(lines, 200))
-    reader = delimited if _is_delimited(path, head) else libsvm
+    head = list(itertools.islice(lines, 2 * records.SAMPLE_LINES))
+    reader = delimited if _is_delimited(path, head, layout) else libsvm
     return reader.read(itertools.chain(head, lines), layout, dtype)
 
 
 def check_options(layout: Layout, table: Table) -> None:
     """Refuse an option that was given in `layout` and means nothing for the file's format."""
-    formats = dict.fromkeys(("label", "ignore", "header", "decimal"), "CSV")
-    formats["zero_based"] = "LIBSVM"
-    for option, wanted in formats.items():
+    for option, wanted in OPTIONS.items():
         if getattr(layout, option) is not None and table.format != wanted:
             raise ValueError(
                 f"--{option.replace('_', '-')} ({option}=) is for {wanted} files, and this one "
@@ -50,10 +50,15 @@ def naming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path}: {error}") from error
 
 
-def _is_delimited(path: Path, head: list[Line]) -> bool:
+def _is_delimited(path: Path, head: list[Line], layout: Layout) -> bool:
     texts = [text for line in head if (text := line.text.partition("#")[0].strip())]
     named_csv = bool({".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes})
-    if any(_LIBSVM_ROW.match(text) and not (named_csv and "," in text) for text in texts):
+    # Times of day look like index:value, but have a header or a separator before them.
+    has_header = bool(texts) and re.fullmatch(r"[^\d:]+[\t;|,][^:]*", texts[0])
+    rows = (text for text in texts if not re.match(r"\S*[;|]", text))
+    is_libsvm = lambda text: _LIBSVM_ROW.match(text) and not (named_csv and "," in text)
+    if not has_header and any(map(is_libsvm, rows)):
         return False
-    has_columns = re.compile(rf"[{dialect.SEPARATORS}]|\s[-+.\d]+(\s|$)")
-    return named_csv or any(has_columns.search(text) for text in texts)
+    has_columns = re.compile(rf"[{records.SEPARATORS}]|\s[-+.\d]+(\s|$)")
+    texts = texts or [line.text for line in head]
+    return named_csv or bool(layout.columns) or any(map(has_columns.search, texts))

@@ -1,51 +1,72 @@
-"""Labels: from a file's text to numbers or words, and from those to -1 and +1."""
+"""Labels: from a file's text to numbers or words, and from those to classes."""
 
 import dataclasses
 import math
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from spidersqn_jax.readers import cells
 from spidersqn_jax.readers.text import quote
 
 Label = float | str
 
-_MISSING = re.compile(r"|[?.-]|n/?a|null|[-+]?(nan|inf|infinity)|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 
+@dataclasses.dataclass(frozen=True)
+class LabelTexts:
+    """The labels as a file spells them.
 
-def is_missing(text: str) -> bool:
-    """Whether `text` is one of the usual ways to write that there is no value."""
-    return bool(_MISSING.fullmatch(text))
+    Attributes:
+        texts: One for each row.
+        place: Where a row's label stands in the file, for a message.
+        decimal: The file's decimal mark.
+        column: In a CSV file, the name or else the position of their column.
+    """
 
+    texts: Sequence[str]
+    place: Callable[[int], str]
+    decimal: str = "."
+    column: str | int | None = None
 
-def to_number(text: str, decimal: str = ".") -> float | None:
-    """The number that `text` spells with this decimal mark, if it spells one."""
-    if decimal != "." and "." in text:
-        return None
-    text = text.replace(decimal, ".")
-    return float(text) if _NUMBER.fullmatch(text) else None
+    def take(self, rows: np.ndarray) -> "LabelTexts":
+        """Those of some `rows`, which keep their places."""
+        texts = [self.texts[row] for row in rows]
+        return dataclasses.replace(self, texts=texts, place=lambda row: self.place(rows[row]))
 
+    def missing(self, known: Iterable[Label] = ()) -> np.ndarray:
+        """Which rows have no label."""
+        spellings, which = cells.distinct(self.texts)
+        return cells.gaps(spellings, known)[which]
 
-def parse(texts: Sequence[str], place: Callable[[int], str], decimal: str = ".") -> np.ndarray:
-    """Labels as float64 if all are numbers, else as strings. `place(row)` locates an error."""
-    spellings, which = np.unique([text.strip() for text in texts], return_inverse=True)
-    numbers = np.array([to_number(text, decimal) for text in spellings], float)
-
-    def refuse(faulty: np.ndarray, cause: str) -> None:
+    def refuse(self, faulty: np.ndarray, cause: str) -> None:
+        """Raise an error for the first of any `faulty` rows."""
         if faulty.any():
-            row = int(faulty[which].argmax())
-            raise ValueError(f"{place(row)}: the label {quote(texts[row])} {cause}")
+            raise ValueError(self.fault(int(faulty.argmax()), cause))
 
-    missing = np.array([is_missing(text) for text in spellings]) | np.isinf(numbers)
-    refuse(missing, "is a missing value; fill it in or remove the row")
+    def fault(self, row: int, cause: str) -> str:
+        """A message that names the row's place and label."""
+        return f"{self.place(row)}: the label {quote(self.texts[row])} {cause}"
+
+    def numbers(self, read: Callable[[str, str], float | None] = cells.to_number) -> np.ndarray:
+        """As float64, with NaN for a word."""
+        spellings, which = cells.distinct(self.texts)
+        return np.array([read(text, self.decimal) for text in spellings], float)[which]
+
+
+def parse(labels: LabelTexts, known: Sequence[Label] = (), mixed: bool = False) -> np.ndarray:
+    """As float64 if all are numbers, else as strings. A stray word is an error unless `mixed`."""
+    numbers = labels.numbers()
+    labels.refuse(
+        labels.missing(known) | np.isinf(numbers),
+        "is a missing value; fill it in or remove the row, as 'spidersqn fit --prepare' does",
+    )
     words = np.isnan(numbers)
     if not words.any():
-        return numbers[which]
-    if len(spellings) > 2 and words[which].mean() < 0.5:
-        refuse(words, "is not a number, as most labels here are; correct or remove the row")
-    return spellings[which]
+        return numbers
+    spellings, which = cells.distinct(labels.texts)
+    if len(spellings) > 2 and words.mean() < 0.5 and not (mixed or known):
+        labels.refuse(words, "is not a number, as most labels here are; correct or remove the row")
+    return np.array(spellings)[which]
 
 
 def show(label: Label) -> str:
@@ -66,68 +87,62 @@ def distinct(labels: np.ndarray) -> tuple[Label, ...]:
 
 @dataclasses.dataclass(frozen=True)
 class Classes:
-    """A mapping of labels to +1 (`positive`) and -1 (the rest of `values`)."""
+    """The `values` of the labels. With a `positive` one, that is +1 and the rest are -1."""
 
     values: tuple[Label, ...]
-    positive: Label
+    positive: Label | None = None
 
     @property
     def negatives(self) -> tuple[Label, ...]:
         """The labels that become -1."""
         return tuple(value for value in self.values if value != self.positive)
 
-    def signs(self, labels: np.ndarray) -> np.ndarray:
-        """Map `labels`, of this file or of a test file, to -1 and +1."""
+    def positions(self, labels: np.ndarray) -> np.ndarray:
+        """Where `labels`, of this file or of another, are among the `values`; -1 for a new one."""
         present, which = np.unique(labels, return_inverse=True)
-        found = [_find(label, self.values) for label in present.tolist()]
+        return np.array([_find(label, self.values) for label in present.tolist()], int)[which]
+
+    def targets(self, labels: np.ndarray) -> np.ndarray:
+        """Signs, or without a positive class the positions. NaN for a label that has none."""
+        found = self.positions(labels)
+        if self.positive is None:
+            return np.where(found < 0, np.nan, found)
+        signs = np.where(found == self.values.index(self.positive), 1.0, -1.0)
         # One class against the rest has room for a new class, but not for another vocabulary.
-        if None in found and (len(self.values) <= 2 or set(found) == {None}):
-            raise ValueError(
-                f"the label {show(present[found.index(None)].item())} is not among the training "
-                f"labels ({show_all(self.values)}); use the same labels in both files"
-            )
-        return np.array([1.0 if label == self.positive else -1.0 for label in found])[which]
+        has_room = len(self.values) > 2 and (found >= 0).any()
+        return signs if has_room else np.where(found < 0, np.nan, signs)
 
 
 def choose_classes(labels: np.ndarray, positive: Label | None) -> Classes | None:
-    """The mapping to -1 and +1, or `None` for numbers that are kept as they are."""
+    """The mapping to -1 and +1, or `None` if there are not two classes."""
     values = distinct(labels)
-    if positive is not None:
-        found = _find(positive, values)
-        if found is None:
-            raise ValueError(
-                f"no row has the label {quote(positive)} given as --positive (positive=); "
-                f"the labels are {show_all(values)}"
-            )
-        return Classes(values, found)
-    if len(values) == 2:
-        return Classes(values, values[1])
-    if labels.dtype.kind == "U":
+    if positive is None:
+        # As text, '-' sorts after '+'.
+        later = "+" if values == ("+", "-") else values[-1]
+        return Classes(values, later) if len(values) == 2 else None
+    if (found := _find(positive, values)) < 0:
         raise ValueError(
-            f"two label values are needed, and there are {len(values)} ({show_all(values)}); "
-            "pick one against the rest with --positive LABEL (positive=)"
+            f"no row has the label {quote(positive)} given as --positive (positive=); "
+            f"the labels are {show_all(values)}"
         )
-    return None
+    return Classes(values, values[found])
 
 
-def targets(labels: np.ndarray, classes: Classes | None, dtype: np.dtype) -> np.ndarray:
-    """What a loss takes as labels: signs under `classes`, or without them the numbers as read."""
-    if classes:
-        return classes.signs(labels).astype(dtype)
-    if labels.dtype.kind == "U":
-        raise ValueError(f"a regression needs numeric labels, not {show_all(distinct(labels))}")
-    if (largest := np.abs(labels).max()) > np.finfo(dtype).max:
-        raise ValueError(f"a label of size {largest:g} is too large for {dtype}; rescale them")
-    return labels.astype(dtype)
+def check_size(labels: LabelTexts, numbers: np.ndarray, dtype: np.dtype) -> None:
+    """Refuse `numbers` that `dtype` cannot hold."""
+    labels.refuse(np.abs(numbers) > np.finfo(dtype).max, f"is too large for {dtype}; rescale them")
 
 
-def _find(label: Label, values: tuple[Label, ...]) -> Label | None:
-    """The one of `values` that `label` stands for: '+1', '1.0' and 1 are the same label."""
+def _find(label: Label, values: tuple[Label, ...]) -> int:
+    """Which of `values` the `label` stands for, or -1: '+1', '1.0' and 1 are the same label."""
     if label in values:
-        return values[values.index(label)]
+        return values.index(label)
 
     def number(value: Label) -> float:
-        result = to_number(value.strip()) if isinstance(value, str) else value
+        if not isinstance(value, str):
+            return value
+        result = cells.to_number(value.strip().replace(",", "."))
         return math.nan if result is None else result
 
-    return next((value for value in values if number(value) == number(label)), None)
+    wanted = number(label)
+    return next((i for i, value in enumerate(values) if number(value) == wanted), -1)

@@ -13,7 +13,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from spidersqn_jax.extras import require
-from spidersqn_jax.readers import labels, storage
+from spidersqn_jax.readers import cells, storage
+from spidersqn_jax.readers.labels import LabelTexts
 from spidersqn_jax.readers.table import Layout, Matrix, Table
 from spidersqn_jax.readers.text import Line, quote
 
@@ -23,7 +24,7 @@ _CHUNK_LINES = 2048
 def read(lines: Iterable[Line], layout: Layout, dtype: np.dtype) -> Table:
     """Read rows of the form `label [qid:N] index:value ...`."""
     first_index = 1 if layout.zero_based is False else 0
-    rows = _rows(lines)
+    rows = _rows(lines, layout.new_rows)
     texts, numbers, chunks = [], [], []
     while chunk := list(itertools.islice(rows, _CHUNK_LINES)):
         texts += [label for label, _ in chunk]
@@ -32,28 +33,30 @@ def read(lines: Iterable[Line], layout: Layout, dtype: np.dtype) -> Table:
     if not chunks:
         raise ValueError("the file has no rows of data")
     indices = np.concatenate([chunk.indices for chunk in chunks])
-    if not len(indices):
+    if not len(indices) and not layout.new_rows:
         raise ValueError("no row has a feature; expected lines such as '1 3:0.5 7:1', or CSV")
-    zero_based = bool(indices.min() == 0) if layout.zero_based is None else layout.zero_based
+    zero_based = bool((indices == 0).any()) if layout.zero_based is None else layout.zero_based
     if not zero_based:
         indices -= 1
     starts = np.cumsum(np.concatenate([[0], *(np.diff(chunk.indptr) for chunk in chunks)]))
     values = np.concatenate([chunk.data for chunk in chunks])
-    features = storage.csr(values, indices, starts, int(indices.max()) + 1)
+    features = storage.csr(values, indices, starts, int(indices.max(initial=0)) + 1)
     features.eliminate_zeros()
     return Table(
         features,
-        labels.parse(texts, lambda row: f"line {numbers[row]}"),
+        LabelTexts(texts, lambda row: f"line {numbers[row]}") if any(texts) else None,
         "LIBSVM",
         dataclasses.replace(layout, zero_based=zero_based),
     )
 
 
-def _rows(lines: Iterable[Line]) -> Iterator[tuple[str, Line]]:
+def _rows(lines: Iterable[Line], unlabelled: bool) -> Iterator[tuple[str, Line]]:
     """Yield each row's label and the rest of its line, without comments."""
     for number, text in lines:
         if not (fields := text.partition("#")[0].split(None, 1)):
             continue
+        if unlabelled and ":" in fields[0]:
+            fields = ["", " ".join(fields)]
         label = fields[0]
         if ":" in label:
             raise ValueError(f"line {number} starts with {quote(label)}; put the label first")
@@ -91,7 +94,7 @@ def _check_and_sort(line: Line, first_index: int, dtype: np.dtype) -> str:
         if field.startswith("qid:"):
             continue
         digits, colon, text = field.partition(":")
-        value = labels.to_number(text)
+        value = cells.to_number(text)
         if not colon or not re.fullmatch(r"[-+]?[0-9]{1,100}", digits):
             cause = "is not of the form index:value, such as 3:0.5"
         elif (index := int(digits)) > storage.MAX_FEATURES:
@@ -105,7 +108,7 @@ def _check_and_sort(line: Line, first_index: int, dtype: np.dtype) -> str:
             )
         elif index in pairs:
             cause = f"repeats index {index}; keep one value for it"
-        elif labels.is_missing(text):
+        elif cells.is_missing(text):
             cause = "has a missing value; fill it in or remove the pair"
         elif value is None:
             cause = "has a value that is not a number, such as 0.5 or 1e-3"

@@ -9,6 +9,8 @@ from spidersqn_jax.readers.table import Matrix
 MAX_FEATURES = 100_000_000
 MAX_DENSE_BYTES = 64 * 2**30
 BIG_BYTES = 256 * 2**20
+# Below this share of nonzero entries, a fit is faster on sparse features.
+SPARSE_DENSITY = 0.08
 
 
 def check_dense_size(size: int) -> None:
@@ -32,6 +34,11 @@ def count_nonzeros(features: Matrix) -> int:
     return int(np.count_nonzero(values))
 
 
+def is_mostly_zeros(features: Matrix) -> bool:
+    """Whether a fit should keep them sparse."""
+    return count_nonzeros(features) < SPARSE_DENSITY * features.shape[0] * features.shape[1]
+
+
 def csr(values: np.ndarray, indices: np.ndarray, starts: np.ndarray, width: int) -> Matrix:
     """A CSR array, with 32-bit indices if they fit."""
     index = np.int32 if len(values) < 2**31 else np.int64
@@ -47,6 +54,18 @@ def store(features: Matrix, sparse: bool) -> Matrix:
         return features
     check_dense_size(features.shape[0] * features.shape[1] * features.dtype.itemsize)
     return features.toarray()
+
+
+def take_columns(features: Matrix, columns: np.ndarray) -> Matrix:
+    """Some `columns`, in rising order. SciPy's own indexing takes memory for all that there are."""
+    if len(columns) == features.shape[1]:
+        return features
+    if isinstance(features, np.ndarray):
+        return features[:, columns]
+    positions = np.searchsorted(columns, features.indices)
+    kept = np.r_[columns, -1][positions] == features.indices
+    starts = np.r_[0, np.cumsum(kept)][features.indptr]
+    return csr(features.data[kept], positions[kept], starts, len(columns))
 
 
 def with_width(features: Matrix, width: int) -> Matrix:

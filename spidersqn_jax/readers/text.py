@@ -27,7 +27,7 @@ class Line(NamedTuple):
 
 
 def read_lines(path: Path) -> Iterator[Line]:
-    """Yield the lines that are not blank. Compression and encoding are told from the content."""
+    """Yield a file's lines. Compression and encoding are told from the content."""
     with path.open("rb") as file:
         start = file.read(8)
     opener = next((kind.open for magic, kind in _ARCHIVES.items() if re.match(magic, start)), open)
@@ -45,8 +45,7 @@ def read_lines(path: Path) -> Iterator[Line]:
                         )
                     # DOS programs end a file with Ctrl-Z.
                     text = (text if text.isascii() else _respell(text)).rstrip("\n\x1a")
-                    if text.strip():
-                        yield Line(number, text)
+                    yield Line(number, text)
     except (EOFError, OSError, UnicodeError, lzma.LZMAError, zlib.error) as error:
         where = f"after line {number}" if number else "before its first line could be read"
         raise ValueError(

@@ -1,4 +1,3 @@
-import json
 import shutil
 import signal
 import subprocess
@@ -9,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from sklearn.datasets import dump_svmlight_file
+from sklearn.linear_model import LogisticRegression
 
 import spidersqn_jax as sq
 from spidersqn_jax.cli import main, methods
@@ -30,30 +30,6 @@ def folder(tmp_path, monkeypatch):
     ]
     (tmp_path / "train.csv").write_text("\n".join(["kind;a;b;c;d", *rows]))
     return tmp_path
-
-
-@pytest.fixture
-def fit(capsys):
-    def run(*args, status=0):
-        assert main(["fit", *" ".join(args).split(), "--json", "--no-progress"]) == status
-        out, err = capsys.readouterr()
-        return json.loads(out, parse_constant=pytest.fail), err
-
-    return run
-
-
-@pytest.fixture
-def refused(capsys, monkeypatch):
-    """The error line of a command that has to fail before it trains."""
-    monkeypatch.setattr(sq, "minimize", lambda *args, **kwargs: pytest.fail("it trained"))
-
-    def run(*args, status=1):
-        assert main(["fit", *args]) == status
-        out, err = capsys.readouterr()
-        assert out == "" and err.count("\n") == 1
-        return err
-
-    return run
 
 
 def logistic(weights, features=FEATURES, signs=SIGNS):
@@ -157,6 +133,30 @@ def test_few_nonzeros_are_kept_sparse(fit):
     assert report["sparse"] and report["value"] == pytest.approx(optimum(), abs=1e-5)
 
 
+def test_the_cost_follows_the_indices_in_use(fit, folder, monkeypatch):
+    widths, minimize = [], sq.minimize
+    spy = lambda loss, start, *args, **kwargs: (
+        widths.append(len(start)) or minimize(loss, start, *args, **kwargs)
+    )
+    monkeypatch.setattr(sq, "minimize", spy)
+    (folder / "far").write_text((folder / "train").read_text().replace(" 4:", " 3000000:"))
+    report, _ = fit("far --no-sparse --test far --output model")
+    assert widths == [4] and report["features"] == 3_000_000
+    assert report["test_accuracy"] == report["accuracy"]
+    with np.load("model") as model:
+        assert logistic(model["weights"][[0, 1, 2, -1]]) == pytest.approx(optimum(), abs=1e-5)
+
+
+def test_softmax_and_l2_without_prepare(fit, capsys):
+    classes = np.digitize(FEATURES @ TRUTH + SIGNS, [-1, 1])
+    np.savez("three.npz", X=FEATURES, y=classes)
+    fit("three.npz --loss softmax --l2 0.01 --output model")
+    peer = LogisticRegression(C=1 / 12, fit_intercept=False, tol=1e-8).fit(FEATURES, classes)
+    assert main(["predict", "model", "three.npz"]) == 0
+    found = np.loadtxt(capsys.readouterr().out.splitlines(), delimiter=",", skiprows=1)
+    np.testing.assert_allclose(found[:, 1:], peer.predict_proba(FEATURES), atol=2e-3)
+
+
 def test_a_non_finite_run_fails_and_keeps_the_old_output(fit, folder):
     (folder / "model").write_text("old")
     flags = "--method spider_boost --learning-rate 1e38 --output model"
@@ -191,13 +191,13 @@ def test_a_failed_write_keeps_the_old_output(folder, monkeypatch, capsys, fault,
         ("bad", "1 1:1\n2 1:2\n3 1:1\n", "--positive"),
         ("train --positive 3", "", "labels are 2, 4"),
         ("train --label 0", "", "for CSV files"),
-        ("train --test bad", "1 1:1\n", "bad: the label 1 is not among"),
+        ("train --test bad", "1 1:1\n", "bad: line 1: the label '1' is not among"),
         ("train --test bad", "2 0:1\n", "--zero-based"),
         ("train.csv --test bad", "kind,a,b,c\nham,1,2,3\n", "named 'd'"),
         ("train --output absent/model", "", "cannot write absent/model"),
         ("train --output .", "", "folder"),
         ("train --output ./train", "", "input file"),
-        ("bad --method sdlbfgs --memory-size 100000", "1 1:1\n2 99999999:1\n", "--memory-size"),
+        ("bad --method sdlbfgs --memory-size 100000000", "1 1:1\n2 99999:1\n", "--memory-size"),
     ],
 )
 def test_bad_input_is_one_line(refused, folder, args, content, message):
@@ -212,6 +212,9 @@ def test_bad_input_is_one_line(refused, folder, args, content, message):
         ("--method spider_boost --memory-size 3", "--memory-size does not apply"),
         ("--method spider_sqn --refresh-batches 3", "--refresh-batches does not apply"),
         ("--method adam", "spider_sqn_med"),
+        ("--l1 0.1 --method spider_sqn", "--l1 needs"),
+        ("--l2 -1", "--l2"),
+        ("train --loss softmax --positive 2", "--positive does not apply"),
         ("--tol nan", "--tol"),
         ("--batch-size 0", "--batch-size"),
         ("--positive 1", "no FILE"),

@@ -152,9 +152,22 @@ def test_index_base_is_decided_over_the_whole_file(load):
         ("kind,a,b,c\n" + LABEL_FIRST, {"label": "Kind"}),
         (LABEL_FIRST, {"label": 0}),
         (ROWS, {"label": -1}),
-        ("yes,0.5,0,-2\nno,0,1.25,0\nno,0,FALSE,0\nyes,3,4,5\n", {}),
+        ("yes,0.5,0,-2\nno,0,1.25,0\nno,0,FALSE,0\nyes,3,4,5\n", {"label": 0}),
+        (relabel(ROWS, "+", "-"), {}),
+        ("order,a,b,c,kind\n" + each_line(ROWS, "#10{i},{line}"), {"ignore": "order"}),
+        ("#10," + ROWS.replace("\n", "\n11,", 3), {"ignore": 0}),
+        ("# order,a,b,c,kind\n" + each_line(ROWS, "#10{i},{line}"), {"ignore": "order"}),
+        (each_line(ROWS, "#10{i},{line}") + "# one, two, three, four, end\n", {"ignore": 0}),
+        ("# run,1,2,3\n" + CSV + "# checked, by, two, people\n", {}),
+        ("# made today\n# target,a,b,c\n" + LABEL_FIRST, {}),
+        ("#kind,a,b,c\n" + LABEL_FIRST, {"label": "kind"}),
+        ("# y a b c\n" + LABEL_FIRST.replace(",", " "), {}),
+        ("# kind,a,b,c\n" + LABEL_FIRST.replace(",", " "), {"label": "kind"}),
+        ("# target,a,b,c\n" + ROWS, {"header": False}),
+        ("1990,2000,2010,2020\n" + ROWS, {"label": "2020"}),
     ],
 )
+@pytest.mark.filterwarnings("error")
 def test_csv_forms(load, text, options):
     assert_clean(load(text, **options))
 
@@ -185,6 +198,34 @@ def test_csv_forms(load, text, options):
 def test_csv_errors_name_the_line(load, text, message):
     with pytest.raises(ValueError, match=message):
         load(text, name="data.csv")
+
+
+def test_a_row_of_numbers_behind_a_hash_is_skipped_with_a_warning(load):
+    with pytest.warns(UserWarning, match="line 6 starts with '#'"):
+        assert_clean(load(CSV + "#7,8,9,1\n"))
+
+
+@pytest.mark.parametrize(
+    ("text", "taken", "other"),
+    [
+        ("sex,age,lived\nm,1,0\nf,2,0\nf,3,1\n", "sex", "lived"),
+        ("smoker,age,cost\nyes,1,7.5\nno,2,3.5\nno,3,1\n", "smoker", "cost"),
+        ("class,age,lived\n3,1,0\n1,2,0\n1,3,1\n", "class", "lived"),
+        ("lived,age,sex\n0,1,m\n0,2,f\n1,3,f\n", "sex", "lived"),
+        ("age,label,target\n1,1,0\n2,0,0\n3,0,1\n", "label", "target"),
+    ],
+)
+def test_two_columns_that_could_be_the_label_are_both_named(load, text, taken, other):
+    with pytest.warns(UserWarning, match=f"'{taken}' or '{other}'.*--label"):
+        assert load(text)[1].tolist() == [1, -1, -1]
+
+
+@pytest.mark.parametrize("quote", ["", '"'])
+def test_a_very_wide_csv(load, quote):
+    values = np.random.default_rng(0).normal(size=(3, 25_000)).round(4)
+    rows = [[f"gene{i}" for i in range(25_000)], *values]
+    features, labels = load("\n".join(",".join(f"{quote}{x}{quote}" for x in row) for row in rows))
+    np.testing.assert_array_equal(np.c_[features, labels], values.astype(np.float32))
 
 
 def test_decimal_settles_a_doubtful_comma(load):

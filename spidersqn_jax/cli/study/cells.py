@@ -11,10 +11,9 @@ from jax.tree_util import Partial
 
 import spidersqn_jax as sq
 from spidersqn_jax.cli import runs
-from spidersqn_jax.cli.problem import LOSSES
 from spidersqn_jax.cli.runs import Job, Run
 from spidersqn_jax.cli.study import setup
-from spidersqn_jax.cli.study.setup import Setting
+from spidersqn_jax.cli.study.setup import LOSSES, Setting
 from spidersqn_jax.data.rows import Batch
 
 # Compiling takes longer than running on most of the data sets. So every call has this many lanes,

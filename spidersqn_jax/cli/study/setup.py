@@ -2,13 +2,20 @@
 
 import dataclasses
 import itertools
+from collections.abc import Callable
 from pathlib import Path
 
+import jax
 import numpy as np
 
-from spidersqn_jax import datasets
-from spidersqn_jax.cli.problem import Data
+from spidersqn_jax import datasets, losses
+from spidersqn_jax.readers.table import Matrix
 
+LOSSES: dict[str, Callable[..., jax.Array]] = {
+    "svm": losses.sigmoid_svm,
+    "robust": losses.robust_regression,
+    "logistic": losses.nonconvex_logistic,
+}
 # Best first, as the paper reports them.
 SPIDER_SQN = ("spider_sqn_med", "spider_sqn_mer", "spider_sqn_m", "spider_sqn")
 QUASI_NEWTON = (*SPIDER_SQN, "sdlbfgs_vr")
@@ -29,6 +36,7 @@ TITLES = {
     "tuned": "best learning rate and delta",
 }
 
+Data = tuple[Matrix, np.ndarray]
 Setting = dict[str, float]
 
 

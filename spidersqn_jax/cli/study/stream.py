@@ -13,9 +13,9 @@ import optax
 from jax import lax
 
 import spidersqn_jax as sq
-from spidersqn_jax.cli.problem import LOSSES
 from spidersqn_jax.cli.runs import Run
 from spidersqn_jax.cli.study import cells, setup
+from spidersqn_jax.cli.study.setup import LOSSES
 from spidersqn_jax.data.rows import Batch
 
 Carry = tuple[optax.Params, optax.OptState]

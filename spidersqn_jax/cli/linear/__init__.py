@@ -1,0 +1,1 @@
+"""The linear models of `fit` and `predict`: their losses, labels, inputs and files."""
