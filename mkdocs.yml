@@ -1,29 +1,31 @@
 site_name: spidersqn-jax
 theme: readthedocs
 nav:
-  - Choosing a method: index.md
-  - The paper's algorithms: algorithms.md
-  - The default optimizer: auto.md
+  - A first fit: index.md
+  - From a table to predictions: tables.md
   - Your loss and data: losses.md
-  - Recipes: recipes.md
   - What the status means: status.md
-  - Bounds and L1 penalties: constraints.md
-  - Derivatives of a fit: derivatives.md
-  - Scale:
+  - Going further:
+      - Bounds and L1 penalties: constraints.md
+      - Derivatives of a fit: derivatives.md
+      - Recipes: recipes.md
       - Large data and many devices: scale.md
       - Streams: streams.md
       - Checkpoints: checkpoints.md
-  - Command line:
+  - Reference:
+      - API: api.md
       - Commands: cli.md
       - Data files: files.md
-  - Measurements:
+      - The default optimizer: auto.md
+      - The paper's algorithms: algorithms.md
+      - Theory: theory.md
+      - Architecture: architecture.md
+  - Evidence:
+      - When to choose it: choosing.md
       - Real models: models.md
       - Time: performance.md
       - Passes: passes.md
       - The paper's study: reproduction.md
-      - Theory: theory.md
-  - API: api.md
-  - Architecture: architecture.md
 validation:
   anchors: warn
   omitted_files: warn

@@ -12,6 +12,7 @@ PARTS = {
     "networks": "passes",
     "regressions": "real",
     "curves": "real",
+    "tables": "tables",
     "constrained_passes": "constrained",
     "constrained_times": "constrained",
     "solution": "clock",

@@ -8,8 +8,10 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 import pytest
+from sklearn.linear_model import GammaRegressor, LinearRegression
 
 import spidersqn_jax as sq
 
@@ -22,11 +24,25 @@ MODULES = [
 EXAMPLES = [test for m in MODULES for test in doctest.DocTestFinder().find(m) if test.examples]
 
 
-def test_both_ways_in_reach_the_same_minimum():
+def run_code_of(page):
     names = {}
-    exec("".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)), names)
+    exec("".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)), names)
+    return names
+
+
+def test_the_readme_finds_least_squares_and_both_ways_in_agree():
+    names = run_code_of("README.md")
+    peer = LinearRegression().fit(*names["patients"])
+    np.testing.assert_allclose(names["fit"].params["weights"], peer.coef_, rtol=1e-2)
     value = names["loss"](names["params"], names["data"])
     assert value == pytest.approx(float(names["result"].value), abs=1e-5)
+
+
+def test_the_first_fit_is_a_gamma_regression():
+    names = run_code_of("docs/index.md")
+    peer = GammaRegressor(alpha=0, solver="newton-cholesky", tol=1e-8).fit(*names["data"])
+    assert names["result"].status == sq.Status.CONVERGED
+    np.testing.assert_allclose(names["result"].params["weights"], peer.coef_, rtol=1e-2, atol=1e-5)
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
