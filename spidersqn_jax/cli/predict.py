@@ -6,8 +6,8 @@ import dataclasses
 import io
 import re
 import sys
+from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
 
 import numpy as np
 
@@ -60,9 +60,13 @@ def run(args: argparse.Namespace) -> int:
 
     if args.output:
         with output.replacing(args.output) as file:
-            _write(file, model, scores)
+            file.writelines(
+                text.encode("utf-8", "backslashreplace") for text in _as_csv(model, scores)
+            )
     elif not args.json:
-        _write(sys.stdout.buffer, model, scores)
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+        sys.stdout.writelines(_as_csv(model, scores))
     if args.json:
         by_name = lambda counts: {str(table.layout.feature_name(i)): n for i, n in counts.items()}
         counts = {"gaps": by_name(terms.gaps), "unseen": by_name(terms.unseen)}
@@ -111,8 +115,8 @@ def _describe_labels(table: Table, scored: int) -> str:
     return f"{scored:,} scored" + ("" if column is None else f" (column {column!r})")
 
 
-def _write(file: BinaryIO, model: Model, scores: np.ndarray) -> None:
-    """As CSV in UTF-8: the prediction, and then any probability of each class."""
+def _as_csv(model: Model, scores: np.ndarray) -> Iterator[str]:
+    """Blocks of lines with the prediction, and then any probability of each class."""
     outcomes = np.array([_as_text(outcome) for outcome in model.outcomes], object)
     header = ["prediction"]
     if model.probabilities(scores[:1]) is not None:
@@ -124,7 +128,7 @@ def _write(file: BinaryIO, model: Model, scores: np.ndarray) -> None:
         columns += [] if chances is None else [[f"{p:.8g}" for p in x] for x in chances.T.tolist()]
         writer = csv.writer(text, lineterminator="\n")
         writer.writerows([header] * (start == 0) + list(zip(*columns, strict=True)))
-        file.write(text.getvalue().encode("utf-8", "backslashreplace"))
+        yield text.getvalue()
 
 
 def _as_text(label: str) -> str:

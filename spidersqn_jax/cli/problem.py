@@ -150,7 +150,8 @@ def load(args: argparse.Namespace, l1: float | None = None, resumed: Path | None
         raise UsageError("flags that say how to read a file were given, but no FILE")
     name, l2 = str(args.file or "synthetic"), args.l2 if l1 is None else args.l2 or 0.0
     with readers.naming(Path(name)):
-        table = _synthetic() if args.file is None else _read(args.file, layout, args.prepare)
+        raw = args.prepare
+        table = _synthetic(raw) if args.file is None else _read(args.file, layout, raw)
         if args.prepare:
             return _prepared(name, table, args, l2)
         assert table.labels
@@ -159,7 +160,8 @@ def load(args: argparse.Namespace, l1: float | None = None, resumed: Path | None
         inputs = Inputs(table.features.shape[1], _features_to_fit(table.features, resumed))
         features = storage.store(inputs.terms(table).numbers, sparse)
     terms = Terms(features, None, {}, {})
-    return Problem(name, table.layout, table.warnings, inputs, terms, features, chosen, l2)
+    warnings = table.warnings + targets.lone_classes(chosen, table.labels)
+    return Problem(name, table.layout, warnings, inputs, terms, features, chosen, l2)
 
 
 def _read(path: Path, layout: Layout, raw: bool) -> Table:
@@ -168,10 +170,10 @@ def _read(path: Path, layout: Layout, raw: bool) -> Table:
     return table
 
 
-def _synthetic() -> Table:
+def _synthetic(raw: bool) -> Table:
     features, signs = datasets.synthetic(*_SYNTHETIC_SHAPE, density=0.2)
     texts = LabelTexts([f"{sign:g}" for sign in signs], lambda row: f"row {row}")
-    return Table(features, texts, "npz", Layout())
+    return Table(features, texts, "npz", Layout(raw=raw))
 
 
 def _features_to_fit(features: Matrix, resumed: Path | None) -> np.ndarray:
@@ -190,6 +192,7 @@ def _prepared(name: str, table: Table, args: argparse.Namespace, l2: float | Non
     table, steps = preparation.labelled_rows(table)
     assert table.labels
     chosen = targets.choose(table.labels, args.loss, args.positive, raw=True)
+    warnings = table.warnings + targets.lone_classes(chosen, table.labels)
     table, inputs, scaling, more = preparation.prepare(table)
     steps += [*more, "added an intercept, which is not penalised"]
     if args.loss is None:
@@ -205,11 +208,10 @@ def _prepared(name: str, table: Table, args: argparse.Namespace, l2: float | Non
     features = preparation.design(terms, scaling, args.sparse)
     # As scikit-learn's LogisticRegression and Ridge have by default.
     l2 = 1 / (2 * len(values)) if l2 is None else l2
-    layout = dataclasses.replace(table.layout, raw=True)
     return Problem(
         name,
-        layout,
-        table.warnings,
+        table.layout,
+        warnings,
         inputs,
         terms,
         features,

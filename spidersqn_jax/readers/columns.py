@@ -11,6 +11,7 @@ from spidersqn_jax.readers.text import quote
 
 Series: TypeAlias = Any  # of pandas, which is optional
 
+_MEASURE = re.compile(r"[-+]?[\d.,]+ ?(\D+)")
 _TRUTH = {"true": 1.0, "false": 0.0}
 # Beside words, up to so many different numbers are categories too, as in 1, 2, 3, more.
 FEW_NUMBERS = 10
@@ -67,7 +68,7 @@ def raw(sheet: Sheet, column: int, series: Series, words: bool | None) -> Column
     mostly_words = counts[stray & ~other_mark].sum() > counts[read | other_mark].sum()
     few = read.sum() <= min(FEW_NUMBERS, counts[read].sum() / 2) and not other_mark.any()
     if words is None and (mostly_words or few):
-        return categories
+        return categories._replace(warning=_unit_warning(sheet, column, spellings))
     _refuse(sheet, column, other_mark[which], np.dtype(np.float32))
     row = int(stray[which].argmax())
     first = f"{sheet.place(row, column)}: {quote(spellings[which[row]])} is not a number"
@@ -75,6 +76,17 @@ def raw(sheet: Sheet, column: int, series: Series, words: bool | None) -> Column
         raise ValueError(f"{first}, and this column held numbers in the training file")
     warning = f"{first}; such cells are read as gaps ({counts[stray].sum():,} in this column)"
     return Column(_bounded(sheet, column, values[which]), None, warning)
+
+
+def _unit_warning(sheet: Sheet, column: int, spellings: list[str]) -> str | None:
+    """For many different numbers with one unit, such as '39.1 mm'."""
+    found = [_MEASURE.fullmatch(text) for text in spellings if cells.is_word(text)]
+    if len(found) <= FEW_NUMBERS or len({match and match[1] for match in found}) > 1:
+        return None
+    return found[0] and (
+        f"column {sheet.title(column)} is read as words, since its cells end in "
+        f"{quote(found[0][1])}; to fit them as numbers, take that off"
+    )
 
 
 def _number(text: str, decimal: str) -> float | None:

@@ -74,15 +74,16 @@ def _texts(sheet: Sheet, wanted: list[int]) -> Frame:
 
 
 def _without_disabled_rows(sheet: Sheet, layout: Layout) -> tuple[Sheet, str | None]:
-    """In a column of numbers that is in use, '#' can only turn a row into a comment."""
+    """A row is put out of use by '#' before a number or a space, unless that column is ignored."""
     marked = [row for row in sheet.rows if records.is_marked(row)]
     if not marked or not roles.uses_first_column(sheet, layout):
         return sheet, None
     plain = [row for row in sheet.rows if not records.is_marked(row)]
     firsts = [records.cells(row, sheet.separator)[0] for row in plain[: records.SAMPLE_LINES]]
-    if not firsts or any(map(cells.is_word, firsts)):
+    disabled = set(filter(records.is_prose, marked) if any(map(cells.is_word, firsts)) else marked)
+    if not plain or not disabled:
         return sheet, None
-    return sheet._replace(rows=plain), (
-        f"line {marked[0].number} starts with '#' where the other rows have a number, so such "
-        f"lines are skipped ({len(marked):,} in all); if they are data, give --ignore 0 (ignore=0)"
+    return sheet._replace(rows=[row for row in sheet.rows if row not in disabled]), (
+        f"line {min(disabled).number} starts with '#' and is taken for a comment "
+        f"({len(disabled):,} such lines in all); if it is data, give --ignore 0 (ignore=0)"
     )

@@ -38,7 +38,8 @@ def find(lines: list[Line], separator: str, width: int, layout: Layout) -> tuple
     if layout.header is False:
         return None, start if start < len(rows) else 0
     if full := [i for i in above if len(rows[i]) >= width]:
-        return rows[full[-1] if named is None else named], max(full[-1], named or 0) + 1
+        last = next((i for i in reversed(full) if any(map(is_word, rows[i]))), full[-1])
+        return rows[last if named is None else named], max(full[-1], named or 0) + 1
     if first == len(rows):
         # Nothing tells names from data here; reading the cells will say what is wrong.
         return rows[0], 1
@@ -93,7 +94,7 @@ def _is_data(row: Row, below: list[Row], has_header: bool, layout: Layout) -> bo
     over_numbers = any(holds_numbers(column) for _, column in words)
     seen_again = sum(cell in column for cell, column in words)
     if has_header:
-        return not over_numbers or seen_again > 0
+        return set(row) != {"-"} and (not over_numbers or seen_again > 0)
     if over_numbers:
         return False
     if layout.columns and not layout.columns.names:
@@ -105,7 +106,7 @@ def _is_data(row: Row, below: list[Row], has_header: bool, layout: Layout) -> bo
 def _has_numbered_names(line: Line, rows: list[Row], layout: Layout) -> bool:
     """Whether the first of `rows` has numbers in it and is a header, such as `0,1,2,label`."""
     row, *below = rows
-    row = [row[0].lstrip("#"), *row[1:]]  # '#1001' may head a column of numbers
+    row = [row[0].lstrip("# "), *row[1:]]  # '#1001' may head a column of numbers
     if not (numbers := [cell for cell in row if is_number(cell)]):
         return False
     counting = any(numbers == [str(i + k) for i in range(len(numbers))] for k in (0, 1))

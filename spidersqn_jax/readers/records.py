@@ -14,6 +14,7 @@ SEPARATORS = "\t;|,"
 SAMPLE_LINES = 200
 # Excel's '#N/A' and '#DIV/0!', and a column named '#', do not start a comment.
 _MARKED = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|[,;\t|])")
+_PROSE = re.compile(r"\s*#([ #]|$)")
 _EMPTY = re.compile(r'[\s,;|"]*$')
 _HINT = re.compile(r'"?sep=.?"?\s*$')
 _OPEN_QUOTE = re.compile(r'(^|[\t;|,])\s*"([^"]|"")*$')
@@ -22,6 +23,11 @@ _OPEN_QUOTE = re.compile(r'(^|[\t;|,])\s*"([^"]|"")*$')
 def is_marked(line: Line) -> bool:
     """Whether it starts as a comment does."""
     return bool(_MARKED.match(line.text))
+
+
+def is_prose(line: Line) -> bool:
+    """Whether it starts as a comment does, and not as a value such as '#1001'."""
+    return bool(_PROSE.match(line.text))
 
 
 def is_empty(line: Line) -> bool:
@@ -35,8 +41,8 @@ def join(lines: Iterable[Line]) -> Iterator[Line]:
     for number, text in remaining:
         if _HINT.match(text):
             continue
-        is_prose = re.match(r"\s*#[\s#]", text) or _EMPTY.match(text)
-        if text.count('"') % 2 and _OPEN_QUOTE.search(text) and not is_prose:
+        is_open = text.count('"') % 2 and _OPEN_QUOTE.search(text)
+        if is_open and not (_PROSE.match(text) or _EMPTY.match(text)):
             for line in itertools.islice(remaining, SAMPLE_LINES):
                 text += " " + line.text
                 if line.text.count('"') % 2:
@@ -113,13 +119,15 @@ def without_comments(lines: Sequence[Line], examples: list[Line], separator: str
             return False
         if filled := [row[i] for i in numeric if i < len(row) and not is_missing(row[i])]:
             return any(map(is_number, filled))
-        return not re.match(r"#[\s#]|#$", row[0])
+        return not is_prose(line)
 
     kept = [line for line in lines if not is_marked(line) or is_data(line)]
     # What stands above a row of names is no data, whatever its shape.
-    top = next((i for i, line in enumerate(kept) if not is_marked(line)), 0)
-    if numeric and kept and all(map(_is_name, cells(trimmed(kept[top], separator), separator))):
-        return kept[top:]
+    plain = (line for line in kept[:SAMPLE_LINES] if not is_marked(line))
+    full = (line for line in plain if len(cells(trimmed(line, separator), separator)) >= width)
+    top = next(full, None)
+    if numeric and top and all(map(_is_name, cells(top, separator))):
+        return [line for line in kept if line.number > top.number or not is_marked(line)]
     return kept
 
 

@@ -156,6 +156,13 @@ def test_the_labels_choose_the_loss(labels, loss):
     assert prepared("\n".join(["x,y", *rows])).targets.loss == loss
 
 
+def test_a_line_of_totals_and_numbers_with_a_unit_are_warnings():
+    rows = [f"{i % 12} kg,{i / 7},{'abc'[i % 3]}" for i in range(24)]
+    warnings = prepared("\n".join(["mass,x,y", *rows, ",39.4,Total"])).warnings
+    assert "'mass' is read as words" in warnings[0]
+    assert warnings[1].startswith("line 26, column 'y': the label 'Total'")
+
+
 def test_a_few_rows_of_prices_are_no_classes():
     assert prepared("x,y\n1,100\n2,200\n3,400\n").targets.loss == "squared"
 

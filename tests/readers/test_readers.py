@@ -154,6 +154,7 @@ def test_index_base_is_decided_over_the_whole_file(load):
         (ROWS, {"label": -1}),
         ("yes,0.5,0,-2\nno,0,1.25,0\nno,0,FALSE,0\nyes,3,4,5\n", {"label": 0}),
         (relabel(ROWS, "+", "-"), {}),
+        ("a,b,c,kind\n-,-,-,-\n" + ROWS, {}),
         ("order,a,b,c,kind\n" + each_line(ROWS, "#10{i},{line}"), {"ignore": "order"}),
         ("#10," + ROWS.replace("\n", "\n11,", 3), {"ignore": 0}),
         ("# order,a,b,c,kind\n" + each_line(ROWS, "#10{i},{line}"), {"ignore": "order"}),
@@ -200,9 +201,17 @@ def test_csv_errors_name_the_line(load, text, message):
         load(text, name="data.csv")
 
 
-def test_a_row_of_numbers_behind_a_hash_is_skipped_with_a_warning(load):
-    with pytest.warns(UserWarning, match="line 6 starts with '#'"):
-        assert_clean(load(CSV + "#7,8,9,1\n"))
+@pytest.mark.parametrize(
+    ("text", "label"),
+    [
+        (CSV + "#7,8,9,1\n", 3),
+        ("# 7,8,9,1\n" + ROWS, 3),
+        ("y,0.5,0,-2\nn,0,1.25,0\n# y,7,8,9\nn,0,0,0\ny,3,4,5\n", 0),
+    ],
+)
+def test_a_row_that_is_commented_out_is_skipped_with_a_warning(load, text, label):
+    with pytest.warns(UserWarning, match=r"line \d starts with '#'"):
+        assert_clean(load(text, label=label))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """From a table's features to a model's terms: its numbers, and then a term for each category."""
 
 import dataclasses
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -79,6 +80,6 @@ def words_of(
     table: Table, feature: int, known: np.ndarray | tuple[()] = ()
 ) -> tuple[np.ndarray, np.ndarray]:
     """A feature's words, with `GAP` for every way to write one, and where each row's is."""
-    spellings = table.categories[feature]
-    words = np.where(cells.gaps(spellings.tolist(), known), GAP, spellings)
+    spellings = [unicodedata.normalize("NFC", word) for word in table.categories[feature]]
+    words = np.where(cells.gaps(spellings, known), GAP, np.array(spellings, object))
     return words, table.features[:, feature].astype(int)

@@ -59,6 +59,16 @@ def reason(chosen: Targets) -> str:
     return f"chose the squared loss for labels that are numbers{doubt}"
 
 
+def lone_classes(chosen: Targets, texts: LabelTexts) -> tuple[str, ...]:
+    """A warning for a class with one row, which is often a slip or a line of totals."""
+    if chosen.loss != "softmax":
+        return ()
+    positions = chosen.values.astype(int)
+    lone = np.bincount(positions)[positions] == 1
+    cause = f"is the only one of its class; check such rows ({lone.sum():,} in all)"
+    return (texts.fault(int(lone.argmax()), cause),) if lone.any() else ()
+
+
 def _parse(texts: LabelTexts, loss: str | None, raw: bool) -> np.ndarray:
     spellings, which = cells.distinct(texts.texts)
     few = len(spellings) <= FEW_CLASSES
