@@ -7,6 +7,7 @@ import numpy as np
 
 _MISSING = re.compile(r"|[?.-]|n/?a|null|[-+]?(nan|inf|infinity)|#n/a|#[a-z/0]+[!?]", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_DEBIT = re.compile(r"^\((.+)\)$")
 _UNIT = re.compile(r"^([-+]?)[$€£¥] ?| ?[$€£¥%]$")
 # By the decimal mark. Without a comma after it, a point could be a decimal mark out of place.
 _THOUSANDS = {
@@ -37,10 +38,10 @@ def to_number(text: str, decimal: str = ".") -> float | None:
 
 
 def to_amount(text: str, decimal: str = ".") -> float | None:
-    """As `to_number`, but it may have thousands separators, and a currency or per cent sign."""
+    """As `to_number`, but also as accounts write it: `$1,200`, `5%`, and `(3)` for -3."""
     if (number := to_number(text, decimal)) is not None:
         return number
-    text = _UNIT.sub(r"\1", text)
+    text = _UNIT.sub(r"\1", _DEBIT.sub(r"-\1", text))
     if grouped := _THOUSANDS[decimal].fullmatch(text):
         text = text.replace(grouped[1], "")
     return to_number(text, decimal)

@@ -201,6 +201,7 @@ def test_only_plain_identifiers_and_constants_are_left_out(name, cell, kept):
     ("cells", "expected"),
     [
         ('"$1,200.50" $3 -$4.5 ?', [1200.5, 3, -4.5, 1199 / 3]),
+        ("(1.5) -2.5 ($3) 4", [-1.5, -2.5, -3, 4]),
         ("10% 20% N/A 30%", [10, 20, 20, 30]),
         ("TRUE false - TRUE", [1, 0, 2 / 3, 1]),
         ("1.5 unknown 2.5 inf", [1.5, 2, 2.5, 2]),
