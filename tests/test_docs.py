@@ -30,6 +30,7 @@ def run_code_of(page):
     return names
 
 
+@pytest.mark.slow
 def test_the_readme_finds_least_squares_and_both_ways_in_agree():
     names = run_code_of("README.md")
     peer = LinearRegression().fit(*names["patients"])

@@ -82,6 +82,7 @@ def test_each_check_has_its_block():
 
 @pytest.mark.filterwarnings("error:Some donated buffers")
 @pytest.mark.parametrize("block", BLOCKS, ids=lambda block: block.split("\n")[0][:30])
+@pytest.mark.slow
 def test_recipe_trains_without_a_warning(block):
     names = {"__name__": __name__}
     exec(SETUP + block, names)

@@ -90,6 +90,7 @@ def assert_same(result, expected):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGSTOP")
+@pytest.mark.slow
 def test_a_killed_stream_resumes_bit_for_bit(tmp_path, uninterrupted):
     kill_during_a_save("stream", tmp_path)
     assert_same(stream(tmp_path), uninterrupted)
@@ -100,6 +101,7 @@ def test_a_killed_stream_resumes_bit_for_bit(tmp_path, uninterrupted):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGSTOP")
+@pytest.mark.slow
 def test_a_killed_fit_resumes_bit_for_bit(tmp_path, capsys):
     def report(folder):
         command(folder)

@@ -125,6 +125,7 @@ def test_a_stream_that_can_seek_is_compared_where_it_is_read(finished, tmp_path)
     ],
     ids=["numpy", "jax", "schedule", "chain", "late", "flag", "key", "injected"],
 )
+@pytest.mark.slow
 def test_any_optimizer_resumes_but_not_with_another_hyperparameter(first, second, tmp_path):
     fit(tmp_path, optimizer=first, max_passes=3)
     resumed = fit(tmp_path, optimizer=first)

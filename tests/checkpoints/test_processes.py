@@ -6,6 +6,7 @@ from problems import in_two_processes
 import spidersqn_jax as sq
 
 
+@pytest.mark.slow
 def test_two_processes_stop_together_and_resume(tmp_path):
     first, second = in_two_processes(lambda address, i: [case.__file__, address, i, tmp_path])
     assert first == second

@@ -23,6 +23,7 @@ def settings(tmp_path, monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_a_second_command_reads_what_the_first_compiled(tmp_path):
     (tmp_path / "rows.csv").write_text("x,y\n1,1\n2,0\n3,1\n-1,0\n")
     env = {k: v for k, v in os.environ.items() if "CACHE" not in k}

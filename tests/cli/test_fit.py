@@ -249,6 +249,7 @@ def test_ctrl_c_ends_an_endless_run():
     assert child.returncode == 130 and b"interrupted" in err and b"Traceback" not in err
 
 
+@pytest.mark.slow
 def test_a9a_comes_close_to_scipy(fit, shared):
     path = shutil.copy(shared / "data" / "a9a.bz2", "a9a.bz2")
     features, signs = sq.datasets.load(path, dtype=np.float64, sparse=True)

@@ -288,6 +288,7 @@ def test_an_intercept_is_advised_and_then_separates_the_classes(fit, folder):
         ("wisc_bc", "diagnosis"),
     ],
 )
+@pytest.mark.slow
 def test_public_tables_are_predicted_as_well_as_by_a_pipeline(fit, capsys, shared, name, label):
     form = {"sep": ";" if name == "bank" else ",", "header": None if label == 8 else 0}
     table = pd.read_csv(shared / "tables" / f"{name}.csv.gz", **form)

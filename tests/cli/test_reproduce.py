@@ -33,6 +33,7 @@ def run_of(*values, status="MAX_PASSES"):
     return Run(status, min(values), min(values), len(values), history)
 
 
+@pytest.mark.slow
 def test_the_study_starts_as_the_paper_does_and_names_missing_files(capsys, folder):
     assert reproduce(STUDY) == 0
     out, err = capsys.readouterr()

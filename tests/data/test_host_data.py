@@ -27,6 +27,7 @@ class Lazy:
         return self.array[index]
 
 
+@pytest.mark.slow
 def test_host_arrays_are_read_in_parts_and_give_the_in_memory_result(tmp_path):
     np.save(tmp_path / "x.npy", X)
     mapped, lazy = np.load(tmp_path / "x.npy", mmap_mode="r"), Lazy(Y)

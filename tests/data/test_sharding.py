@@ -14,6 +14,7 @@ HERE = Path(__file__).parent
 EXAMPLE = HERE.parents[1] / "examples" / "distributed.py"
 
 
+@pytest.mark.slow
 def test_on_four_devices():
     run = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-n0", HERE / "sharded_cases.py"],
@@ -25,6 +26,7 @@ def test_on_four_devices():
     assert run.returncode == 0, run.stdout
 
 
+@pytest.mark.slow
 def test_two_processes_reach_the_result_of_one():
     first, second = in_two_processes(
         lambda address, i: [EXAMPLE, "--coordinator", address, "--processes", "2", "--id", i]

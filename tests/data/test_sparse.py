@@ -62,6 +62,7 @@ def test_a_product_in_many_blocks_counts_each_nonzero_once(picked, share, monkey
     np.testing.assert_allclose(pull_back(product)[0], x[picked].T @ product, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_the_batch_size_that_was_once_the_default(tmp_path):
     x, y = ragged(3000)
     solve = lambda **more: sq.minimize(
@@ -79,6 +80,7 @@ def test_storage_follows_the_nonzeros_when_some_rows_are_long():
     assert stored < 9 * matrix.nnz + 80 * 3000  # at most one piece to a row is not full
 
 
+@pytest.mark.slow
 def test_minimize_gives_the_dense_answer():
     x, y = ragged(3000)
     loss = lambda w, b: jnp.mean(jax.nn.softplus(-b[1] * (b[0] @ w))) + 1e-2 * w @ w

@@ -123,6 +123,7 @@ def test_random_problems_end_where_no_move_helps(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_softmax_on_raw_columns_ends_where_it_does_on_standardised_ones(seed):
     """Its flat valley of intercept and offset columns runs beside the dummies' lost axis."""
     rng, x = np.random.default_rng(seed), table(2000, seed, raw=True)[0][:, 1:]
@@ -148,6 +149,7 @@ def test_a_penalty_that_outweighs_the_data_leaves_only_zeros():
     assert result.grad_norm == 0
 
 
+@pytest.mark.slow
 def test_a_warm_path_compiles_once_and_agrees_with_vmap(compiles):
     data, alphas = table(300), np.geomspace(1, 1e-3, 20)
     result, path = fit(data), []
@@ -174,6 +176,7 @@ def test_a_state_from_wider_bounds_does_not_lead_back_out():
     assert (result.params <= upper).all()
 
 
+@pytest.mark.slow
 def test_a_wide_sparse_lasso():
     rng = np.random.default_rng(0)
     x = scipy.sparse.random(3000, 1200, 0.01, "csr", np.float32, rng)
@@ -193,6 +196,7 @@ class TestTheLossIsOnlyAskedInside:
     lower, upper = np.float32(1e-7), np.float32(7.3)
 
     @pytest.mark.parametrize("twice_differentiable", [True, False])
+    @pytest.mark.slow
     def test_log_of_a_rate(self, twice_differentiable):
         seen = []
 
@@ -217,6 +221,7 @@ class TestTheLossIsOnlyAskedInside:
         np.testing.assert_allclose(result.params["rates"][::2], self.counts.mean(0)[::2], 5e-3)
 
 
+@pytest.mark.slow
 def test_a_factorisation_leaves_the_saddle_in_its_corner():
     """At 0 every gradient vanishes, and only moves into the box may be tried."""
     rng = np.random.default_rng(0)
@@ -231,6 +236,7 @@ def test_a_factorisation_leaves_the_saddle_in_its_corner():
         assert (sign * result.params > 0).all()
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_exactly_and_knows_its_constraints(tmp_path):
     data, l1 = table(4000), weights(0.01)
     whole = fit(data, l1=l1, checkpoint=tmp_path / "whole")
@@ -272,6 +278,7 @@ def test_other_optimizers_are_refused(optimizer, option):
         sq.minimize(squares, START, table(300), args=(0.0,), optimizer=optimizer, **option)
 
 
+@pytest.mark.slow
 def test_derivatives_hold_the_zeros_and_follow_the_bounds():
     data, l1 = table(300, raw=True), weights(0.02)
     x, y = (a.astype(float) for a in data)

@@ -38,6 +38,7 @@ def assert_near(found, exact, share):
         np.testing.assert_allclose(a, b, rtol=share, atol=share * np.abs(b).mean() / 100)
 
 
+@pytest.mark.slow
 def test_ridge_on_raw_columns_in_float32_under_jit_and_vmap():
     def fit(penalty, passes):
         closing = lambda w, batch: ridge(w, batch, penalty)
@@ -50,6 +51,7 @@ def test_ridge_on_raw_columns_in_float32_under_jit_and_vmap():
     assert all(np.isnan(x[2]).all() for x in found)  # this lane has not converged
 
 
+@pytest.mark.slow
 def test_args_and_chunked_data_in_float64(x64):
     def fit(penalty, *data):
         return sq.minimize(ridge, START, data, args=(penalty,), chunk_size=400)[:2]
@@ -87,6 +89,7 @@ class TestWithAnotherOptimizer:
         second = jax.grad(jax.grad(lambda penalty: fit(penalty).value))(0.5)
         assert_near(second, exactly(jax.hessian(self.exact), 0.5)[1], 0.01)
 
+    @pytest.mark.slow
     def test_sparse_data_may_be_used_but_not_varied(self):
         fit = lambda penalty: self.fit(penalty, scipy.sparse.csr_array(self.x)).params
         assert_near(jax.jacobian(fit)(0.5), exactly(jax.jacobian(self.exact), 0.5)[0], 1e-3)

@@ -26,6 +26,7 @@ def batches():
 
 
 @pytest.mark.parametrize("optimizer", [None, ADAM], ids=["default", "adam"])
+@pytest.mark.slow
 def test_neither_watching_nor_slicing_changes_the_run(optimizer, monkeypatch):
     solve = lambda **more: sq.minimize(
         LOSS, START, DATA, optimizer=optimizer, max_passes=30, **more

@@ -94,6 +94,7 @@ def test_a_second_call_does_not_trace_again():
     assert_exact(second, other)
 
 
+@pytest.mark.slow
 def test_under_jit_the_history_repeats_its_last_entry(capsys):
     plain = sq.minimize(LOSS, START, DATA)
     result = jax.jit(lambda data: sq.minimize(LOSS, START, data, progress=True))(DATA)

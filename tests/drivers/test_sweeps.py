@@ -42,6 +42,7 @@ def test_lanes_of_a_users_step_have_their_own_settings_and_fates(name):
 
 
 @pytest.mark.parametrize("name", ["spider_sqn_med", "auto_spider_sqn"])
+@pytest.mark.slow
 def test_lanes_of_minimize_equal_separate_runs(name):
     def run(settings, start, seed):
         opt, key = build(name, **settings), jax.random.key(seed)

@@ -57,6 +57,7 @@ def test_a_loss_with_a_callback_has_one_caller(shares):
     assert not shares
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_on_one_core(shares, monkeypatch, tmp_path, x64):
     solve = lambda **more: sq.minimize(
         loss, np.zeros(6), (X, Y, WEIGHTS), tol=1e-8, checkpoint=tmp_path, **more

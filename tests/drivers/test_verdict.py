@@ -98,6 +98,7 @@ def test_a_penalty_adds_its_own_curvature_and_no_more(penalty):
 
 
 @pytest.mark.parametrize("features, within", [(300, 0.3), (1100, 1.0)])
+@pytest.mark.slow
 def test_one_odd_column_among_many(features, within):
     x, y, _ = table(squares, 6000, features)
     for scale, shift in [(1e-5, 0), (1e5, 0), (1, 3000)]:
@@ -285,6 +286,7 @@ def test_a_number_is_still_a_gradient_norm():
     assert result.passes == 1
 
 
+@pytest.mark.slow
 def test_lanes_get_their_own_verdicts():
     x, y, scores = table(logistic)
     x[:, 1] *= 1e4

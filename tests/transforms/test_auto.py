@@ -21,6 +21,7 @@ def test_it_converges_in_a_users_own_loop():
     assert LOSS(best, DATA) == pytest.approx(float(state.safeguard.anchor_value), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_scale_of_the_loss_does_not_matter():
     def solve(scale):
         return sq.minimize(lambda w, b: scale * LOSS(w, b), START, DATA, tol=scale * 1e-4)
@@ -70,6 +71,7 @@ def test_it_turns_into_lbfgs_where_sampling_does_not_help():
     assert costs[-1] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_float64_reaches_a_gradient_of_1e_9_on_a9a(shared, x64):
     data = sq.datasets.load(shared / "data" / "a9a.bz2", dtype=np.float64)
     result = sq.minimize(LOSS, np.zeros(123), data, tol=1e-9)
@@ -79,6 +81,7 @@ def test_float64_reaches_a_gradient_of_1e_9_on_a9a(shared, x64):
     assert result.history.passes[np.argmax(result.history.grad_norm <= 1e-4)] < 54 / 3.5
 
 
+@pytest.mark.slow
 def test_a_tree_of_params_gives_the_result_and_state_of_a_flat_vector():
     split = lambda w: {"a": w[..., 0], "b": (w[..., 1:7].reshape(*w.shape[:-1], 2, 3), w[..., 7:])}
     loss = lambda p, batch: LOSS(jnp.hstack([p["a"], p["b"][0].ravel(), p["b"][1]]), batch)

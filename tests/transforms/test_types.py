@@ -64,6 +64,7 @@ def test_the_state_keeps_its_types_and_updates_have_the_params(name, make, wide,
         assert set(map(str, floats)) == {"float32", *["float64"] * (make is awkward)}
 
 
+@pytest.mark.slow
 def test_minimize_trains_an_awkward_tree():
     with jax.numpy_rank_promotion("raise"), jax.debug_nans():
         result = sq.minimize(widened, awkward(), DATA, batch_size=4)

@@ -178,6 +178,7 @@ def test_the_default_reaches_the_closed_form(name, exact):
     assert_true_of(loss, result)
 
 
+@pytest.mark.slow
 def test_batches_without_an_unmasked_row_do_no_harm():
     loss, opt = MEANS["masked"], sq.spider_boost(0.02, 20)
     solve = lambda: sq.minimize(loss, START, DATA, optimizer=opt, batch_size=50, chunk_size=CHUNK)
@@ -233,6 +234,7 @@ def test_a_mean_that_does_not_show_is_cross_checked_and_that_is_counted():
     ],
     ids=["weighted", "penalty per row"],
 )
+@pytest.mark.slow
 def test_a_hidden_loss_that_fails_the_cross_check_is_refused(mean):
     solve = lambda: sq.minimize(in_a_scan(mean), START, DATA, optimizer=SGD, chunk_size=CHUNK)
     with pytest.raises(ValueError, match=f"not a mean.*inside its scan.*chunk_size={N}") as caught:
