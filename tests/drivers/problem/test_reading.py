@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import gc
 import os
+import time
 import types
 import weakref
 
@@ -178,7 +179,7 @@ def test_an_unhashable_loss_is_neither_compiled_nor_traced_again(driver, kind, c
 @pytest.mark.parametrize("driver", [fit, stream])
 def test_new_values_in_args_and_new_lambdas_compile_nothing(driver, compiles):
     penalties = [1.0, 0.5, np.float64(0.25), np.float32(2), jnp.float32(0), jnp.asarray(0.1)]
-    jnp.asarray(penalties[-1], jnp.float32)
+    _ = penalties[-1] * np.ones((), np.float32)  # dropping a weak type compiles this, once
     for i, penalty in enumerate(penalties):
         loss = lambda w, x, settings, how: ridge(w, x, settings[how])
         answer = driver(loss, args=({"l2": penalty, "unused": None}, "l2"))
@@ -226,8 +227,12 @@ def test_no_cache_keeps_an_array_that_the_loss_read(driver, convert, size):
         return weakref.ref(closed), weakref.ref(passed)
 
     references = run()
-    gc.collect()
-    assert [reference() for reference in references] == [None, None]
+    for _ in range(100):  # JAX's threads may let go of an input a moment after its last use
+        gc.collect()
+        if not (alive := sum(reference() is not None for reference in references)):
+            break
+        time.sleep(0.01)
+    assert not alive
 
 
 def test_a_callback_in_the_loss_reaches_its_own_objects(compiles):
