@@ -98,8 +98,9 @@ def test_a_weighted_mean_of_sharded_rows_compiles_once_and_resumes_on_one_device
     np.testing.assert_allclose(result.params, exact, atol=1e-4)
     assert sq.minimize(loss, START, place(data), **options).value == result.value
 
-    batch = tuple(x[:8] for x in data)  # JAX 0.10.0 has no gradient for explicitly sharded rows
-    extra = lambda w, data: sq.prepare_step(loss, w, batch, data, chunk_size=3000)[1]
+    # JAX 0.10.0 has no gradient for explicitly sharded rows, so there the batch is the host's.
+    batch = lambda placed: data if jax.__version__ == "0.10.0" else placed
+    extra = lambda w, data: sq.prepare_step(loss, w, batch(data), data, chunk_size=3000)[1]
     with jax.set_mesh(place(weights).sharding.mesh):
         full = jax.jit(lambda w, data: extra(w, data)["full_value_fn"](w))(START, place(data))
         assert sq.minimize(loss, START, place(data), max_passes=1).value == pytest.approx(
