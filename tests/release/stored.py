@@ -1,12 +1,16 @@
 """What a user may have stored with a release, and the programs that store it.
 
 To pin a release, run this with that release installed: python tests/release/stored.py FOLDER
+The folder of 0.1.0 also has finished checkpoints, which `test_identity.py` resumes.
 """
 
+import contextlib
 import dataclasses
 import inspect
+import io
 import json
 import pickle
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -31,12 +35,28 @@ OPTIMIZERS = {
     "online_auto_spider_sqn": sq.online_auto_spider_sqn(),
     "spider_sqn_med": sq.spider_sqn_med(0.1, 8, delta=0.1),
 }
+# Each holds a parameter at the minimum.
+CONSTRAINTS = {"bounds": {"bounds": (-1.0, None)}, "l1": {"l1": 0.06}}
+OPTIMIZERS |= {name: sq.auto_spider_sqn(**limits) for name, limits in CONSTRAINTS.items()}
 SAVED_STEPS = 5
+# Columns that need the measured curvature, and runs on them that are stopped at this check.
+RAW_X = (X * [1, 300, 0.01] + [0, 900, 0]).astype(np.float32)
+CUT_SHORT = {"measured": {}, "constrained": {"bounds": (None, 0.5), "l1": 1e-3}}
+SAVED_CHECKS = 2
 
 
 def weighted(w, batch):
     x, y, weights = batch
     return jnp.average(jax.nn.softplus(-y * (x @ w)), weights=weights)
+
+
+def logistic(w, batch):
+    x, y = batch
+    return jnp.mean(jax.nn.softplus(-y * (x @ w)))
+
+
+def raw_fit(name, folder, **options):
+    return sq.minimize(logistic, START, (RAW_X, Y), checkpoint=folder, **CUT_SHORT[name], **options)
 
 
 def batches(start, stop):
@@ -65,6 +85,36 @@ def fit_command(folder):
     return weights
 
 
+def raw_table(rows):
+    """A CSV file's text with numbers, gaps, words and three classes."""
+    lines = ["year,dose,town,grade"]
+    for i in rows:
+        dose, town = "" if i % 11 == 0 else f"{X[i, 1]:.4f}", ["Ayr", "Bath", "Cork"][i % 3]
+        grade = np.digitize(X[i, 0] + X[i, 1] + i % 3 / 2 + X[i, 2], [0, 1])
+        lines.append(f"{2000 + 10 * X[i, 0]:.2f},{dose},{town},{['low', 'mid', 'top'][grade]}")
+    return "\n".join(lines) + "\n"
+
+
+def prepared_model(folder):
+    table, new, model = (folder / name for name in ("table.csv", "new.csv", "prepared.npz"))
+    table.write_text(raw_table(range(300)))
+    new.write_text(raw_table(range(300, 330)) + "1999,0.5,Derry,low\n")
+    assert cli.main(["fit", str(table), "--label=grade", "--prepare", f"--output={model}"]) == 0
+    assert cli.main(["predict", str(model), str(new), f"--output={folder}/predictions.csv"]) == 0
+    table.unlink()
+
+
+def flags():
+    """Those that each command's help shows."""
+
+    def of(command):
+        with contextlib.redirect_stdout(io.StringIO()) as text, contextlib.suppress(SystemExit):
+            cli.main([command, "--help"])
+        return sorted(set(re.findall(r"(?<![\w-])--[a-z][\w-]*", text.getvalue())))
+
+    return {command: of(command) for command in ("fit", "predict", "compare", "reproduce")}
+
+
 def interface():
     """Each public name, with its parameters, fields or members."""
 
@@ -87,8 +137,9 @@ def interface():
 
 def write(folder):
     folder.mkdir(parents=True)
-    lines = (f" {json.dumps(name)}: {json.dumps(x)}" for name, x in interface().items())
-    (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    for file, entries in {"interface.json": interface(), "flags.json": flags()}.items():
+        lines = (f" {json.dumps(name)}: {json.dumps(x)}" for name, x in entries.items())
+        (folder / file).write_text("{\n" + ",\n".join(lines) + "\n}\n")
     results = {
         "minimize": sq.minimize(LOSS, START, (X, Y), max_passes=4),
         "minimize_stream": sq.minimize_stream(LOSS, START, batches(0, SAVED_STEPS)),
@@ -99,12 +150,14 @@ def write(folder):
             params, state = own_loop(opt, START, opt.init(START), 0, SAVED_STEPS)
             orbax.save(folder / name, {"params": params, "state": state})
     fit_command(folder)
-    sq.minimize(LOSS, START, (X, Y), checkpoint=folder / "converged")
-    sq.minimize(weighted, START, (X, Y, WEIGHTS), chunk_size=500, checkpoint=folder / "weighted")
-    adam = optax.adam(0.1)
-    sq.minimize(LOSS, START, (X, Y), optimizer=adam, max_passes=7, checkpoint=folder / "adam")
-    for name in ("converged", "weighted", "adam"):
-        *earlier, _ = sorted((folder / name).glob("[0-9]*"), key=lambda path: int(path.name))
+    prepared_model(folder)
+    for name in CUT_SHORT:
+        checks = []
+        stop = lambda at: checks.append(at) or len(checks) == SAVED_CHECKS
+        assert raw_fit(name, folder / name, callback=stop).status == sq.Status.STOPPED
+    sq.minimize_stream(LOSS, START, batches(0, 16), checkpoint=folder / "stream")
+    for manifest in folder.glob("*/spidersqn.json"):
+        *earlier, _ = sorted(manifest.parent.glob("[0-9]*"), key=lambda path: int(path.name))
         for path in earlier:
             shutil.rmtree(path)
     for note in folder.rglob("commit_success.txt"):  # Orbax writes the folder's path there

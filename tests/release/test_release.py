@@ -1,33 +1,59 @@
-"""Programs written against release 0.1.0 keep working, and what they stored opens and goes on."""
+"""Programs written against a release keep working, and what they stored opens and goes on."""
 
 import json
 import pickle
+import shutil
 from pathlib import Path
 
 import numpy as np
 import orbax.checkpoint as ocp
+import pandas as pd
 import pytest
 import scipy.optimize
 import stored
 from stored import LOSS, START, X, Y
 
 import spidersqn_jax as sq
+from spidersqn_jax import cli
 
-RELEASE = Path(__file__).parents[1] / "fixtures" / "0.1.0"
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+SECOND = FIXTURES / "0.2.0"
+RELEASES = [FIXTURES / "0.1.0", SECOND]
+INTERFACES = {r.name: json.loads((r / "interface.json").read_text()) for r in RELEASES}
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+def numpy_loss(w, x=X, penalty=1e-3, l1=0.0):
+    w = np.asarray(w, float)
+    smooth = np.mean(np.logaddexp(0, -Y * (x @ w))) + penalty * np.sum(w**2 / (1 + w**2))
+    return smooth + l1 * np.abs(w).sum()
+
+
+def minimum(x=X, penalty=1e-3, l1=0.0, bounds=(None, None)):
+    """The least `numpy_loss`, by a simplex search over standardised weights."""
+    scales = x.std(0)
+    limits = [[None if side is None else side * scale for side in bounds] for scale in scales]
+    loss, options = lambda v: numpy_loss(v / scales, x, penalty, l1), {"fatol": 1e-10}
+    found = np.full(3, 1e-3)
+    for _ in range(3):  # a simplex can collapse on a bound
+        found = scipy.optimize.minimize(
+            loss, found, method="Nelder-Mead", bounds=limits, options=options
+        ).x
+    return loss(found)
 
 
 @pytest.fixture(scope="module")
 def least():
-    def loss(w):
-        return np.mean(np.logaddexp(0, -Y * (X @ w))) + 1e-3 * np.sum(w**2 / (1 + w**2))
-
-    return scipy.optimize.minimize(loss, np.zeros(3)).fun
+    return minimum()
 
 
-@pytest.mark.parametrize("name", INTERFACE)
-def test_a_call_that_worked_still_binds_alike(name):
-    then, now = INTERFACE[name], stored.interface()[name]
+@pytest.mark.parametrize(("version", "name"), [(v, n) for v in INTERFACES for n in INTERFACES[v]])
+def test_a_call_that_worked_still_binds_alike(version, name):
+    then, now = INTERFACES[version][name], stored.interface()[name]
     if isinstance(then, dict):
         assert then.items() <= now.items()
     elif all(isinstance(field, str) for field in then):
@@ -41,8 +67,14 @@ def test_a_call_that_worked_still_binds_alike(name):
         assert all(p[2] != "required" for p in now if p not in then)
 
 
-def test_a_pickled_result_goes_on(least):
-    old = pickle.loads((RELEASE / "results.pickle").read_bytes())["minimize"]
+def test_every_flag_is_still_there():
+    now = stored.flags()
+    for command, flags in json.loads((SECOND / "flags.json").read_text()).items():
+        assert set(flags) <= set(now[command])
+
+
+def test_a_pickled_result_goes_on(release, least):
+    old = pickle.loads((release / "results.pickle").read_bytes())["minimize"]
     params, value, _, passes, status, history, state = old
     assert status is sq.Status.MAX_PASSES
     assert history.passes[-1] == passes
@@ -53,26 +85,64 @@ def test_a_pickled_result_goes_on(least):
     assert result.value == pytest.approx(least, abs=1e-6)
 
 
-def test_a_pickled_result_of_a_stream_goes_on(least):
-    old = pickle.loads((RELEASE / "results.pickle").read_bytes())["minimize_stream"]
+def test_a_pickled_result_of_a_stream_goes_on(release, least):
+    old = pickle.loads((release / "results.pickle").read_bytes())["minimize_stream"]
     assert (old.batches, old.skipped) == (stored.SAVED_STEPS, 0)
     result = sq.minimize_stream(LOSS, old.params, stored.batches(old.batches, 40), state=old.state)
     assert result.state.pool.batches == 40
     assert LOSS(result.params, (X, Y)) < least + 1e-3
 
 
-@pytest.mark.parametrize("name", stored.OPTIMIZERS)
-def test_a_state_saved_with_orbax_goes_on(name, least):
-    opt = stored.OPTIMIZERS[name]
+@pytest.mark.parametrize(
+    "folder",
+    [r / name for r in RELEASES for name in stored.OPTIMIZERS if (r / name).exists()],
+    ids=lambda folder: f"{folder.parent.name}-{folder.name}",
+)
+def test_a_state_saved_with_orbax_goes_on(folder):
+    opt, limits = stored.OPTIMIZERS[folder.name], stored.CONSTRAINTS.get(folder.name, {})
+    least, loss = minimum(**limits), lambda w: numpy_loss(w, l1=limits.get("l1", 0))
     with ocp.StandardCheckpointer() as orbax:
-        saved = orbax.restore(RELEASE / name, {"params": START, "state": opt.init(START)})
-    assert LOSS(saved["params"], (X, Y)) > least + 1e-3
+        saved = orbax.restore(folder, {"params": START, "state": opt.init(START)})
+    assert loss(saved["params"]) > least + 1e-3
     params, state = stored.own_loop(opt, saved["params"], saved["state"], stored.SAVED_STEPS, 40)
-    assert LOSS(sq.eval_params(state, params), (X, Y)) < least + 1e-3
+    assert loss(sq.eval_params(state, params)) == pytest.approx(least, abs=1e-3)
 
 
-def test_fit_writes_the_arrays_that_it_wrote(tmp_path):
-    with np.load(RELEASE / "weights.npz") as then, np.load(stored.fit_command(tmp_path)) as now:
+@pytest.mark.parametrize("name", stored.CUT_SHORT)
+def test_a_checkpoint_that_was_cut_short_goes_on(name, tmp_path):
+    folder = shutil.copytree(SECOND / name, tmp_path / name)
+    [last] = folder.glob("[0-9]*")
+    saved = ocp.PyTreeCheckpointer().restore(last / "default")
+    assert saved["run.survey.measured.curvature.age"] >= 0
+    result = stored.raw_fit(name, folder)
+    assert result.status is sq.Status.CONVERGED
+    history = np.stack(result.history, 1)
+    assert len(history) > saved["run.checks"] == stored.SAVED_CHECKS
+    np.testing.assert_array_equal(history[:2], saved["run.history"][:2])
+    least = minimum(stored.RAW_X, 0, **stored.CUT_SHORT[name])
+    assert result.value == pytest.approx(least, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_checkpoint_of_a_stream_goes_on(tmp_path, least):
+    folder, asked = shutil.copytree(SECOND / "stream", tmp_path / "run"), []
+    watch = lambda at: asked.append(at.batches)
+    result = sq.minimize_stream(
+        LOSS, START, stored.batches(0, 40), checkpoint=folder, callback=watch
+    )
+    assert asked == [24, 32, 40]
+    assert LOSS(result.params, (X, Y)) < least + 1e-3
+
+
+def test_a_prepared_model_predicts_what_it_predicted(tmp_path):
+    inputs, output = [str(SECOND / "prepared.npz"), str(SECOND / "new.csv")], tmp_path / "out.csv"
+    assert cli.main(["predict", *inputs, "--output", str(output)]) == 0
+    then = pd.read_csv(SECOND / "predictions.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(output), then, rtol=1e-6)
+
+
+def test_fit_writes_the_arrays_that_it_wrote(release, tmp_path):
+    with np.load(release / "weights.npz") as then, np.load(stored.fit_command(tmp_path)) as now:
         assert now.files == then.files
         for name in then.files:
             assert now[name].dtype == then[name].dtype
