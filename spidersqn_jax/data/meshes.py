@@ -8,6 +8,8 @@ from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec, S
 
 from spidersqn_jax.transforms.vectors import Tree
 
+NO_MESH = AbstractMesh((), ())
+
 
 def with_auto_axes(fn: Callable[..., Tree], *args: Tree, like: Tree = 0.0) -> Tree:
     """`fn(*args)`, with the layout of what it computes left to the compiler.
@@ -75,7 +77,7 @@ def settle(tree: Tree, sharding: Sharding | None) -> Tree:
     return jax.tree.map(lambda x: x if is_spread(x) else place(x), tree)
 
 
-def is_key(x: jax.Array | np.ndarray | np.generic) -> bool:
+def is_key(x: jax.Array | np.ndarray | np.generic | jax.ShapeDtypeStruct) -> bool:
     return jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 

@@ -6,6 +6,7 @@ goes through those in blocks of a fixed size.
 """
 
 import dataclasses
+import functools
 import math
 import sys
 from collections.abc import Callable
@@ -16,7 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
+from spidersqn_jax import jit_cache
 from spidersqn_jax.data import arrays
 
 # Dense, or sparse in a form of SciPy or JAX, whose modules are not imported here.
@@ -65,11 +68,13 @@ class SparseRows:
         other = jnp.asarray(other, jnp.result_type(other, self.dtype))
         if other.ndim not in (1, 2) or len(other) != self.shape[1]:
             raise TypeError(f"Cannot multiply features of shape {self.shape} by {other.shape}.")
-        return _sparse_rows_product(self, other)
+        with jit_cache.restored():
+            return _sparse_rows_product(self, other)
 
     def todense(self) -> jax.Array:
         """The rows as a dense array."""
-        return _sparse_rows_dense(self)
+        with jit_cache.restored():
+            return _sparse_rows_dense(self)
 
     def __jax_array__(self) -> jax.Array:
         raise TypeError(
@@ -150,12 +155,28 @@ def _cut_on_device(values: Matrix, columns: Matrix, offsets: Matrix, width: int)
 def _compress(x: Matrix) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The CSR arrays of a `BCOO` or `BCSR`, which may be traced, unsorted or padded."""
     x = x.to_bcoo() if hasattr(x, "to_bcoo") else x
-    rows, columns, values = x.indices[:, 0], x.indices[:, 1], x.data
+    rows, columns, values = x.indices[:, 0], x.indices[:, 1], _constant(x.data)
     if not x.indices_sorted:
         rows, columns, values = lax.sort((rows, columns, values))
     values = jnp.where(columns < x.shape[1], values, 0)
     offsets = jnp.searchsorted(rows, jnp.arange(x.shape[0] + 1))
     return values, jnp.minimum(columns, x.shape[1] - 1), offsets
+
+
+@jax.custom_jvp
+def _constant(values: jax.Array) -> jax.Array:
+    """The products have no derivative for the matrix, and it must not pass for 0."""
+    return values
+
+
+@functools.partial(_constant.defjvp, symbolic_zeros=True)
+def _refuse_derivative(values: Matrix, changes: Matrix) -> Matrix:
+    if isinstance(changes[0], SymbolicZero):
+        return _constant(*values), changes[0]
+    raise TypeError(
+        "There is no derivative with respect to sparse data. Make it dense, or apply "
+        "jax.lax.stop_gradient to it."
+    )
 
 
 class _Block(NamedTuple):

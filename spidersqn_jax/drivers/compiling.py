@@ -1,11 +1,15 @@
 """`jit` for the drivers' own programs."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax import lax
+
+from spidersqn_jax import jit_cache
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -16,15 +20,23 @@ T = TypeVar("T")
 QUICK, LEVEL = {"xla_cpu_use_fusion_emitters": False}, {"xla_backend_optimization_level": 2}
 
 
-def program(fn: Callable[P, T], donate: tuple[int, ...] = (), quick: bool = True) -> Callable[P, T]:
-    """`fn`, compiled, for use outside any `jit`. JAX frees it with the function returned here."""
-    # An unused argument may be the only one that says on which devices to run.
-    options = {
-        "keep_unused": True,
-        "donate_argnums": donate,
-        "compiler_options": _options() if quick else None,
-    }
-    return jax.jit(lambda *args: fn(*args), **options)  # type: ignore
+def program(
+    fn: Callable[P, T], donate: tuple[int, ...] = (), quick: bool = True, afresh: bool = False
+) -> Callable[P, T]:
+    """`fn`, compiled, for use outside any `jit`. JAX frees it with the function returned here.
+
+    `afresh` is for a loss with derivative rules, which JAX calls only while it traces `fn`.
+    """
+
+    def traced(*args: object) -> T:
+        # An unused argument may be the only one that says on which devices to run, so all are
+        # used here. With `keep_unused`, JAX 0.12 would not free the program.
+        args = lax.optimization_barrier(args)
+        with jit_cache.bypassed() if afresh else contextlib.nullcontext():
+            return fn(*args)  # type: ignore
+
+    options = _options() if quick else None
+    return jax.jit(traced, donate_argnums=donate, compiler_options=options)  # type: ignore
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """A run of `minimize`, as the programs that it compiles and as a job of the host's loop."""
 
+import contextlib
 import dataclasses
 import functools
 import time
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 import optax
 
+from spidersqn_jax import jit_cache
 from spidersqn_jax.checkpoints.store import Checkpoints
 from spidersqn_jax.data import meshes
 from spidersqn_jax.drivers import compiling, implicit, loop, progress, threads
@@ -30,8 +32,8 @@ SMALL_STATE, LONGEST_SLICE = 2**24, 10
 class Programs:
     """The compiled programs for one kind of task. They are freed with this object."""
 
-    def __init__(self, sparse: bool) -> None:
-        program = functools.partial(compiling.program, quick=not sparse)
+    def __init__(self, sparse: bool, rules: bool) -> None:
+        program = functools.partial(compiling.program, quick=not sparse, afresh=rules)
         self.prepare, self.start = program(_prepare), program(loop.start)
         self.advance, self.measure = program(_advance), program(_measure)
         self.part = program(_part)
@@ -41,19 +43,24 @@ class Programs:
 
 
 def programs_for(task: Task) -> Programs:
-    return _programs(jax.tree.structure(task), bool(task.objective.rows.sparse))
+    sparse, rules = bool(task.objective.rows.sparse), task.objective.form.has_rules
+    return _programs(jax.tree.structure(task), sparse, rules)
 
 
 @functools.lru_cache(maxsize=16)
-def _programs(kind: object, sparse: bool) -> Programs:
-    return Programs(sparse)
+def _programs(kind: object, sparse: bool, rules: bool) -> Programs:
+    return Programs(sparse, rules)
 
 
 def solve(task: Task, params: optax.Params, state: optax.OptState | None) -> Result:
     """The whole run in one program, as `jit` and `vmap` need it."""
     # A program that reads a host array must keep it alive, so that one is the caller's to keep.
-    programs = Programs(sparse=False) if task.objective.rows.on_host else programs_for(task)
-    return programs.solve(task, params, state)
+    # Rules have been compared as a run uses them, but a derivative of the run asks more of them.
+    rules = task.objective.form.has_rules
+    if not (task.objective.rows.on_host or rules):
+        return programs_for(task).solve(task, params, state)
+    with jit_cache.bypassed() if rules else contextlib.nullcontext():
+        return Programs(sparse=False, rules=rules).solve(task, params, state)
 
 
 def _prepare(task: Task, params: optax.Params) -> Tree:

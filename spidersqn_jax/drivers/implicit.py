@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.custom_derivatives import zero_from_primal
 from jax.scipy.sparse.linalg import cg
 
 from spidersqn_jax.data import meshes, samplers
-from spidersqn_jax.drivers.problem.objective import Objective
+from spidersqn_jax.drivers.problem.objective import Objective, moving_leaves, with_leaves
 from spidersqn_jax.drivers.results import Result, Status
 from spidersqn_jax.drivers.run import Task
 from spidersqn_jax.drivers.survey import samples
@@ -44,13 +44,7 @@ def with_derivatives(solve: Solve) -> Solve:
     def rule(inputs: Tree, changes: Tree) -> tuple[Solution, Tree]:
         solution = differentiable(*inputs)
         still = zero_from_primal(solution, symbolic_zeros=True)
-        change, result = changes[0].objective, solution[0]
-        if any(_moves(x.values) for x in change.rows.sparse):
-            raise TypeError(
-                "minimize has no derivative with respect to sparse data. Make it dense, or apply "
-                "jax.lax.stop_gradient to it."
-            )
-        moving = {i: x for i, x in enumerate(jax.tree.leaves(change)) if _moves(x)}
+        moving, result = moving_leaves(changes[0].objective), solution[0]
         if not moving:
             return solution, still
         like = result.params, result.value
@@ -61,20 +55,16 @@ def with_derivatives(solve: Solve) -> Solve:
     return differentiable
 
 
-def _moves(change: object) -> bool:
-    return not isinstance(change, SymbolicZero)
-
-
 def _changes(task: Task, solution: Solution, moving: dict[int, jax.Array]) -> Tree:
     """Those of the params and the value, given those of the objective's leaves, by their index."""
     result, axes = solution
-    leaves, structure = jax.tree.flatten(task.objective)
+    leaves = jax.tree.leaves(task.objective)
     objective, most = task.objective.with_totals(result.params), task.goal.max_passes
     point = _polish(objective, result.params, axes, most)
     trust = jnp.where(result.status == Status.CONVERGED, 1, jnp.nan)
 
     def evaluate(moved: dict[int, jax.Array]) -> tuple[Tree, jax.Array, Tree]:
-        changed = jax.tree.unflatten(structure, (moved.get(i, x) for i, x in enumerate(leaves)))
+        changed = with_leaves(task.objective, moved)
         # Or else a failed run would give 0 for a bound that its last point does not touch.
         changed = dataclasses.replace(
             changed, constraints=vectors.scale(trust, changed.constraints)

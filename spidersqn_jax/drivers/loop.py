@@ -17,7 +17,7 @@ from jax import lax
 
 from spidersqn_jax.data.meshes import with_auto_axes
 from spidersqn_jax.drivers import progress, stopping, surveying
-from spidersqn_jax.drivers.problem.objective import as_value_fn
+from spidersqn_jax.drivers.problem.objective import full_value
 from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.run import (
     Evaluation,
@@ -39,7 +39,7 @@ from spidersqn_jax.transforms import packing, vectors
 from spidersqn_jax.transforms.auto import active_set
 from spidersqn_jax.transforms.auto.refresh import Setting
 from spidersqn_jax.transforms.auto.region import Region
-from spidersqn_jax.transforms.gradients import Cue, ValueFn
+from spidersqn_jax.transforms.gradients import Cue, ValueFn, unmasked
 from spidersqn_jax.transforms.lanes import run_each_if, run_if
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -240,9 +240,9 @@ def _check(task: Task, run: Run) -> Run:
 
 def _cross_check(task: Task, run: Run) -> Run:
     """At the first and the last check, test that the loss is the mean that it was taken for."""
-    best, scale = run.best, jnp.abs(run.history[0, 1])
+    best = run.best
     due = ((run.checks == 0) | (run.status != RUNNING)) & jnp.isfinite(best.value)
-    test = lambda: task.objective.passes_cross_check(best.params, best.value, scale)
+    test = lambda: task.objective.passes_cross_check(best.params, best.value)
     status = jnp.where(run_if(due, test, jnp.array(True)), run.status, jnp.int32(Status.NOT_A_MEAN))
     return run._replace(full_passes=run.full_passes + due, status=status)
 
@@ -283,7 +283,7 @@ def _step(
     cue = Cue(False, grads) if full is None else Cue(True, grads, *full)
     measured = run.survey.measured.curvature if run.survey and solver.takes_curvature else None
     if (constraints := objective.constraints) is None:
-        full_value_fn, face = as_value_fn(objective.value_and_grad, params), None
+        full_value_fn, face = unmasked(lambda at: full_value(objective, at), params), None
         ours = {"batch_fraction": task.batch_fraction, "cue": cue, "measured": measured}
         updates, state = solver.update(
             params, at.state, value, grads, value_fn, full_value_fn=full_value_fn, **ours

@@ -125,6 +125,8 @@ def minimize(
         params, rows, loss, solver, batch, batch_size is None, chunk_size, tol is None, cores
     )
     problem = objective.define(loss, params, rows, options.check_key(key), sizes)
+    if problem.form.doubt and not (problem.form.refused or problem.needs_cross_check):
+        objective.warn_of_doubt(problem, stacklevel=3)
     task = Task(
         dataclasses.replace(problem, constraints=constraints),
         Goal(_as_float(max_passes), None if tol is None else _as_float(tol)),

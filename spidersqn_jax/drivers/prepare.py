@@ -1,18 +1,16 @@
 """`prepare_step`: the arguments of `update`, for a training loop of the user's."""
 
-import warnings
+import functools
 from collections.abc import Sequence
 
 import chex
 import jax
 import optax
 
-from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Batch, Rows, checked_batch, rows_of
 from spidersqn_jax.drivers import options
 from spidersqn_jax.drivers.problem import form, objective
 from spidersqn_jax.drivers.problem.loss import FORMS, Loss, LossFn, bind
-from spidersqn_jax.drivers.problem.objective import Objective
 from spidersqn_jax.transforms import gradients
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.vectors import Tree
@@ -80,16 +78,5 @@ def _on_all_rows(loss: Loss, params: optax.Params, rows: Rows, chunk_size: int |
     if full.form.refused:
         raise objective.refusal(full)
     if full.form.doubt:
-        warnings.warn(
-            f"full_value_fn takes the mean of loss_fn over chunks of {chunk:,} rows. That is the "
-            f"loss on all the data only if it is a plain mean, which does not show: it "
-            f"{full.form.doubt}.",
-            stacklevel=3,
-        )
-
-    def evaluate(full: Objective, at: Tree) -> tuple[jax.Array, Tree]:
-        return full.with_totals(at).value_and_grad(at)
-
-    return objective.as_value_fn(
-        lambda at: meshes.with_auto_axes(evaluate, full, at, like=(0.0, at)), params
-    )
+        objective.warn_of_doubt(full, stacklevel=4)
+    return gradients.unmasked(functools.partial(objective.full_value, full), params)

@@ -17,7 +17,7 @@ from spidersqn_jax.data import batches, digests, meshes
 from spidersqn_jax.data.rows import Batch
 from spidersqn_jax.drivers.compiling import program
 from spidersqn_jax.drivers.fitting import Fit
-from spidersqn_jax.drivers.problem import form, graph
+from spidersqn_jax.drivers.problem import form, tracing
 from spidersqn_jax.drivers.problem.graph import Graph, Values
 from spidersqn_jax.drivers.problem.loss import Loss, shapes_of
 from spidersqn_jax.drivers.results import Status
@@ -37,7 +37,7 @@ def _identify(
     driver: str, solver: Solver, params: optax.Params, loss: Loss, traced: tuple[Graph, Values]
 ) -> Identity:
     """What both drivers record of a run."""
-    step = graph.trace(functools.partial(_one_step, solver), shapes_of(params))
+    step = tracing.trace(functools.partial(_one_step, solver), shapes_of(params))
     method = methods.describe(solver.optimizer) or {
         "steps on a quadratic": float(_probe(solver)(params))
     }

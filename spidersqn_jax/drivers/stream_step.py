@@ -118,7 +118,8 @@ def _programs(graph: Graph, solver: Solver, takes_key: bool, sparse: bool) -> _P
         value, grad = gradients.value_and_grad(on_batch(params, ~index, *rest), params, params)
         return _include(mean, value, grad, _finite((value, grad)))
 
-    auto, program = meshes.with_auto_axes, functools.partial(compiling.program, quick=not sparse)
+    auto, afresh = meshes.with_auto_axes, graph.rules is not None
+    program = functools.partial(compiling.program, quick=not sparse, afresh=afresh)
     return _Programs(
         program(lambda run, *rest: auto(step, run, *rest, like=(run, 0.0)), donate=(0,)),
         program(lambda mean, *rest: auto(include, mean, *rest, like=mean)),

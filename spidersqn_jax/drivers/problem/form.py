@@ -7,9 +7,9 @@ from collections.abc import Callable
 from spidersqn_jax.data.rows import Rows
 from spidersqn_jax.drivers.problem import graph, probes, split
 from spidersqn_jax.drivers.problem.graph import Graph, Values
-from spidersqn_jax.drivers.problem.loss import Recent
 from spidersqn_jax.drivers.problem.probes import Probe
-from spidersqn_jax.drivers.problem.rowwise import NotAMean, Unreadable
+from spidersqn_jax.drivers.problem.recent import Recent
+from spidersqn_jax.drivers.problem.rowwise import NotAMean, OtherSteps, Unreadable
 from spidersqn_jax.drivers.problem.split import Split
 
 # A loss is evaluated whole only if that makes no array larger than this, for each device, or than
@@ -62,6 +62,11 @@ class Form:
     def has_linear_scores(self) -> bool:
         return self.split is not None and self.split.linear
 
+    @property
+    def has_rules(self) -> bool:
+        """Whether derivative rules of the user's have a say."""
+        return any(traced.rules for _, traced in self.graphs)
+
     def graph(self, rows: int) -> Graph:
         return dict(self.graphs)[rows]
 
@@ -69,11 +74,16 @@ class Form:
 _splits: Recent[Form] = Recent(32)
 
 
-def choose(trace: Tracer, rows: Rows, sizes: Sizes, param_leaves: int) -> tuple[Form, Constants]:
-    """The form of the loss that `trace(rows)` gives, and its constants."""
+def choose(
+    trace: Tracer, rows: Rows, sizes: Sizes, leaves: split.Leaves, refuted: Callable[[], bool]
+) -> tuple[Form, Constants]:
+    """The form of the loss that `trace(rows)` gives, and its constants.
+
+    `refuted()` says whether numbers speak against splitting it.
+    """
     count = rows.count
     whole, constants = trace(count)
-    key = whole, sizes, rows.shards, param_leaves
+    key = whole, sizes, rows.shards, leaves
     if known := _splits.get(key):
         return known, {count: constants}
     obstacle: Exception | None = None
@@ -86,7 +96,9 @@ def choose(trace: Tracer, rows: Rows, sizes: Sizes, param_leaves: int) -> tuple[
             obstacle = None
             continue
         try:
-            found = [split.find(whole, parts[size], (count, size), param_leaves) for size in parts]
+            found = [split.find(whole, parts[size], (count, size), leaves) for size in parts]
+            if found and refuted():
+                raise NotAMean("has another value or gradient in parts than as a whole")
         except (NotAMean, Unreadable) as error:
             obstacle = error
             continue
@@ -129,7 +141,7 @@ def _without_split(
     count, surely = rows.count, isinstance(obstacle, NotAMean)
     probe = probes.without_rows(sizes.wish) if surely else probe
     batch = count if surely and not sizes.keep_batch else sizes.batch
-    spare_memory = sizes.keep_chunk and not surely
+    spare_memory = sizes.keep_chunk and not isinstance(obstacle, NotAMean | OtherSteps)
     chunked = sizes.chunk < count and (spare_memory or not _fits(trace(count)[0], rows))
     if not chunked:
         shown = {batch}
@@ -145,7 +157,7 @@ def _without_split(
 
 
 def _fits(whole: Graph, rows: Rows) -> bool:
-    size = lambda t: math.prod(t.shape) * t.dtype.itemsize
+    size = lambda t: math.prod(t.shape) * t.dtype.itemsize if hasattr(t, "dtype") else 0
 
     def largest(of: Graph) -> int:
         inner = (

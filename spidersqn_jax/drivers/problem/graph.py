@@ -7,15 +7,13 @@ is what lets a compiled program be reused for a new lambda, and not for a change
 import dataclasses
 import functools
 import hashlib
-import itertools
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeGuard, cast
 
 import jax
 import numpy as np
-import optax
 from jax import lax
 from jax.core import ShapedArray
 from jax.extend import core
@@ -26,17 +24,23 @@ from spidersqn_jax.transforms.vectors import Tree
 Slot = int
 Values = list[jax.Array]
 
-# A function's name changes nothing, and `trace` covers what its derivative rules do.
-_UNREAD_PARAMS = {"name", "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+# The parameters of `custom_jvp` and `custom_vjp` that hold a rule. See `Graph.rules`.
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 # A product that is written twice, as in `exp(x @ w) - y * (x @ w)`, is made once. Its two gradients
 # then cancel row by row, and not as two large sums over the rows, which have lost their digits.
 _SHARED = {"dot_general", "slice", "reshape", "transpose", "convert_element_type"}
-# The functions in these folders read no variable of the user's.
-_LIBRARIES = tuple(os.path.dirname(str(m.__file__)) + os.sep for m in (jax, optax, sparse))
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
-# `jit`, `scan` and their like keep one trace of a function for each value of this.
-_reading = jax.make_user_context(0)
-_readings = itertools.count(1)
+JAX = os.path.dirname(jax.__file__) + os.sep
+# The derivative rules in these places read no variable, and call no function of the user's.
+_PLACES = ("nn", "scipy", "lax/other.py", "ops/special.py")
+_PURE = (*(os.path.join(JAX, "_src", *place.split("/")) for place in _PLACES), sparse.__file__)
+_ADDRESS = re.compile(r"0x[0-9a-fA-F]{6}")
+
+
+class Description(NamedTuple):
+    """Two are equal only if what they describe surely is."""
+
+    text: str  # the same in any process and on any devices, given the same libraries
+    objects: tuple[object, ...]  # of which the text may not tell all
 
 
 class Node(NamedTuple):
@@ -69,13 +73,13 @@ class Graph:
     literals: dict[Slot, jax.Array]
     nodes: list[Node]
     outputs: list[Slot]
-    derivative: str = ""  # the digest of the gradient, if the user's own rules have a say in it
+    rules: Description | None = None  # of its derivatives, if the user's rules have a say in them
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Graph) and self._key == other._key
+        return isinstance(other, Graph) and self._description == other._description
 
     def __call__(
         self,
@@ -93,47 +97,55 @@ class Graph:
         return [values[slot] for slot in self.outputs]
 
     @functools.cached_property
+    def equations(self) -> list[core.JaxprEqn]:
+        """Those of the nodes, and all within them but for a sparse product's."""
+        return [eqn for node in self.nodes for eqn in _equations(node.jaxpr)]
+
+    @property
     def holds_code(self) -> bool:
         """Whether it will call the user's Python objects later: a callback or a derivative rule."""
-        return bool(self.derivative) or bool(_ADDRESS.search(self._text(placed=False)))
+        return self.rules is not None or any(map(callable, self._description.objects))
 
     @functools.cached_property
     def digest(self) -> str:
         """The same in any process and on any devices, given the same libraries."""
-        text = _ADDRESS.sub("", self._text(placed=False))
-        return hashlib.sha256(text.encode()).hexdigest()[:16]
+        return hashlib.sha256(self._description.text.encode()).hexdigest()[:16]
 
     @functools.cached_property
-    def _key(self) -> bytes:
-        return hashlib.sha256(self._text(placed=True).encode()).digest()
+    def _description(self) -> Description:
+        eqns = [node.jaxpr.eqns[0] for node in self.nodes]
+        wiring = [(n.name, n.inputs, n.outputs) for n in self.nodes], self.inputs, self.outputs
+        types = [(getattr(t, "shape", None), str(getattr(t, "dtype", ""))) for t in self.types]
+        text, objects = describe([[settings(eqn) for eqn in eqns], self.literals, self.rules])
+        contexts = [str(eqn.ctx) for eqn in eqns]
+        return Description(
+            repr((wiring, types, self.constants, text)), (*objects, *self.types, *contexts)
+        )
 
-    def _text(self, placed: bool) -> str:
-        types = [(t.shape, str(t.dtype), t.weak_type) for t in self.types]
-        nodes = [(n.name, _describe(n.params, placed), n.inputs, n.outputs) for n in self.nodes]
-        meshes = {str(n.jaxpr.eqns[0].ctx) for n in self.nodes[:1] if placed}
-        rest = self.inputs, self.constants, _describe(self.literals, placed), self.outputs
-        return repr((types, nodes, meshes, rest, self.derivative))
 
+def describe(x: object) -> Description:
+    """Of the parameters of operations. What is not plain is compared as JAX's own caches would."""
+    objects: list[object] = []
 
-def trace(fn: Callable[..., Tree], *shapes: Tree) -> tuple[Graph, Values]:
-    """What `fn` does now to arrays of these `shapes`, and the arrays that it reads besides."""
+    def text(x: object) -> object:
+        if x is None or isinstance(x, int | float | complex | str | np.dtype):
+            return repr(x)
+        if isinstance(x, Description):
+            objects.extend(x.objects)
+            return x.text
+        if isinstance(x, core.ClosedJaxpr | core.Jaxpr):
+            graph, constants = flatten(x)
+            return text([graph._description, constants])
+        if isinstance(x, dict | tuple | list):
+            return [*map(text, x.items() if isinstance(x, dict) else x)]
+        if _is_known_array(x):
+            bits = np.asarray(meshes.without_keys(x))
+            return str(bits.dtype), bits.shape, hashlib.sha256(bits.tobytes()).hexdigest()
+        objects.append(x if _is_hashable(x) else lambda: None)  # which equals no other
+        varies = callable(x) or isinstance(x, jax.sharding.Sharding) or _ADDRESS.search(repr(x))
+        return None if varies else repr(x)
 
-    def afresh() -> core.ClosedJaxpr:
-        return jax.make_jaxpr(lambda *args: fn(*args))(*shapes)
-
-    closed = afresh()
-    foreign = set(_users_functions(closed.jaxpr))
-    if not foreign:
-        return flatten(closed)
-    with _reading(next(_readings)):
-        closed = afresh()
-        graph, constants = flatten(closed)
-        if foreign & {"custom_jvp_call", "custom_vjp_call"} and closed.out_avals[0].shape == ():
-            gradient = jax.grad(lambda first, rest, c: graph(c, (first, rest))[0], allow_int=True)
-            backward = jax.make_jaxpr(gradient)(shapes[0], shapes[1:], constants)
-            text = repr(_describe(backward, placed=False)).encode()
-            graph = dataclasses.replace(graph, derivative=hashlib.sha256(text).hexdigest())
-    return graph, constants
+    return Description(str(text(x)), tuple(objects))
 
 
 def flatten(closed: core.ClosedJaxpr | core.Jaxpr) -> tuple[Graph, Values]:
@@ -160,7 +172,7 @@ def flatten(closed: core.ClosedJaxpr | core.Jaxpr) -> tuple[Graph, Values]:
         if key not in made:
             made[key] = list(map(new, alone.outvars))
             nodes.append(Node(alone, tuple(operands), tuple(made[key])))
-        if name == "neg":
+        if name == "neg" and jax.dtypes.issubdtype(types[operands[0]].dtype, np.floating):
             negated[made[key][0]] = operands[0]
         return made[key]
 
@@ -182,14 +194,14 @@ def flatten(closed: core.ClosedJaxpr | core.Jaxpr) -> tuple[Graph, Values]:
 
         for eqn in jaxpr.eqns:
             operands = list(map(read, eqn.invars))
-            if eqn.primitive.name == "jit" and eqn.params["name"] not in sparse.ROW_WISE:
-                results = inline(eqn.params["jaxpr"], operands)
+            if _is_mere_call(eqn):
+                results = inline(inner_jaxprs(eqn.params)[0], operands)
             else:
                 results = add(_alone(eqn, jaxpr), operands)
             slots |= zip(eqn.outvars, results, strict=True)
         return list(map(read, jaxpr.outvars))
 
-    closed = closed if isinstance(closed, core.ClosedJaxpr) else core.ClosedJaxpr(closed, ())
+    closed = _closed(closed)
     inputs = list(map(new, closed.jaxpr.invars))
     outputs = inline(closed, inputs)
     needed, kept = set(outputs), []
@@ -201,14 +213,67 @@ def flatten(closed: core.ClosedJaxpr | core.Jaxpr) -> tuple[Graph, Values]:
     return graph, list(constants.values())
 
 
-def inner_jaxprs(params: dict[str, Tree]) -> list[core.ClosedJaxpr | core.Jaxpr]:
+def inner_jaxprs(params: dict[str, Tree]) -> list[core.ClosedJaxpr]:
     """The bodies and branches of an operation."""
     values = (x for p in params.values() for x in (p if isinstance(p, tuple) else (p,)))
-    return [x for x in values if isinstance(x, core.ClosedJaxpr | core.Jaxpr)]
+    return [_closed(x) for x in values if isinstance(x, core.ClosedJaxpr | core.Jaxpr)]
+
+
+def settings(eqn: core.JaxprEqn) -> dict[str, object]:
+    """Its parameters, with a mark for each rule, which is a new object in every trace."""
+    if is_sparse_product(eqn):
+        return {"body": _describe_once(*core.jaxprs_in_params(eqn.params))}
+    mark = "the user's" if has_users_rule(eqn) else "a library's"
+    return {name: mark if name in _RULES else x for name, x in eqn.params.items()}
+
+
+def is_sparse_product(eqn: core.JaxprEqn) -> bool:
+    return eqn.primitive.name == "jit" and eqn.params.get("name") in sparse.ROW_WISE
+
+
+def has_users_rule(eqn: core.JaxprEqn) -> bool:
+    """Whether it has a derivative rule, and that is not known to be one of JAX's or our own."""
+    rules = [x for name, x in eqn.params.items() if name in _RULES - {"out_trees"}]
+    if not rules:
+        return False
+    body = next(core.jaxprs_in_params(eqn.params), None)
+    if not source(body).startswith(_PURE):
+        return True
+    if _name(body) in ("relu", "relu6"):  # whose rules do not show where they were written
+        return any(_RULES & inner.params.keys() for inner in _equations(body))
+    return any(source(rule) != source(body) for rule in rules)
+
+
+def source(function: object) -> str:
+    """The file of a jaxpr or a rule, or "" if JAX does not say."""
+    return getattr(getattr(function, "debug_info", None), "func_filename", None) or ""
+
+
+def _name(jaxpr: object) -> str | None:
+    return getattr(getattr(jaxpr, "debug_info", None), "func_name", None)
+
+
+def _is_mere_call(eqn: core.JaxprEqn) -> bool:
+    """Whether its one body may stand in for it. The rule of `softmax` only saves memory."""
+    bodies = [body.jaxpr for body in inner_jaxprs(eqn.params)]
+    if [(len(x.invars), len(x.outvars)) for x in bodies] != [(len(eqn.invars), len(eqn.outvars))]:
+        return False
+    if eqn.primitive.name == "custom_jvp_call":
+        return _name(bodies[0]) == "_softmax" and not has_users_rule(eqn)
+    return eqn.primitive.name == "jit" and not is_sparse_product(eqn)
+
+
+def _closed(jaxpr: core.ClosedJaxpr | core.Jaxpr) -> core.ClosedJaxpr:
+    return jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else core.ClosedJaxpr(jaxpr, ())
 
 
 def _plain(x: jax.Array | np.ndarray) -> jax.Array:
     """A constant in one type for all its values, which a weak type would not be."""
+    if isinstance(x, jax.Ref):
+        raise TypeError(
+            "loss_fn uses a jax.Ref that was made outside it, and so need not give the same value "
+            "twice. Pass the Ref's value, ref[...], in args."
+        )
     if not isinstance(x, jax.Array):
         return np.asarray(x)  # type: ignore[return-value]
     return lax.convert_element_type(x, x.dtype) if getattr(x, "weak_type", False) else x
@@ -220,29 +285,28 @@ def _alone(eqn: core.JaxprEqn, parent: core.Jaxpr) -> core.Jaxpr:
     return core.Jaxpr([], inputs, outputs, eqns, eqn.effects, info.with_unknown_names())
 
 
-def _users_functions(jaxpr: core.Jaxpr) -> Iterator[str]:
-    """The operations that hold a function of the user's, whose trace JAX may have kept."""
+def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     for eqn in jaxpr.eqns:
-        for inner in core.jaxprs_in_params(eqn.params):
-            if not (inner.debug_info.func_filename or "").startswith(_LIBRARIES):
-                yield eqn.primitive.name
-            yield from _users_functions(inner)
+        yield eqn
+        for inner in () if is_sparse_product(eqn) else core.jaxprs_in_params(eqn.params):
+            yield from _equations(inner)
 
 
-def _describe(x: object, placed: bool) -> object:
-    """An operation's parameter, in a form whose `repr` tells it from others."""
-    if isinstance(x, core.ClosedJaxpr | core.Jaxpr):
-        graph, constants = flatten(x)
-        return graph._text(placed), _describe(constants, placed)
-    if isinstance(x, dict):
-        return [(k, _describe(v, placed)) for k, v in x.items() if k not in _UNREAD_PARAMS]
-    if isinstance(x, tuple | list):
-        return [_describe(item, placed) for item in x]
-    if isinstance(x, jax.sharding.Sharding) and not placed:
-        return None
-    if getattr(x, "shape", None) and hasattr(x, "__array__") and not isinstance(x, jax.core.Tracer):
-        x = meshes.without_keys(x)
-        return hashlib.sha256(np.asarray(x).tobytes()).hexdigest()
-    if callable(x) and not isinstance(x, type) and not _ADDRESS.search(repr(x)):
-        return f"{type(x).__name__} at {id(x):#x}"
-    return np.asarray(x).item() if isinstance(x, np.ndarray | np.number) else x
+@functools.lru_cache(maxsize=64)
+def _describe_once(body: core.Jaxpr) -> Description:
+    """For a long one that JAX hands out again, and that reads no array."""
+    return describe(body)
+
+
+def _is_known_array(x: object) -> TypeGuard[jax.Array]:
+    if isinstance(x, jax.core.Tracer | type):
+        return False
+    return hasattr(x, "__array__") and hasattr(x, "dtype") and not meshes.spans_processes(x)
+
+
+def _is_hashable(x: object) -> bool:
+    try:
+        hash(x)
+    except TypeError:
+        return False
+    return True

@@ -1,14 +1,9 @@
 """The user's loss with its args: how to call it, and what it computes now."""
 
-import collections
-import contextlib
 import dataclasses
 import enum
 import inspect
-import threading
-import weakref
-from collections.abc import Callable, Hashable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
 
 import chex
 import jax
@@ -16,54 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from spidersqn_jax.data import arrays, host, meshes, sparse
+from spidersqn_jax.data import arrays, host, sparse
 from spidersqn_jax.data.rows import Batch
-from spidersqn_jax.drivers.problem import graph
+from spidersqn_jax.drivers.problem import tracing
 from spidersqn_jax.drivers.problem.graph import Graph, Values
-from spidersqn_jax.drivers.problem.snapshot import MAX_BYTES, snapshot
 from spidersqn_jax.transforms import gradients, vectors
 from spidersqn_jax.transforms.vectors import Tree
 
 LossFn = Callable[..., chex.Numeric]
-T = TypeVar("T")
 
 FORMS = (
     "The loss must be loss_fn(params, batch, *args), or loss_fn(params, batch, key, *args) if it "
     "needs random numbers. Unpack the batch inside it, as in `x, y = batch`, and pass other values "
     "as args=(...)."
 )
-
-
-class Recent(Generic[T]):
-    """The values of the last few keys that were used."""
-
-    def __init__(self, size: int) -> None:
-        self._size, self._lock = size, threading.Lock()
-        self._items: collections.OrderedDict[Hashable, T] = collections.OrderedDict()
-
-    def get(self, key: Hashable) -> T | None:
-        with self._lock:
-            if key in self._items:
-                self._items.move_to_end(key)
-            return self._items.get(key)
-
-    def put(self, key: Hashable, value: T) -> None:
-        with self._lock:
-            self._items[key] = value
-            if len(self._items) > self._size:
-                self._items.popitem(last=False)
-
-
-class _Trace(NamedTuple):
-    graph: Graph
-    constants: Values  # copies, on the host
-    owner: (
-        Callable[[], LossFn | None] | None
-    )  # a weak reference, if the graph holds this loss's code
-
-
-SHAPES_PER_LOSS = 16
-_traces: Recent[dict[Hashable, _Trace]] = Recent(32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,24 +62,8 @@ class Loss:
         self, params: optax.Params, batch: Batch, key: chex.PRNGKey, mesh: jax.sharding.AbstractMesh
     ) -> tuple[Graph, Values]:
         """The graph of `self(params, batch, key, self.arrays)` as it is now, and its constants."""
-        shapes = shapes_of((params, batch, key, self.arrays))
-        context = snapshot(shapes), mesh, repr(jax.config.values)
-        earlier = _traces.get(before := self._snapshot()) or {}
-        known = earlier.get(context)
-        if known and (known.owner is None or known.owner() is self.fn):
-            return known.graph, known.constants
         with jax.sharding.use_abstract_mesh(mesh):
-            traced, constants = graph.trace(self, *shapes)
-        # Taken again, since a call may leave its mark, as on a counter or a lazy attribute.
-        if before and context[0] and _are_small(constants) and (after := self._snapshot()):
-            with contextlib.suppress(TypeError):  # not every object takes a weak reference
-                owner = weakref.ref(self.fn) if traced.holds_code else None
-                new = _Trace(traced, jax.tree.map(np.array, constants), owner)
-                _traces.put(after, dict([*earlier.items(), (context, new)][-SHAPES_PER_LOSS:]))
-        return traced, constants
-
-    def _snapshot(self) -> bytes | None:
-        return snapshot((self.fn, self.structure.unflatten(self.fixed)))
+            return tracing.trace(self, *shapes_of((params, batch, key, self.arrays)))
 
 
 def bind(loss_fn: LossFn, args: Sequence[object], params: optax.Params) -> Loss:
@@ -182,9 +127,3 @@ def _positional(fn: LossFn) -> list[inspect.Parameter]:
 
 def _names_a_key(name: str) -> bool:
     return "key" in name.lower() or "rng" in name.lower()
-
-
-def _are_small(constants: Values) -> bool:
-    """Whether copies of these can be kept on the host, without keeping anyone's data alive."""
-    odd = lambda x: isinstance(x, jax.core.Tracer) or meshes.is_key(x) or meshes.is_spread(x)
-    return not any(map(odd, constants)) and sum(x.nbytes for x in constants) <= MAX_BYTES

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -11,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Batch, Rows
-from spidersqn_jax.drivers.problem import form, probes, split
+from spidersqn_jax.drivers.problem import form, numeric_check, probes, split
 from spidersqn_jax.drivers.problem.form import Form
 from spidersqn_jax.drivers.problem.graph import Values
 from spidersqn_jax.drivers.problem.loss import Loss
@@ -24,8 +26,9 @@ from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
 
-# Two partitions of the rows give a mean that differs by fewer roundings than this.
-CROSS_ROUNDINGS = 100
+# Two partitions of the rows give a mean that differs by fewer roundings than this, of the loss
+# and of the params.
+CROSS_ROUNDINGS, PARAM_ROUNDINGS = 100, 4
 # A CPU adds up a product's rows one by one, and loses digits that nearly collinear columns need.
 # With more rows than the first number, a chunk has no more than the second.
 SUM_ROWS = 2**15, 2**12
@@ -83,28 +86,21 @@ class Objective:
         """Ready for use, after `setup_passes` passes over the data."""
         if not (found := self.form.split) or not found.totals:
             return self
-        whole = self.form.graph(self.rows.count)
-        nodes = [whole.nodes[index] for index in found.totals]
-        types = [whole.types[node.outputs[0]] for node in nodes]
-        ready = dataclasses.replace(self, totals=[jnp.ones(t.shape, t.dtype) for t in types])
         chunks, size, rest = form.partition(self.rows, self.form.chunk_size)
-        for _ in range(found.rounds):
 
+        def of_chunks(totals: Values) -> Values:
             def of_chunk(index: chex.Numeric, length: int) -> Values:
-                batch = self.rows.chunk(index * size, length)
-                return ready._evaluate(params, batch, length * self.rows.shards, index)[1]
+                batch, rows = self.rows.chunk(index * size, length), length * self.rows.shards
+                return ready(totals)._evaluate(params, batch, rows, index)[1]
 
             if size == self.rows.per_shard:
-                totals = of_chunk(0, size)
-            else:
-                parts = [lax.map(lambda i: of_chunk(i, size), jnp.arange(chunks))] if chunks else []
-                parts += [[x[None] for x in of_chunk(chunks, rest)]] if rest else []
-                totals = [
-                    split.COMBINE[node.name](jnp.concatenate(stack), axis=0).astype(t.dtype)
-                    for node, t, *stack in zip(nodes, types, *parts, strict=True)
-                ]
-            ready = dataclasses.replace(self, totals=totals)
-        return ready
+                return [x[None] for x in of_chunk(0, size)]
+            parts = [lax.map(lambda i: of_chunk(i, size), jnp.arange(chunks))] if chunks else []
+            parts += [[x[None] for x in of_chunk(chunks, rest)]] if rest else []
+            return list(map(jnp.concatenate, zip(*parts, strict=True)))
+
+        ready = lambda totals: dataclasses.replace(self, totals=totals)
+        return ready(split.totals(found, self.form.graph(self.rows.count), of_chunks))
 
     def on_batch(self, params: Tree, batch: Batch, index: chex.Numeric) -> ValueFn:
         """The estimate from `batch` as a function of the params, with the key of this `index`."""
@@ -152,14 +148,20 @@ class Objective:
 
         return self._evaluate(point, row, 1, index, on_score)[0], scores[0]
 
-    def passes_cross_check(self, params: Tree, value: jax.Array, scale: jax.Array) -> jax.Array:
+    def passes_cross_check(self, params: Tree, value: jax.Array) -> jax.Array:
         """Whether smaller chunks of far-apart rows give `value` too, as they do for a mean."""
+
+        def evaluate(fn: ValueFn) -> jax.Array:
+            """A chunk's loss, and the size of what is rounded in it: the loss and the params."""
+            value, grad = gradients.value_and_grad(fn, params, params)
+            moved = vectors.dot(*jax.tree.map(jnp.abs, (grad, vectors.widen(params))))
+            return jnp.stack([value, CROSS_ROUNDINGS * jnp.abs(value) + PARAM_ROUNDINGS * moved])
+
         size = form.cross_size(self.rows, self.form.chunk_size)
-        evaluate = lambda fn: vectors.scalar(fn(params), params)
-        other = self._mean(evaluate, vectors.scalar(0, params), size, strided=True)
+        other, rounded = self._mean(evaluate, vectors.scalar(np.zeros(2), params), size, True)
         other, whole = penalised(self.constraints, params, other), self.form.graph(self.rows.count)
-        eps = max(jnp.finfo(x.dtype).eps for x in (value, whole.types[whole.outputs[0]]))
-        return jnp.abs(other - value) <= CROSS_ROUNDINGS * eps * jnp.fmax(scale, jnp.abs(value))
+        eps = max(float(jnp.finfo(x.dtype).eps) for x in (value, whole.types[whole.outputs[0]]))
+        return jnp.abs(other - value) <= eps * jnp.fmax(rounded, CROSS_ROUNDINGS * jnp.abs(value))
 
     def _mean(
         self,
@@ -237,7 +239,10 @@ def define(
     """Read `loss` as it is now."""
     mesh = meshes.auto_mesh((params, rows, loss.arrays))
     trace = functools.cache(lambda size: loss.trace(params, rows.shapes(size), key, mesh))
-    chosen, constants = form.choose(trace, rows, sizes, len(jax.tree.leaves(params)))
+    refuted = functools.partial(numeric_check.refutes, loss, params, rows, key)
+    chosen, constants = form.choose(
+        trace, rows, sizes, split.leaves(params, rows.shapes(1)), refuted
+    )
     return Objective(rows, key, loss.arrays, constants, [], chosen, takes_key=loss.takes_key)
 
 
@@ -251,13 +256,52 @@ def refusal(objective: Objective) -> ValueError:
     )
 
 
-def as_value_fn(value_and_grad: Callable[[Tree], tuple[jax.Array, Tree]], params: Tree) -> ValueFn:
-    """The function with this value and gradient, which differentiating does not compute again."""
+def warn_of_doubt(objective: Objective, stacklevel: int) -> None:
+    """For a loss that is evaluated in chunks, although no cross-check can be made."""
+    warnings.warn(
+        f"The full loss is taken as the mean of loss_fn over chunks of "
+        f"{objective.form.chunk_size:,} rows. That is the loss on all the data only if it is a "
+        f"plain mean, which does not show: it {objective.form.doubt}.",
+        stacklevel=stacklevel,
+    )
 
-    def value_fn(point: Tree) -> jax.Array:
-        value, grad = lax.stop_gradient(value_and_grad(lax.stop_gradient(point)))
-        # The second term is zero, and gives the sum the gradient that is already known.
-        shift = jax.tree.map(lambda x: x - lax.stop_gradient(x), vectors.widen(point))
-        return value + optax.tree.sum(optax.tree.mul(grad, shift))
 
-    return gradients.unmasked(value_fn, params)
+@jax.custom_jvp
+def full_value(objective: Objective, point: Tree) -> jax.Array:
+    """The loss on all the rows. Its gradient for the `point` takes one chunk's memory."""
+    return _evaluate_all(objective, point)[0]
+
+
+@functools.partial(full_value.defjvp, symbolic_zeros=True)
+def _full_value_and_change(inputs: Tree, changes: Tree) -> tuple[jax.Array, jax.Array]:
+    objective, point = inputs
+    value, grad = _evaluate_all(objective, point)
+    pairs = zip(*map(jax.tree.leaves, (grad, changes[1])), strict=True)
+    terms = [jnp.sum(g * x.astype(g.dtype)) for g, x in pairs if moves(x)]
+    if moving := moving_leaves(changes[0]):
+        evaluate = lambda leaves: _evaluate_all(with_leaves(objective, leaves), point)[0]
+        leaves = jax.tree.leaves(objective)
+        terms.append(jax.jvp(evaluate, ({i: leaves[i] for i in moving},), (moving,))[1])
+    return value, sum((x.astype(value.dtype) for x in terms), jnp.zeros_like(value))
+
+
+def _evaluate_all(objective: Objective, point: Tree) -> tuple[jax.Array, Tree]:
+    def evaluate(objective: Objective, point: Tree) -> tuple[jax.Array, Tree]:
+        ready = objective if objective.totals else objective.with_totals(point)
+        return ready.value_and_grad(point)
+
+    return meshes.with_auto_axes(evaluate, objective, point, like=(0.0, point))
+
+
+def moves(change: object) -> bool:
+    return not isinstance(change, SymbolicZero)
+
+
+def moving_leaves(changes: Objective) -> dict[int, jax.Array]:
+    """The tangents that are not zero, by their index among the leaves."""
+    return {i: x for i, x in enumerate(jax.tree.leaves(changes)) if moves(x)}
+
+
+def with_leaves(objective: Objective, leaves: dict[int, jax.Array]) -> Objective:
+    old, structure = jax.tree.flatten(objective)
+    return jax.tree.unflatten(structure, (leaves.get(i, x) for i, x in enumerate(old)))

@@ -1,12 +1,14 @@
 """Which operations of a loss treat every row by itself, read from its graphs for two row counts.
 
-The axis in which a value's two shapes differ runs over the rows. An operation that is not known
-here is never taken to be row-wise.
+The axis in which a value's two shapes differ runs over the rows. An operation is row-wise only if
+it is listed here, and its parameters do not depend on the number of rows.
 """
 
 import math
+from typing import NamedTuple
 
-from spidersqn_jax.data import sparse
+import numpy as np
+
 from spidersqn_jax.drivers.problem import graph
 from spidersqn_jax.drivers.problem.graph import Graph, Node, Slot
 
@@ -20,12 +22,16 @@ _BY_SHAPE = """
     imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg nextafter not or
     polygamma pow real regularized_incomplete_beta rem round rsqrt select_n shift_left sign sin sinh
     shift_right_arithmetic shift_right_logical sqrt square sub tan tanh xor zeta eq_to le_to lt_to
-    bitcast_convert_type convert_element_type copy device_put name reduce_precision reshard
-    sharding_constraint stop_gradient
+    acospi asinpi atan2pi atanpi cospi exp2m1 fma fmuladd log2 log2p1 one_minus_square sinpi tanpi
+    polynomial bitcast_convert_type convert_element_type copy device_put name pvary
+    reduce_precision reshard sharding_constraint stop_gradient
     argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
-    broadcast_in_dim concatenate dynamic_slice iota slice split squeeze stack tile transpose unstack
+    broadcast_in_dim concatenate dynamic_slice slice split squeeze stack tile transpose unstack
     random_bits random_fold_in random_split random_unwrap random_wrap
 """
+# The parameters that restate a shape, and so may differ between the two graphs.
+_SHAPES = {"shape", "new_sizes", "limit_indices", "slice_sizes", "sizes", "length"}
+_PRINTS = ("debug_callback", "debug_print")
 _ALONG_AXIS = "cumlogsumexp cummax cummin cumprod cumsum sort rev top_k"
 _ON_MATRICES = "cholesky eigh lu qr svd"
 _WITH_BODIES = "closed_call cond custom_jvp_call custom_vjp_call remat2 scan while"
@@ -39,12 +45,50 @@ class Unreadable(Exception):
     """The graph does not show whether the loss is a mean. The text completes "loss_fn ..."."""
 
 
-def row_axes(whole: Graph, part: Graph, rows: int, part_rows: int) -> list[Axis]:
+class OtherSteps(Unreadable):
+    """Nor can chunks show it, since they may all differ from the whole in the same way."""
+
+
+class Pair(NamedTuple):
+    """A function's graphs for all the rows and for a part of them."""
+
+    whole: Graph
+    part: Graph
+    sizes: Sizes
+    axes: list[Axis]
+    own: dict[Slot, set[int]]  # see `_own_positions`
+    keyed: set[Slot]  # made from the key that each batch gets anew
+
+    def has_rows(self, slots: tuple[Slot, ...]) -> bool:
+        return any(self.axes[slot] is not None for slot in slots)
+
+
+def compare(whole: Graph, part: Graph, sizes: Sizes, keys: set[Slot]) -> Pair:
+    """Raise unless each row of each node's outputs comes from that row of its inputs."""
+    axes, keyed = _row_axes(whole, part, *sizes), set(keys)
+    pair = Pair(whole, part, sizes, axes, _own_positions(whole, axes), keyed)
+    for node, twin in zip(whole.nodes, part.nodes, strict=True):
+        if node.jaxpr.effects and not _only_prints(node):
+            raise Unreadable(f"has side effects in its {node.name}")
+        if pair.has_rows(node.outputs) and not _is_row_wise(pair, node, twin):
+            raise Unreadable(f"may mix rows in its {node.name}")
+        if keyed.intersection(node.inputs):
+            keyed.update(node.outputs)
+    return pair
+
+
+def _only_prints(node: Node) -> bool:
+    bodies = [graph.flatten(body)[0] for body in graph.inner_jaxprs(node.params)]
+    inner = [x for body in bodies for x in body.nodes if x.jaxpr.effects]
+    return all(map(_only_prints, inner)) if bodies else node.name in (*_PRINTS, "axis_index")
+
+
+def _row_axes(whole: Graph, part: Graph, rows: int, part_rows: int) -> list[Axis]:
     """For each slot, the axis that holds one or more entries for each row in turn."""
     wiring = lambda g: [(n.name, n.inputs, n.outputs) for n in g.nodes]
-    layout = lambda g: (wiring(g), g.constants, g.outputs, [t.ndim for t in g.types])
+    layout = lambda g: (wiring(g), g.constants, g.outputs, [(t.ndim, t.dtype) for t in g.types])
     if layout(whole) != layout(part):
-        raise Unreadable("takes other steps for other numbers of rows")
+        raise OtherSteps("takes other steps for other numbers of rows")
     used = {slot for node in whole.nodes for slot in node.inputs + node.outputs}
     axes: list[Axis] = []
     for slot, (large, small) in enumerate(zip(whole.types, part.types, strict=True)):
@@ -61,7 +105,7 @@ def row_axes(whole: Graph, part: Graph, rows: int, part_rows: int) -> list[Axis]
     return axes
 
 
-def own_positions(whole: Graph, axes: list[Axis]) -> dict[Slot, set[int]]:
+def _own_positions(whole: Graph, axes: list[Axis]) -> dict[Slot, set[int]]:
     """The index arrays that hold each row's own position, and in which of their columns.
 
     That is how `scores[jnp.arange(len(y)), y]` is traced. Positions may serve nothing else.
@@ -91,34 +135,37 @@ def own_positions(whole: Graph, axes: list[Axis]) -> dict[Slot, set[int]]:
     return own
 
 
-def check(
-    whole: Graph, part: Graph, index: int, axes: list[Axis], own: dict[Slot, set[int]], sizes: Sizes
-) -> None:
-    """Raise unless each row of the outputs of node `index` comes from that row of its inputs."""
-    node = whole.nodes[index]
-    name, params = node.name, node.params
+def _is_row_wise(pair: Pair, node: Node, twin: Node) -> bool:
+    name, params, axes = node.name, node.params, pair.axes
     first, *others = (axes[slot] for slot in node.inputs or node.outputs)
-    shape = lambda slot: whole.types[slot].shape
+    shape = lambda slot: pair.whole.types[slot].shape
     lengths = {shape(s)[axis] for s in node.inputs + node.outputs if (axis := axes[s]) is not None}
-    if name == "jit" and params["name"] in sparse.ROW_WISE:
+    if graph.is_sparse_product(node.jaxpr.eqns[0]):
         known = all(axis is None for axis in others[4:])
     elif name in _WITH_BODIES.split():
-        known = _bodies_are_row_wise(node, part.nodes[index], sizes)
+        known = _bodies_are_row_wise(pair, node, twin)
+    elif not _are_alike(node, twin, _SHAPES):
+        known = False
+    elif not pair.has_rows(node.inputs):
+        drawn = name in ("random_bits", "random_split") and node.inputs[0] in pair.keyed
+        if not (drawn or name in ("broadcast_in_dim", "iota")):
+            raise NotAMean(f"gives each row a value by its position, with {name}")
+        known = True
     elif name == "reshape":
         before = {math.prod(shape(s)[: axes[s]]) for s in (node.inputs[0], node.outputs[0])}
         known = len(before) == 1 and params["dimensions"] is None
     elif len(lengths) > 1:
         known = False
     elif name in _ALONG_AXIS.split():
-        along = params.get("dimensions") or [params.get("axis", params.get("dimension"))]
-        if first in along:
+        [along] = (params[key] for key in ("axis", "dimension", "dimensions") if key in params)
+        if first in np.ravel(along):
             raise NotAMean(f"runs along the rows, with {name}")
         known = True
     elif name == "dot_general":
         contracted = params["dimension_numbers"][0]
         known = first not in contracted[0] and others[0] not in contracted[1]
     elif name == "gather":
-        known = _gathers_own_rows(node, first, others[0], own.get(node.inputs[1], set()))
+        known = _gathers_own_rows(node, first, others[0], pair.own.get(node.inputs[1], set()))
     elif name.startswith("scatter"):
         numbers = params["dimension_numbers"]
         batched = first in numbers.operand_batching_dims
@@ -141,8 +188,14 @@ def check(
         known = first is not None and first < len(shape(node.inputs[0])) - 2
     else:
         known = name in _BY_SHAPE.split()
-    if not known:
-        raise Unreadable(f"may mix rows in its {name}")
+    return known
+
+
+def _are_alike(node: Node, twin: Node, but_for: set[str]) -> bool:
+    settings = lambda x: {
+        k: v for k, v in graph.settings(x.jaxpr.eqns[0]).items() if k not in but_for
+    }
+    return graph.describe(settings(node)).text == graph.describe(settings(twin)).text
 
 
 def _gathers_own_rows(node: Node, operand: Axis, indices: Axis, own_columns: set[int]) -> bool:
@@ -153,32 +206,33 @@ def _gathers_own_rows(node: Node, operand: Axis, indices: Axis, own_columns: set
     return operand is None or indices is None or operand in numbers.operand_batching_dims
 
 
-def _bodies_are_row_wise(node: Node, twin: Node, sizes: Sizes) -> bool:
-    if node.params.get("length") != twin.params.get("length") and node.params["num_carry"]:
-        return False  # a scan that carries something from row to row
+def _bodies_are_row_wise(outer: Pair, node: Node, twin: Node) -> bool:
     for jaxprs in zip(*(graph.inner_jaxprs(n.params) for n in (node, twin)), strict=True):
         (whole, constants), (part, _) = map(graph.flatten, jaxprs)
+        if node.name == "scan" and node.params["length"] != twin.params["length"]:
+            # It runs over the rows. An output that is not stacked is carried from row to row.
+            outputs = zip(node.outputs, whole.outputs, strict=True)
+            if any(outer.whole.types[a].ndim == whole.types[b].ndim for a, b in outputs):
+                return False
+            if not outer.has_rows(node.inputs):
+                return False
+        inputs = zip(node.inputs[::-1], whole.inputs[::-1], strict=False)
         try:
-            axes = row_axes(whole, part, *sizes)
-            own = own_positions(whole, axes)
-            for index, inner in enumerate(whole.nodes):
-                if has_rows(inner.outputs, axes):
-                    check(whole, part, index, axes, own, sizes)
-                elif inner.outputs and has_rows(inner.inputs, axes):
-                    return False
-        except NotAMean:
+            pair = compare(whole, part, outer.sizes, {b for a, b in inputs if a in outer.keyed})
+        except (NotAMean, Unreadable):
             return False
-        # The batch's own body is what runs, so it must not know how many rows there are.
-        read = {
-            slot for inner in whole.nodes for slot in inner.inputs if not own.keys() & inner.inputs
-        }
-        differ = any(
-            repr(x) != repr(part.literals[s]) for s, x in whole.literals.items() if s in read
-        )
-        if differ or constants or own.keys() & whole.outputs:
+        if constants or pair.own.keys() & whole.outputs or _knows_its_rows(pair):
             return False
     return True
 
 
-def has_rows(slots: tuple[Slot, ...], axes: list[Axis]) -> bool:
-    return any(axes[slot] is not None for slot in slots)
+def _knows_its_rows(body: Pair) -> bool:
+    """Whether it combines or counts them. It must not, since the batch's own body is what runs."""
+    read = set(body.whole.outputs)
+    for node, twin in zip(body.whole.nodes, body.part.nodes, strict=True):
+        rowless = node.outputs and not body.has_rows(node.outputs)
+        if rowless and (body.has_rows(node.inputs) or not _are_alike(node, twin, set())):
+            return True
+        read.update(() if body.own.keys() & node.inputs else node.inputs)
+    literals = body.whole.literals.items()
+    return any(repr(x) != repr(body.part.literals[slot]) for slot, x in literals if slot in read)

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 
 from spidersqn_jax.drivers.problem import rowwise
 from spidersqn_jax.drivers.problem.graph import Graph, Node, Slot, Values
-from spidersqn_jax.drivers.problem.rowwise import Axis, NotAMean, Unreadable, has_rows
+from spidersqn_jax.drivers.problem.rowwise import Axis, NotAMean, Unreadable
 from spidersqn_jax.transforms.vectors import Tree
 
 # How a total over all the rows follows from those over parts of them.
-COMBINE: dict[str, Callable[..., jax.Array]] = {
+_COMBINE: dict[str, Callable[..., jax.Array]] = {
     "reduce_sum": jnp.sum,
     "dot_general": jnp.sum,
     "reduce_max": jnp.max,
@@ -27,9 +27,20 @@ COMBINE: dict[str, Callable[..., jax.Array]] = {
     "reduce_and": jnp.all,
 }
 _LINEAR = """
-    add add_any broadcast_in_dim concatenate convert_element_type copy name neg reduce_sum reshape
-    sharding_constraint slice split squeeze stack sub transpose unstack
+    add add_any broadcast_in_dim concatenate convert_element_type copy name neg pvary reduce_sum
+    reshape sharding_constraint slice split squeeze stack sub transpose unstack
 """
+
+
+class Leaves(NamedTuple):
+    """Among the inputs of a loss's graph: how many params lead them, and which is the key."""
+
+    params: int
+    key: int
+
+
+def leaves(params: Tree, batch: Tree) -> Leaves:
+    return Leaves(len(jax.tree.leaves(params)), len(jax.tree.leaves((params, batch))))
 
 
 class Split(NamedTuple):
@@ -43,31 +54,37 @@ class Split(NamedTuple):
     linear: bool  # whether there is a score, and it is linear in the params
 
 
-def find(whole: Graph, part: Graph, sizes: rowwise.Sizes, param_leaves: int) -> Split:
-    """Take the loss apart, or raise `NotAMean` or `Unreadable`. The params are its first inputs."""
-    axes = rowwise.row_axes(whole, part, *sizes)
-    own = rowwise.own_positions(whole, axes)
+def find(whole: Graph, part: Graph, sizes: rowwise.Sizes, leaves: Leaves) -> Split:
+    """Take the loss apart, or raise `NotAMean` or `Unreadable`."""
+    try:
+        return _find(rowwise.compare(whole, part, sizes, {whole.inputs[leaves.key]}), leaves.params)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        # The parameters of JAX's operations are not public, and change between its releases.
+        raise Unreadable(f"is traced in a form that is not known here ({error!r})") from error
+
+
+def _find(pair: rowwise.Pair, param_leaves: int) -> Split:
+    whole, axes = pair.whole, pair.axes
     varying, summed = set(whole.inputs[:param_leaves]), set[Slot]()
     rounds: dict[Slot, int] = {}
     by_row, sums, totals = set(), set(), []
     for index, node in enumerate(whole.nodes):
-        if not node.outputs:  # a print or a callback
+        if not node.outputs:  # a print
             by_row.add(index)
             continue
         varies = bool(varying.intersection(node.inputs))
         depth = max((rounds.get(slot, 0) for slot in node.inputs), default=0)
         if summed.intersection(node.inputs):
-            if has_rows(node.inputs + node.outputs, axes):
+            if pair.has_rows(node.inputs + node.outputs):
                 raise NotAMean("feeds a mean or sum over the rows back into each row")
             if not _is_linear(node, summed, whole):
                 raise NotAMean(
                     f"is not linear in its means or sums over the rows: it applies {node.name}"
                 )
             summed.update(node.outputs)
-        elif has_rows(node.outputs, axes):
-            rowwise.check(whole, part, index, axes, own, sizes)
+        elif pair.has_rows(node.outputs):
             by_row.add(index)
-        elif has_rows(node.inputs, axes):
+        elif pair.has_rows(node.inputs):
             _check_reduction(node, axes, varies, whole)
             by_row.add(index)
             if varies:
@@ -79,7 +96,7 @@ def find(whole: Graph, part: Graph, sizes: rowwise.Sizes, param_leaves: int) -> 
         varying.update(node.outputs if varies else ())
         rounds |= dict.fromkeys(node.outputs, depth)
     path = [i for i in sorted(by_row) if varying.intersection(whole.nodes[i].outputs)]
-    score = _find_score(whole, path, sums, varying, sizes[0])
+    score = _find_score(whole, path, sums, varying, pair.sizes[0])
     linear = score is not None and _is_linear_in_params(whole, score, param_leaves, varying)
     passes = max(rounds.values(), default=0)
     return Split(frozenset(by_row), frozenset(sums), tuple(totals), passes, score, linear)
@@ -111,6 +128,16 @@ def estimate(
         return [scale * results[0]] if index in split.sums else results
 
     return whole(constants, inputs, apply)[0], own_totals
+
+
+def totals(split: Split, whole: Graph, of_parts: Callable[[Values], Values]) -> Values:
+    """Those of all the rows. `of_parts` stacks those of each part, given the last round's."""
+    nodes = [whole.nodes[index] for index in split.totals]
+    found = [jnp.ones(t.shape, t.dtype) for t in (whole.types[n.outputs[0]] for n in nodes)]
+    for _ in range(split.rounds):
+        stacks = zip(nodes, of_parts(found), strict=True)
+        found = [_COMBINE[node.name](x, axis=0).astype(x.dtype) for node, x in stacks]
+    return found
 
 
 def without_rows(
@@ -163,13 +190,13 @@ def _is_linear_in_params(whole: Graph, index: int, param_leaves: int, varying: s
 def _check_reduction(node: Node, axes: list[Axis], varies: bool, whole: Graph) -> None:
     if node.name in ("slice", "dynamic_slice"):
         raise NotAMean("picks rows by their position")
-    if node.name not in COMBINE:
+    if node.name not in _COMBINE:
         raise Unreadable(f"combines the rows inside its {node.name}")
     if node.name == "dot_general":
         pairs = zip(*node.params["dimension_numbers"][0], strict=True)
         if tuple(axes[slot] for slot in node.inputs) not in pairs:
             raise Unreadable("may mix rows in its dot_general")
-    if varies and (COMBINE[node.name] is not jnp.sum or not _is_real(node, whole)):
+    if varies and (_COMBINE[node.name] is not jnp.sum or not _is_real(node, whole)):
         raise NotAMean(f"takes a {node.name} over the rows that is no sum of real numbers")
 
 

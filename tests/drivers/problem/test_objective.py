@@ -7,10 +7,11 @@ import optax
 import pytest
 import scipy.sparse
 from jax import lax
+from jax.experimental.sparse import BCOO
 
 import spidersqn_jax as sq
 from spidersqn_jax.data.rows import rows_of
-from spidersqn_jax.drivers.problem import form, objective
+from spidersqn_jax.drivers.problem import form, objective, rowwise
 from spidersqn_jax.drivers.problem.loss import bind
 
 N, D, CHUNK = 1500, 4, 400
@@ -56,6 +57,13 @@ def in_a_scan(mean):
         0
     ]
 
+
+@jax.custom_vjp
+def with_centred_gradient(e):
+    return e
+
+
+with_centred_gradient.defvjp(lambda e: (e, None), lambda _, g: (g - g.mean(),))
 
 MEANS = {
     "plain": lambda p, b: square(p, b).mean() + p @ p,
@@ -121,6 +129,7 @@ OTHERS = {
     "numpy weights": lambda p, b: jnp.mean(np.linspace(0, 2, len(b["y"])) * square(p, b)),
     "branch on size": lambda p, b: square(p, b).mean() + (p @ p if len(b["y"]) > 1000 else 0),
     "size in a body": lambda p, b: jax.checkpoint(lambda e: e / len(e))(square(p, b)).sum(),
+    "rule across rows": lambda p, b: jnp.mean(with_centred_gradient(error(p, b)) ** 2),
     "hidden weights": in_a_scan(lambda p, b: jnp.average(square(p, b), weights=b["w"])),
 }
 
@@ -253,3 +262,84 @@ def test_a_loss_that_is_no_mean_and_too_large_for_memory_is_refused(monkeypatch)
         sq.prepare_step(loss, START, DATA, DATA, chunk_size=CHUNK)
     assert jax.jit(solve)().status == sq.Status.NOT_A_MEAN
     assert_true_of(loss, sq.minimize(loss, START, DATA, optimizer=SGD, chunk_size=N, max_passes=3))
+
+
+def test_numbers_refute_a_wrong_rule(monkeypatch):
+    loss = lambda p, b: jnp.mean(jnp.cumsum(error(p, b)) ** 2)
+    monkeypatch.setattr(rowwise, "_ALONG_AXIS", "")
+    monkeypatch.setattr(rowwise, "_BY_SHAPE", rowwise._BY_SHAPE + " cumsum")
+    assert form_of(loss).chunk_size == N
+    assert jax.jit(lambda: form_of(lambda p, b: 2 * loss(p, b)).chunk_size)() == N
+
+
+def test_an_operation_with_unknown_parameters_is_evaluated_whole(monkeypatch):
+    monkeypatch.setattr(rowwise, "_ALONG_AXIS", "arcsinh asinh")  # which has no axis
+    assert form_of(lambda p, b: jnp.arcsinh(error(p, b)).mean()).chunk_size == N
+
+
+def test_large_targets_do_not_hide_that_a_loss_is_no_mean():
+    @jax.checkpoint
+    def loss(p, b):
+        return jnp.mean((error(p[1:], b) + p[0] - 5000) ** 2) + 100 * p[1:] @ p[1:] / len(b["y"])
+
+    with pytest.raises(ValueError, match="not a mean"):
+        sq.minimize(loss, np.zeros(D + 1), DATA, chunk_size=CHUNK)
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_hidden_mean_of_large_targets_passes_the_cross_check(noise):
+    loss = jax.checkpoint(lambda p, b: jnp.mean((b[0] @ p[1:] + p[0] - b[1]) ** 2))
+    data = X, 5000 + X[:, 0] + noise * Y
+    result = sq.minimize(loss, np.zeros(D + 1), data, chunk_size=CHUNK)
+    assert result.status is sq.Status.CONVERGED
+    exact = np.linalg.lstsq(np.c_[np.ones(N), X], data[1].astype(float))[0]
+    np.testing.assert_allclose(result.params, exact, atol=1e-2)
+
+
+def test_a_loss_that_branches_on_its_rows_is_not_left_to_the_cross_check():
+    loss = OTHERS["branch on size"]
+    result = sq.minimize(loss, START, DATA, optimizer=SGD, chunk_size=CHUNK, max_passes=5)
+    assert_true_of(loss, result)
+
+
+def test_only_draws_from_the_key_of_a_batch_are_split():
+    sizes, key = form.Sizes(64, CHUNK, False, False), jax.random.key(0)
+    dropout = lambda p, b, key: square(p, b).mean(where=jax.random.bernoulli(key, 0.5, len(b["y"])))
+    chunk = lambda loss, *args: (
+        objective.define(bind(loss, args, START), START, rows_of(DATA), key, sizes).form.chunk_size
+    )
+    assert chunk(dropout) == CHUNK
+    assert chunk(lambda p, b, key, fixed: dropout(p, b, fixed), key) == N
+
+
+def test_a_hidden_mean_with_a_key_is_warned_of():
+    loss = lambda p, b, key: in_a_scan(MEANS["plain"])(p, b) + jax.random.uniform(key)
+    with pytest.warns(UserWarning, match="only if it is a plain mean"):
+        sq.minimize(loss, START, DATA, optimizer=SGD, chunk_size=CHUNK, max_passes=2, tol=0)
+
+
+def test_the_full_loss_of_prepare_step_has_every_derivative():
+    def plain(p, penalty, y, w):
+        return loss(p, DATA | {"y": y, "w": w}, penalty)
+
+    def chunked(p, penalty, y, w):
+        data = DATA | {"y": y, "w": w}
+        extra = sq.prepare_step(loss, p, data, data, args=(penalty,), chunk_size=CHUNK)[1]
+        return extra["full_value_fn"](p)
+
+    def derivatives(fn):
+        second = jax.jacrev(jax.grad(fn), (0, 1))
+        both = lambda *x: (jax.grad(fn, range(4))(*x), second(*x), jax.jacfwd(fn, 1)(*x))
+        return jax.tree.leaves(jax.jit(both)(POINT, 0.5, Y, DATA["w"]))
+
+    loss = lambda p, b, penalty: MEANS["weighted"](p, b) + penalty * p @ p
+    for found, exact in zip(derivatives(chunked), derivatives(plain), strict=True):
+        np.testing.assert_allclose(found, exact, atol=1e-4 * np.abs(exact).max())
+
+
+def test_sparse_features_have_no_derivative_of_zero():
+    loss, x = sq.losses.robust_regression, BCOO.fromdense(X)
+    full = lambda k: sq.prepare_step(loss, POINT, (X, Y), (k * x, Y))[1]["full_value_fn"](POINT)
+    for fn in (full, lambda k: loss(POINT, (k * x, Y))):
+        with pytest.raises(TypeError, match="sparse data"):
+            jax.grad(fn)(1.0)

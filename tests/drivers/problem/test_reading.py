@@ -14,9 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.extend.core import JaxprEqn
 
 import spidersqn_jax as sq
+from spidersqn_jax.data import meshes
 from spidersqn_jax.drivers import fitting
+from spidersqn_jax.drivers.problem.loss import bind
 
 X = np.linspace(1, 3, 16, dtype=np.float32)
 SGD = optax.sgd(0.2)
@@ -103,6 +106,41 @@ def a_jitted_helper():
     return lambda w, x: helper(w, x), change
 
 
+def an_inlined_helper():
+    inner, change = a_closure()
+    helper = jax.jit(inner, inline=True)
+    return lambda w, x: helper(w, x), change
+
+
+def a_helper_that_is_given_an_array():
+    box, scale = [None], np.ones(1, np.float32)
+
+    @jax.jit
+    def helper(scale):
+        scale *= box[0]  # in place, if it were not traced
+        return scale.sum()
+
+    return lambda w, x: ridge(w, x, helper(scale)), functools.partial(box.__setitem__, 0)
+
+
+def a_helper_of_a_rule():
+    box, penalty = [None], jax.custom_vjp(lambda w: 0 * w)
+    slope = jax.jit(lambda w: 2 * box[0] * w)
+    penalty.defvjp(lambda w: (0 * w, w), lambda w, g: (slope(w) * g,))
+    return lambda w, x: ridge(w, x, 0) + penalty(w), functools.partial(box.__setitem__, 0)
+
+
+def a_rule_for_a_function_of_jax():
+    box = [None]
+
+    def loss(w, x):
+        relu = jax.custom_jvp(jax.nn.relu)
+        relu.defjvps(lambda change, _, w: -2 * box[0] * (w + 9) * change)
+        return ridge(w, x, 0) - relu(w - 9)
+
+    return loss, functools.partial(box.__setitem__, 0)
+
+
 def the_body_of_a_loop():
     box = [None]
     body = lambda _, w: box[0] * w
@@ -131,8 +169,12 @@ def a_derivative_rule():
         a_module,
         the_environment,
         a_jitted_helper,
+        an_inlined_helper,
+        a_helper_that_is_given_an_array,
         the_body_of_a_loop,
         a_derivative_rule,
+        a_helper_of_a_rule,
+        a_rule_for_a_function_of_jax,
     ],
 )
 def test_a_change_takes_effect_and_no_change_compiles_nothing(driver, place, compiles):
@@ -149,29 +191,24 @@ def test_a_change_takes_effect_and_no_change_compiles_nothing(driver, place, com
 @dataclasses.dataclass
 class Plain:
     penalty: np.ndarray
-    calls: list
 
     def __call__(self, w, x):
-        self.calls.append(1)
         return ridge(w, x, self.penalty)
 
 
 class Module(eqx.Module):
     penalty: jax.Array
-    calls: list
     __call__ = Plain.__call__
 
 
 @pytest.mark.parametrize("driver", [fit, stream])
 @pytest.mark.parametrize("kind", [Plain, Module])
-def test_an_unhashable_loss_is_neither_compiled_nor_traced_again(driver, kind, compiles):
-    loss, other = kind(jnp.array(1.0), []), kind(jnp.array(0.25), [])
+def test_an_unhashable_loss_is_not_compiled_again(driver, kind, compiles):
+    loss, other = kind(jnp.array(1.0)), kind(jnp.array(0.25))
     driver = functools.partial(driver, **({"chunk_size": 6} if driver is fit else {}))
     driver(loss)
     compiles.clear()
-    calls = len(loss.calls)
     assert driver(loss) == pytest.approx(1, abs=1e-3)
-    assert len(loss.calls) == calls
     assert driver(other) == pytest.approx(1.6, abs=1e-3)
     assert not compiles
 
@@ -240,7 +277,7 @@ def test_a_callback_in_the_loss_reaches_its_own_objects(compiles):
         return lambda w, x: jax.debug.callback(lambda: calls.append(1)) or ridge(w, x, 1)
 
     def printing(w, x):
-        jax.debug.callback(print, w)
+        jax.debug.print("{}", w)
         return ridge(w, x, 1)
 
     first, second = [], []
@@ -250,6 +287,81 @@ def test_a_callback_in_the_loss_reaches_its_own_objects(compiles):
     compiles.clear()
     fit(printing)
     assert not compiles
+
+
+def test_a_ref_from_outside_is_refused():
+    penalty = jax.new_ref(jnp.ones(()))
+    with pytest.raises(TypeError, match=r"ref\[...\], in args"):
+        fit(lambda w, x: ridge(w, x, penalty[...]))
+
+
+def test_none_in_args_keeps_its_place():
+    loss = lambda w, x, once, thrice: ridge(w, x, 3 * thrice if once is None else once)
+    assert fit(loss, args=(1.0, None)) == pytest.approx(1, abs=1e-3)
+    assert fit(loss, args=(None, 1.0)) == pytest.approx(0.5, abs=1e-3)
+
+
+@dataclasses.dataclass(eq=False)
+class Lookup:
+    """Any two print alike."""
+
+    table: np.ndarray = dataclasses.field(repr=False)
+
+    def __call__(self):
+        return self.table[1000]
+
+
+@pytest.mark.parametrize("wrap", [Lookup, lambda table: functools.partial(np.take, table, 1000)])
+def test_callbacks_that_look_alike_share_no_program(wrap):
+    for penalty in (1.0, 0.25):
+        lookup = wrap(np.pad(np.float32([penalty]), 1000))
+        loss = lambda w, x: ridge(w, x, jax.pure_callback(lookup, np.float32(0)))
+        assert fit(loss, tol=1e-4) == pytest.approx(2 / (1 + penalty), abs=1e-3)
+
+
+def test_the_same_callback_shares_its_program(compiles):
+    one = lambda: np.float32(1)
+    for _ in range(2):
+        compiles.clear()
+        loss = lambda w, x: ridge(w, x, jax.pure_callback(one, np.float32(0)))
+        assert fit(loss, tol=1e-4) == pytest.approx(1, abs=1e-3)
+    assert not compiles
+
+
+def test_rules_that_differ_only_for_an_arg_give_their_own_derivatives():
+    for factor in (2.0, -1.0):
+        gain = jax.custom_jvp(lambda a: 1.0 * a)
+        gain.defjvps(lambda change, *_: factor * change)
+        loss = lambda w, x, a: ridge(w, gain(a) * x, 0)
+        solve = lambda a: sq.minimize(loss, 0.0, X, args=(a,), optimizer=SGD, tol=1e-4).params
+        assert jax.grad(solve)(1.0) == pytest.approx(2 * factor, abs=1e-2)
+
+
+def test_a_script_with_a_callback_in_a_rule_resumes_its_checkpoint(tmp_path):
+    def script():
+        calls, square = [], jax.custom_vjp(jnp.square)
+        twice = functools.partial(lambda calls, r: calls.append(1) or 2 * np.asarray(r), calls)
+        slope = lambda r: jax.pure_callback(twice, r, r, vmap_method="broadcast_all")
+        square.defvjp(lambda r: (r * r, r), lambda r, g: (g * slope(r),))
+        return fit(lambda w, x: square(x - w).mean(), tol=1e-4, checkpoint=tmp_path)
+
+    assert script() == script() == pytest.approx(2, abs=1e-3)
+
+
+@pytest.mark.parametrize("wrap", [lambda loss: loss, jax.jit])
+def test_reading_a_loss_leaves_no_traces_behind(wrap):
+    loss = bind(wrap(lambda w, x: jax.nn.softplus(w * x).mean()), (), 0.0)
+    read = lambda: loss.trace(X[0], X, jax.random.key(0), meshes.NO_MESH)
+
+    def kept():
+        gc.collect()
+        return sum(type(x) is JaxprEqn for x in gc.get_objects())
+
+    read()
+    before = kept()
+    for _ in range(30):
+        read()
+    assert kept() - before < 30
 
 
 def test_compiled_programs_are_freed(monkeypatch):

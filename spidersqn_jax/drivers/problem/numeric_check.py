@@ -1,0 +1,101 @@
+"""A split, tried on a few made-up rows against the loss as it was written.
+
+The rules of `rowwise` cannot see into a custom derivative, or know what a later JAX means by an
+operation. Numbers can. They are made up, since the user's may be traced, sharded or on disk.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from spidersqn_jax.data import meshes
+from spidersqn_jax.data.rows import Rows
+from spidersqn_jax.data.sparse import is_sparse
+from spidersqn_jax.drivers.problem import split
+from spidersqn_jax.drivers.problem.graph import Graph, Values
+from spidersqn_jax.drivers.problem.loss import Loss, shapes_of
+from spidersqn_jax.drivers.problem.recent import Recent
+from spidersqn_jax.transforms.vectors import Tree
+
+# Two parts of so many rows each.
+PART_ROWS = 3
+# Larger inputs may not fit on one device.
+MOST_ENTRIES = 2**24
+
+_verdicts: Recent[bool] = Recent(256)
+
+
+def refutes(loss: Loss, params: optax.Params, rows: Rows, key: jax.Array) -> bool:
+    """Whether the parts' values or gradients do not add up. False if that cannot be tried."""
+    dense = lambda x, size: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype)
+    batch = lambda size: jax.tree.map(lambda x: dense(x, size), rows.shapes(1), is_leaf=is_sparse)
+    try:
+        (whole, constants), (part, _) = (
+            loss.trace(params, batch(size), key, meshes.NO_MESH)
+            for size in (2 * PART_ROWS, PART_ROWS)
+        )
+        if (verdict := _verdicts.get(whole.digest)) is None:
+            inputs = shapes_of(((params, batch(2 * PART_ROWS), key, loss.arrays), constants))
+            verdict = _can_run(whole, loss, inputs) and _differ(whole, part, *inputs)
+            _verdicts.put(whole.digest, verdict)
+    except Exception:  # a loss need not work on other rows than its own
+        return False
+    return verdict
+
+
+def _can_run(whole: Graph, loss: Loss, inputs: Tree) -> bool:
+    """Made-up numbers must not reach a callback or a loop's test, and parts draw other numbers."""
+    names = {eqn.primitive.name for eqn in whole.equations}
+    if any(eqn.effects for eqn in whole.equations) or names & {"pure_callback", "while"}:
+        return False
+    return not loss.takes_key and sum(x.size for x in jax.tree.leaves(inputs)) <= MOST_ENTRIES
+
+
+def _differ(whole: Graph, part: Graph, inputs: Tree, constants: Values) -> bool:
+    params, batch = inputs[:2]
+    found = split.find(whole, part, (2 * PART_ROWS, PART_ROWS), split.leaves(params, batch))
+
+    def both(inputs: Tree, constants: Values) -> Tree:
+        params, batch, *rest = inputs
+        halves = jax.tree.map(lambda x: x.reshape(2, PART_ROWS, *x.shape[1:]), batch)
+
+        def estimates(point: Tree, totals: Values) -> tuple[jax.Array, Values]:
+            one = lambda half: split.estimate(
+                found, whole, part, 2.0, constants, totals, (point, half, *rest)
+            )
+            return jax.vmap(one)(halves)
+
+        totals = split.totals(found, whole, lambda totals: estimates(params, totals)[1])
+        plain, chunked = (
+            jax.value_and_grad(fn)(params)
+            for fn in (
+                lambda point: whole(constants, (point, batch, *rest))[0],
+                lambda point: estimates(point, totals)[0].mean(),
+            )
+        )
+        return plain, chunked
+
+    size = sum(x.size for x in jax.tree.leaves(params))
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(meshes.NO_MESH):
+        point = jax.tree.map(lambda x: _made_up(x, 1 / size), params)
+        rest, constants = jax.tree.map(_made_up, (inputs[1:], constants))
+        results = jax.device_get(jax.jit(both)((point, *rest), constants))
+    flat = lambda tree: np.concatenate([np.ravel(x).astype(float) for x in jax.tree.leaves(tree)])
+    plain, chunked = map(flat, results)
+    floats = [t.dtype for t in whole.types if jnp.issubdtype(t.dtype, jnp.floating)]
+    share = max(float(jnp.finfo(dtype).eps) for dtype in floats) ** 0.5
+    with np.errstate(all="ignore"):  # what is not finite shows nothing
+        error, slope = np.abs(chunked - plain), np.abs(plain[1:]).max()
+        return bool(error[0] > share * (abs(plain[0]) + slope) or error[1:].max() > share * slope)
+
+
+def _made_up(like: jax.ShapeDtypeStruct, scale: float = 1.0) -> Tree:
+    """Fractions, or zeros and ones, at which most losses are defined."""
+    if meshes.is_key(like):
+        return jnp.zeros(like.shape, like.dtype)
+    wave = np.cos(2 * np.arange(math.prod(like.shape))).reshape(like.shape)
+    real = jnp.issubdtype(like.dtype, jnp.inexact)
+    return np.asarray(scale * (0.5 + 0.4 * wave) if real else wave > 0).astype(like.dtype)
