@@ -102,7 +102,8 @@ def loose(constraints: Constraints, point: Tree, grad: Tree) -> Tree:
     """The way in, 1 or -1, for a parameter at a bound that nothing holds it to; otherwise 0."""
 
     def way(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array, l1: jax.Array) -> Tree:
-        return jnp.where((g == 0) & (l1 == 0), jnp.sign(upper - x) - jnp.sign(x - lower), 0)
+        inwards = jnp.sign(upper - x) - jnp.sign(x - lower)
+        return jnp.where((g * inwards <= 0) & (l1 == 0), inwards, 0)
 
     return jax.tree.map(way, vectors.widen(point), grad, *constraints)
 

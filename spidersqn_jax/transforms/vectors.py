@@ -69,9 +69,34 @@ def dot(a: Tree, b: Tree) -> jax.Array:
     return dots((a, b))[0]
 
 
+def norms(*trees: Tree) -> list[jax.Array]:
+    """The 2-norm of each, also where the squares of its entries would overflow or vanish."""
+    units = [_far_unit(tree) for tree in trees]
+    # The choice changes nothing, but keeps XLA from moving the factor out of the square.
+    times = lambda factor, tree: jax.tree.map(lambda x: jnp.where(x == 0, 0, factor * x), tree)
+    scaled = [(x, times(1 / u, x), times(u, x)) for x, u in zip(trees, units, strict=True)]
+    roots = list(map(jnp.sqrt, dots(*((x, x) for three in scaled for x in three))))
+    return [
+        jnp.where(jnp.isinf(plain), large * u, jnp.where(plain < u**-0.5, small / u, plain))
+        for u, plain, large, small in zip(units, roots[::3], roots[1::3], roots[2::3], strict=True)
+    ]
+
+
 def norm(tree: Tree) -> jax.Array:
     """The 2-norm."""
-    return jnp.sqrt(dot(tree, tree))
+    return norms(tree)[0]
+
+
+def column_norms(rows: jax.Array) -> jax.Array:
+    """Likewise along the first axis."""
+    peak = jnp.abs(rows).max(0)
+    return peak * jnp.sqrt(jnp.sum(jnp.square(rows * ratio(1, peak)), 0))
+
+
+def _far_unit(tree: Tree) -> float:
+    """A power of two that brings the largest and smallest numbers to where they have squares."""
+    leaves = jax.tree.leaves(tree)
+    return 2.0 ** (2 * min((jnp.finfo(scalar_dtype(x)).maxexp for x in leaves), default=0) // 3)
 
 
 def row_dots(rows: Tree, vector: Tree) -> jax.Array:

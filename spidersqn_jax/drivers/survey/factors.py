@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from spidersqn_jax.drivers.survey.samples import column_norms
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.vectors import column_norms
 
 # An axis has no curvature if its root is under so many roundings of the largest, and has some
 # beyond doubt above the second number. Exactly collinear columns give up to 10.
@@ -53,7 +53,7 @@ def axes(
         least: The share of the largest curvature to give an axis that has none.
     """
     numbers, diagonal = jnp.finfo(root.dtype), column_norms(root)
-    seen = diagonal > numbers.tiny**0.5
+    seen = diagonal > numbers.tiny / numbers.eps
     diagonal = jnp.where(seen, diagonal, unseen)
     # Where a penalty outweighs the rows, it sets the scale.
     typical = jnp.exp(jnp.nan_to_num(jnp.log(vectors.ratio(peaks, diagonal)).mean(where=peaks > 0)))

@@ -11,16 +11,16 @@ from jax.flatten_util import ravel_pytree
 from spidersqn_jax.data import samplers
 from spidersqn_jax.drivers.problem.objective import Objective
 from spidersqn_jax.drivers.survey import factors, samples
-from spidersqn_jax.drivers.survey.samples import Sample, column_norms
+from spidersqn_jax.drivers.survey.samples import Sample
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto import curvature
 from spidersqn_jax.transforms.auto.curvature import Curvature
-from spidersqn_jax.transforms.vectors import Tree
+from spidersqn_jax.transforms.vectors import Tree, column_norms
 
 # A diagonal for the part of the loss that has no rows comes from so many products with signs.
 SIGN_PROBES = 2
 # A diagonal makes worse steps than the one that the optimizer learns, so it sets only those scales
-# that are further than this factor from the typical one.
+# that are further than this factor from the typical one. That is set too, beyond the square.
 ODD_SCALE = 1000.0
 # Along an axis of collinear columns, the sample's slope is within so many standard errors of 0.
 SURE_SLOPE = 6.0
@@ -95,7 +95,7 @@ def _matrix(
     def add_sample(_: jax.Array, so_far: _Gathered) -> _Gathered:
         sample, cursor = samples.draw(objective, params, seed, so_far.cursor)
         directions = jax.vmap(lambda x: ravel_pytree(x)[0])(sample.directions)
-        rows = sample.roots[:, None] * directions
+        rows = sample.roots[:, None] * _rescaled(directions, sample)
         peaks = jnp.abs(directions if objective.form.has_scores else rows).max(0)
         return _Gathered(
             factors.add_rows(so_far.root, jnp.sqrt(share) * rows, objective.rows.shards),
@@ -109,6 +109,8 @@ def _matrix(
     root, convex = factors.root_of(_hessian(objective, params, old))
     zeros, none = jnp.zeros_like(slope), jnp.zeros(count, slope.dtype)
     blank = Sample(jnp.outer(none, zeros), none, none, vectors.scalar(1, params), convex)
+    if objective.form.by_rows and not objective.form.has_scores:
+        blank = blank._replace(scaling=zeros + 1)
     found = _Gathered(root, zeros, zeros, convex, jnp.uint32(0), blank)
     if objective.probe.count:
         found = lax.fori_loop(0, draws, add_sample, found)
@@ -127,6 +129,9 @@ def _matrix(
         errors -= bends * _product(whitened, jnp.where(lost, 0, _product(errors, whitened)))
     sloping = _product(errors, whitened) ** 2 > SURE_SLOPE**2 * _product(errors**2, squares)
     spread, usual = _spreads(last.slopes**2 * lengths)
+    if last.scaling is not None:
+        squares = jnp.square(_product(_rescaled(last.directions, last), inverse))
+        lengths = squares.sum(1)
     # Where the last sample shows too little of an axis's curvature, rare rows hold the rest.
     missing = jnp.maximum(0, 1 - _product(bends, squares)) ** 2 * (draws > 1)
     jitter = (_product(bends**2 * lengths, squares) + missing) * (count / objective.rows.count)
@@ -141,6 +146,10 @@ def _matrix(
         rank,
         unravel(-_product(inverse, _product(found.grad, inverse))),
     )
+
+
+def _rescaled(directions: jax.Array, sample: Sample) -> jax.Array:
+    return directions if sample.scaling is None else directions * sample.scaling
 
 
 def _diagonal(
@@ -193,8 +202,9 @@ def _odd_scales(diagonal: Tree) -> Tree:
     logs = jax.tree.map(lambda x: jnp.log(jnp.where(x > 0, x, 1)), diagonal)
     seen = optax.tree.sum(jax.tree.map(lambda x: (x > 0).astype(x.dtype), diagonal))
     typical = jnp.exp(vectors.ratio(optax.tree.sum(logs), seen))
-    beyond = lambda x: jnp.where((x > 0) & (jnp.maximum(x, 1 / x) > ODD_SCALE), x, 1)
-    return jax.tree.map(beyond, vectors.scale(1 / typical, diagonal))
+    beyond = lambda x, limit: jnp.where((x > 0) & (jnp.maximum(x, 1 / x) > limit), x, 1)
+    odd = jax.tree.map(lambda x: beyond(x / typical, ODD_SCALE), diagonal)
+    return vectors.scale(beyond(typical, ODD_SCALE**2), odd)
 
 
 def _spreads(squares: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -67,8 +67,8 @@ def distance(
     entries, first_entries = (optax.tree.mul(measured.diagonal, x) for x in (point, survey.origin))
     whitened = lambda x: optax.tree.mul(axes.roots, curvature.to_axes(axes, x))
     terms = [whitened(point), whitened(optax.tree.sub(point, survey.origin))]
-    terms += [entries, first_entries, optax.tree.mul(measured.diagonal, entries)]
-    explained, path, magnitude, first_magnitude, stiffness = vectors.dots(*((x, x) for x in terms))
+    terms += [entries, first_entries]
+    explained, path, magnitude, first_magnitude = vectors.dots(*((x, x) for x in terms))
     # The start counts for a little, since a run towards params of 0 has nothing else to go by.
     rounding = eps**2 * (magnitude + eps * first_magnitude)
     exact = spread / size + gap <= EXACT**2 * (explained + eps * path)
@@ -78,7 +78,8 @@ def distance(
     target = jnp.maximum(target, exact * rounding)
     allowed = jnp.maximum(LAST_STANDARD_ERRORS**2 * error, exact * LAST_ROUNDINGS**2 * rounding)
     close = gap <= allowed
-    least_norm = jnp.maximum(PLAIN_TOL, eps * jnp.sqrt(stiffness))
+    stiffness = vectors.norm(optax.tree.mul(measured.diagonal, vectors.scale(eps, entries)))
+    least_norm = jnp.maximum(PLAIN_TOL, stiffness)
     blur = eps * jnp.abs(at.value) + jnp.sqrt(noise) * jnp.sqrt(rounding) + rounding
     # Rank says nothing if the sample may miss rows, or if an exact fit has left them no gradient.
     complete = (survey.draws == objective.probe.most_draws) & (objective.probe.size <= 1)
@@ -98,6 +99,6 @@ def distance(
         blurred=gap <= BLUR_FACTOR * blur,
         faded=faded,
         levelling=(path < fall / 4) & (at.grad_norm <= PLAIN_TOL),
-        vanished=died_away & (at.grad_norm < VANISHED) & ~close,
+        vanished=died_away & (at.grad_norm < VANISHED) & (gap < PLAIN_TOL) & ~close,
         exact=exact,
     )

@@ -6,6 +6,7 @@ derivative along it, is the Gauss-Newton matrix: for a generalized linear model,
 It costs two evaluations of a row, where the Hessian would cost one for each parameter.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
+from jax.flatten_util import ravel_pytree
 
 from spidersqn_jax.data import samplers
 from spidersqn_jax.data.rows import Batch, for_each_row
@@ -20,22 +22,25 @@ from spidersqn_jax.drivers.problem.objective import Objective
 from spidersqn_jax.transforms import gradients, vectors
 from spidersqn_jax.transforms.constraints import Constraints, project
 from spidersqn_jax.transforms.gradients import ValueFn
-from spidersqn_jax.transforms.vectors import Tree
+from spidersqn_jax.transforms.vectors import Tree, column_norms
 
 EVALUATIONS = 2
 # A row on a straight stretch of its loss is given this share of the curvature that is typical for
 # its slope, and one on a level stretch the second share of the mean curvature.
 STRAIGHT_SHARE, LEVEL_SHARE = 1e-3, 1e-12
+# A parameter is rescaled if its curvature, for its gradient, is this far from the typical one.
+ODD_CURVATURE = 30.0
 
 
 # For each row: its loss, a direction, and the loss's first and second derivatives along that.
-_Derivatives = tuple[jax.Array, Tree, jax.Array, jax.Array]
+# Last comes `Sample.scaling`.
+_Derivatives = tuple[jax.Array, Tree, jax.Array, jax.Array, jax.Array | None]
 
 
 class Sample(NamedTuple):
-    """Row i adds (roots[i] * directions[i])^2 to the curvature.
+    """Row i adds (roots[i] * scaling * directions[i])^2 to the curvature.
 
-    Likewise with `slopes`, it adds to the mean of the outer products of the rows' gradients.
+    Likewise (slopes[i] * directions[i])^2 adds to the mean of the outer products of the rows' gradients.
     """
 
     directions: Tree  # like the params, stacked
@@ -43,6 +48,7 @@ class Sample(NamedTuple):
     roots: jax.Array
     weight: jax.Array  # the typical curvature, over the squared slope
     convex: jax.Array  # whether no row curves downwards
+    scaling: jax.Array | None = None  # for the params as one vector; see `_scaling`
 
 
 def draw(
@@ -57,13 +63,15 @@ def draw(
     else:
         batch, cursor = samplers.sweep(rows, seed, cursor, count, runs=False)
     derive = _through_scores if objective.form.has_scores else _along_gradients
-    values, directions, slopes, seconds = derive(objective, params, batch, jnp.arange(count))
+    values, directions, slopes, seconds, scaling = derive(
+        objective, params, batch, jnp.arange(count)
+    )
     bends = jnp.where(jnp.isfinite(seconds), jnp.abs(seconds), 0) / count
     slopes = slopes / count**0.5
     weight = _weight(bends.sum(), jnp.sum(slopes**2), values, 1)
     straight = jnp.where(bends.any(), STRAIGHT_SHARE, 1) * weight * slopes**2
     roots = jnp.sqrt(bends + straight + LEVEL_SHARE * bends.mean())
-    return Sample(directions, slopes, roots, weight, (seconds >= 0).all()), cursor
+    return Sample(directions, slopes, roots, weight, (seconds >= 0).all(), scaling), cursor
 
 
 def hessian_times(
@@ -83,12 +91,6 @@ def hessian_times(
         return vectors.scale(1 / length, optax.tree.sub(gradient(ahead), gradient(behind)))
 
 
-def column_norms(rows: jax.Array) -> jax.Array:
-    """Along the first axis, also of numbers whose squares would overflow or vanish."""
-    peak = jnp.abs(rows).max(0)
-    return peak * jnp.sqrt(jnp.sum(jnp.square(rows * vectors.ratio(1, peak)), 0))
-
-
 def _through_scores(
     objective: Objective, params: Tree, batch: Batch, indices: jax.Array
 ) -> _Derivatives:
@@ -105,7 +107,7 @@ def _through_scores(
         second = hessian_times(loss, zero, zero + 1)
         return vectors.scalar(value, params), vectors.widen(direction), slope, second
 
-    return for_each_row(derive, batch, indices)
+    return *for_each_row(derive, batch, indices), None
 
 
 def _along_gradients(
@@ -118,14 +120,31 @@ def _along_gradients(
     values, grads = for_each_row(first, batch, indices)
     descale = _descaler(grads)
 
-    def derive(row: Batch, index: jax.Array, grad: Tree) -> tuple[Tree, jax.Array, jax.Array]:
+    def derive(row: Batch, index: jax.Array, grad: Tree) -> Tree:
         slope = vectors.norm(descale(grad))
         direction = vectors.scale(vectors.ratio(1, slope), grad)
-        step = descale(descale(direction))
+        step = descale(descale(direction))  # so that step.direction is 1
         change = hessian_times(objective.on_group(row, index), params, step, objective.constraints)
-        return direction, slope, vectors.dot(step, change)
+        terms = (ravel_pytree(optax.tree.mul(step, x))[0] for x in (direction, change))
+        return direction, slope, *terms
 
-    return values, *for_each_row(derive, batch, indices, grads)
+    directions, slopes, shares, bends = for_each_row(derive, batch, indices, grads)
+    scaling = _scaling(shares, bends)
+    return values, directions, slopes, jnp.sum(bends / scaling / scaling, 1), scaling
+
+
+def _scaling(shares: jax.Array, bends: jax.Array) -> jax.Array:
+    """The root of how far each parameter's curvature, for its gradient, is from the others'.
+
+    The ratio of `bends` to `shares` is the same throughout a row whose curvature lies along its
+    gradient. But as a standard deviation goes to 0, its gradient vanishes and its curvature does
+    not, and that must not be laid on the other parameters.
+    """
+    logs = jnp.log(jnp.abs(bends)) - jnp.log(shares)
+    logs = jnp.where(jnp.isfinite(logs), logs, jnp.nan)
+    logs = jnp.nanmean(logs - jnp.nanmean(logs, 1, keepdims=True), 0)
+    logs -= jnp.nanquantile(logs, 0.5, method="lower")
+    return jnp.where(jnp.abs(logs) > math.log(ODD_CURVATURE), jnp.exp(logs / 2), 1)
 
 
 def _of_groups(objective: Objective, params: Tree, seed: jax.Array, cursor: jax.Array) -> Sample:

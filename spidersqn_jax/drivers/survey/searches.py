@@ -16,7 +16,11 @@ from spidersqn_jax.drivers.survey.measurement import Measurement
 from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto import region
+from spidersqn_jax.transforms.auto.safeguard import SURE_ROUNDINGS
+from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
+
+Linear = Callable[[Tree], Tree]
 
 # A line search tries 2 Newton steps, then longer strides while they help, so many at most.
 STRIDE_GROWTH, MOST_STRIDES = 1.25, 20
@@ -25,8 +29,9 @@ STRIDE_GROWTH, MOST_STRIDES = 1.25, 20
 MOST_PRODUCTS, RESIDUAL = 16, 0.1
 # Curvature under this share of the measured one is none.
 FLAT = 1e-3
-# Steps along negative curvature aim to lower the loss by these shares of its size.
-FALLS = (1e-2, 1e-4, 1e-6)
+# Steps along negative curvature aim to lower the loss by these shares of its size, and last by just
+# enough to count.
+FALLS = (1e-2, 1e-4, 0.0)
 # A parameter that seems to do nothing is moved by this much, to see whether that lasts.
 NUDGE = 0.1
 
@@ -79,53 +84,81 @@ def look_around(
     if constraints is not None:
         loose = corners.loose(constraints, params, grad)
         movable = jax.tree.map(jnp.logical_or, corners.free(constraints, params), loose)
-    whiten, unwhiten = region.whitening(axes, movable)
+    noise = corners.only(movable, samplers.noise(vectors.widen(params), jnp.uint32(0)))
+    idle = jax.tree.map(lambda x: (x == 0).astype(x.dtype), measured.diagonal)
+    idle = corners.only(movable, idle)
+    nudge, any_idle = optax.tree.mul(idle, noise), optax.tree.sum(idle) > 0
+    hessian = lambda step: objective.mean_of(
+        lambda fn: samples.hessian_times(fn, params, step, constraints), params
+    )
+    # No row's gradient gives the units of an idle parameter, such as a standard deviation at 0.
+    probed = any_idle & (budget >= 2)
+    whiten, unwhiten = _with_units(*region.whitening(axes, movable), hessian, nudge, probed)
+    budget -= probed
 
     def product(x: Tree) -> tuple[Tree, Tree]:
-        change = objective.mean_of(
-            lambda fn: samples.hessian_times(fn, params, unwhiten(x), constraints), params
-        )
+        change = hessian(unwhiten(x))
         return whiten(change), change
 
-    noise = corners.only(movable, samplers.noise(vectors.widen(params), jnp.uint32(0)))
     # A matrix has seen every valley, but a diagonal misses those of nearly collinear columns.
     flat = jnp.where(blank, 0, FLAT if objective.form.dense else FLAT**2)
-    direction, change, bend, products = _least_bend(
-        product, noise, flat, jnp.minimum(budget, MOST_PRODUCTS)
-    )
+    most = jnp.minimum(budget, MOST_PRODUCTS)
+    direction, change, bend, products = _least_bend(product, noise, flat, most)
+    direction, bend, products = _steepen(product, direction, whiten(change), bend, products, most)
     way = vectors.scale(vectors.ratio(1, vectors.norm(direction)), unwhiten(direction))
     way = jax.tree.map(lambda x, c: jnp.where(c == 0, 0, x), way, change)  # a frozen leaf stays
     slope, size = vectors.dot(slopes, way), jnp.where(at.value == 0, 1, jnp.abs(at.value))
     newton = -vectors.ratio(slope, jnp.maximum(bend, flat))
-    saddle = bend < -jnp.where(blank, 0, FLAT)
+    # The rows' curvatures may cancel, down to the noise of their mean.
+    saddle = bend < -jnp.where(blank, 0, min(FLAT, 0.1 / objective.rows.count**0.5))
     valley = (-slope * newton > least_gap) & (not objective.form.dense)
-    lengths = jnp.sqrt(vectors.ratio(2 * size * jnp.array(FALLS, size.dtype), -bend))
-    inwards = 0 if loose is None else vectors.dot(loose, way)
-    heading = jnp.where(inwards != 0, inwards, -slope)
-    lengths = jnp.where(saddle, jnp.copysign(lengths, heading), jnp.where(valley, newton, NUDGE))
-    idle = jax.tree.map(lambda x: (x == 0).astype(x.dtype), measured.diagonal)
-    idle = corners.only(movable, idle)
-    step = optax.tree.where(saddle | valley, way, optax.tree.mul(idle, noise))
-    trials = jnp.where(saddle, len(FALLS), valley | (optax.tree.sum(idle) > 0))
-    bar = at.value - jnp.maximum(least_gap / 4, 4 * jnp.finfo(size.dtype).eps * jnp.abs(at.value))
+    eps = jnp.finfo(size.dtype).eps
+    margin, rounding = jnp.maximum(least_gap, eps * size) / 16, SURE_ROUNDINGS * eps * size
+    falls = jnp.maximum(size * jnp.array(FALLS, size.dtype), 2 * margin)
+    lengths = jnp.copysign(jnp.sqrt(vectors.ratio(2 * falls, -bend)), -slope)
+    lengths = jnp.where(saddle, lengths, jnp.where(valley, newton, NUDGE))
+    step = optax.tree.where(saddle | valley, way, nudge)
+    trials = jnp.where(saddle, len(FALLS), valley | any_idle)
 
     def attempt(found: Surroundings) -> Surroundings:
-        point = corners.project(constraints, along(params, lengths[found.passes], step))
+        move = vectors.scale(lengths[found.passes], step)
+        if loose is not None:  # at a bound, only one of the two ways is open
+            move = jax.tree.map(lambda x, way: jnp.where(way == 0, x, way * abs(x)), move, loose)
+        point = corners.project(constraints, along(params, 1, move))
         value, grad = objective.value_and_grad(point)
         value = corners.penalised(constraints, point, value)
         grad = corners.subgradient(constraints, point, grad)
-        woke = (bend <= flat) & (vectors.norm(optax.tree.mul(idle, grad)) > 0)
-        return Surroundings(
-            (value < bar) & (saddle | valley), point, found.level | woke, found.passes + 1
-        )
+        woke = (bend <= flat) & ~saddle & (vectors.norm(optax.tree.mul(idle, grad)) > 0)
+        # Off a saddle, the trapezoid rule gives a fall that the values are too coarse for.
+        fall = -vectors.dot(optax.tree.add(slopes, grad), optax.tree.sub(point, params)) / 2
+        fall = jnp.where(jnp.abs(at.value - value) <= rounding, saddle * fall, at.value - value)
+        lower = jnp.where(saddle, fall > margin, valley & (fall > least_gap / 4))
+        return Surroundings(lower, point, found.level | woke, found.passes + 1)
 
     start = Surroundings(jnp.array(False), params, blank & (bend <= 0), jnp.int32(0))
     trying = lambda x: ~x.lower & (x.passes < trials) & (products + x.passes + 1 <= budget)
     found = lax.while_loop(trying, attempt, start)
-    return found._replace(passes=found.passes + products)
+    return found._replace(passes=found.passes + products + probed)
 
 
-def along(params: Tree, length: jax.Array, step: Tree) -> Tree:
+def _with_units(
+    whiten: Linear, unwhiten: Linear, hessian: Linear, step: Tree, flag: jax.Array
+) -> tuple[Linear, Linear]:
+    """If `flag` holds, rescaled so that the parameters which `step` moves have a curvature of 1."""
+    ones = optax.tree.ones_like(step)
+
+    def measure() -> Tree:
+        # As whitened, their curvature is the Hessian's diagonal times that of M's inverse.
+        def unit(s: jax.Array, change: jax.Array, back: jax.Array) -> jax.Array:
+            return vectors.ratio(jnp.abs(s), jnp.sqrt(jnp.abs(change * back)) * (s != 0), 1)
+
+        return jax.tree.map(unit, step, hessian(step), unwhiten(whiten(step)))
+
+    units = run_if(flag, measure, ones)
+    return lambda x: whiten(optax.tree.mul(units, x)), lambda x: optax.tree.mul(units, unwhiten(x))
+
+
+def along(params: Tree, length: jax.Array | float, step: Tree) -> Tree:
     return vectors.cast_like(vectors.add_scaled(vectors.widen(params), length, step), params)
 
 
@@ -160,3 +193,38 @@ def _least_bend(
 
     carry = start, start, start, vectors.scalar(1, start), jnp.int32(0)
     return lax.while_loop(unfinished, step, carry)[1:]
+
+
+def _steepen(
+    product: Callable[[Tree], tuple[Tree, Tree]],
+    direction: Tree,
+    image: Tree,
+    bend: jax.Array,
+    count: jax.Array,
+    most: jax.Array,
+) -> tuple[Tree, jax.Array, jax.Array]:
+    """Turn a `direction` with negative curvature towards the least eigenvector.
+
+    The first that conjugate gradients meet may hardly bend, and then leads nowhere. Each step here
+    is Rayleigh and Ritz's, in the plane of the direction and its `image`.
+    """
+    residual = lambda x, image, bend: vectors.add_scaled(image, -bend, x)
+
+    def step(carry: Tree) -> Tree:
+        x, image, bend, count = carry
+        coupling = vectors.norm(residual(x, image, bend))
+        other = vectors.scale(1 / coupling, residual(x, image, bend))
+        other_image = product(other)[0]
+        angle = jnp.arctan2(-2 * coupling, vectors.dot(other, other_image) - bend) / 2
+        turned = vectors.scale(jnp.cos(angle), (x, image))
+        x, image = vectors.add_scaled(turned, jnp.sin(angle), (other, other_image))
+        return x, image, vectors.dot(x, image), count + 1
+
+    def unfinished(carry: Tree) -> jax.Array:
+        *rest, bend, count = carry
+        crooked = vectors.norm(residual(*rest, bend)) > -RESIDUAL * bend
+        return (bend < 0) & crooked & (count + 1 <= most)
+
+    start = vectors.scale(vectors.ratio(1, vectors.norm(direction)), (direction, image))
+    direction, _, bend, count = lax.while_loop(unfinished, step, (*start, bend, count))
+    return direction, bend, count

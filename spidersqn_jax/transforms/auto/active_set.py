@@ -82,7 +82,7 @@ def proximal(
     Returns point + d, and its face.
     """
     slope = lambda step: grad + times(face, step - wish)
-    lengths = jnp.linalg.norm(face.root, axis=0)
+    lengths = vectors.column_norms(face.root)
 
     def descend(search: _Search) -> _Search:
         """To the lowest point of the face, or to the first corner on the way."""
@@ -132,7 +132,8 @@ def _hold(face: Face, index: jax.Array, corner: jax.Array) -> Face:
 def _free(face: Face, chosen: jax.Array) -> Face:
     """Add the column that moves the `chosen` parameter, by Gram and Schmidt's method, twice."""
     conjugate = lambda _, column: column - along(face, column)
-    column = lax.fori_loop(0, 2, conjugate, chosen.astype(face.basis.dtype))
+    unit = jnp.where(chosen, 1 / vectors.column_norms(face.root), 0)
+    column = lax.fori_loop(0, 2, conjugate, unit)
     column = column / vectors.norm(_product(face.root, column))
     return face._replace(basis=jnp.where(chosen[None], column[:, None], face.basis))
 

@@ -87,7 +87,7 @@ def first_radius(curvature: Curvature, point: Tree, grad: Tree) -> jax.Array:
     slope = slopes(curvature, grad)
     newton = optax.tree.div(whiten(curvature, grad), curvature.roots)
     terms = newton, scaled(curvature, point), slope, optax.tree.mul(slope, curvature.roots)
-    newton, size, steepness, bent = map(jnp.sqrt, vectors.dots(*((x, x) for x in terms)))
+    newton, size, steepness, bent = vectors.norms(*terms)
     downhill = (
         steepness * vectors.ratio(steepness, bent) ** 2
     )  # to the lowest point along the slope
@@ -109,7 +109,7 @@ def damped_inverse(
     # The last of them keeps any step within the radius.
     levels = vectors.ratio(vectors.norm(slope), radius) * 2.0 ** jnp.arange(-63, 1)
     levels = levels.at[0].set(0).astype(roots.dtype)
-    too_long = jnp.linalg.norm(slope[None] / (roots[None] ** 2 + levels[:, None]), axis=1) > radius
+    too_long = vectors.column_norms(slope[:, None] / (roots[:, None] ** 2 + levels[None])) > radius
     level = levels[jnp.minimum(too_long.sum(), len(levels) - 1)]
     return unravel(1 / (roots**2 + level)), too_long[0]
 

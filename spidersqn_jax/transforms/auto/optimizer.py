@@ -118,6 +118,11 @@ def update(
         lesson = learn(state, params)
     move, state = _step(lesson, state.memory, setting._replace(region=inside))
     target, face = region.land(inside, state.estimator.point, state.estimator.estimate, move)
+    if face is not None:
+        steps = jnp.maximum(1, refresh_rule.batches(state.refresh_rule, setting.batch_fraction))
+        start, guard = state.estimator.point, state.safeguard
+        target, guard = safeguard.confine(guard, start, target, steps, setting.axes)
+        state = state._replace(safeguard=guard)
     return corners.update_to(inside.constraints, params, target), state, face
 
 

@@ -222,6 +222,9 @@ def _tune_step_size(
     free = epoch.sampled & epoch.moved & (state.safeguard.clipped <= safeguard.CLIPPED_SHARE)
     tuned = optax.tree.where(free, step_size.adapt(old, left, error), old)
     tuned = optax.tree.where(epoch.sampled & ~guard.accepted, step_size.back_off(tuned), tuned)
+    # Steps that are too short to move the params teach nothing that would lengthen them.
+    still = epoch.sampled & guard.accepted & ~epoch.moved
+    tuned = optax.tree.where(still, step_size.start(z), tuned)
     return tuned._replace(smoothness=jnp.where(outdated, 0, tuned.smoothness))
 
 

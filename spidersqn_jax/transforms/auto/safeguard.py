@@ -92,13 +92,12 @@ def judge(
     """
     move, least = optax.tree.sub(point, state.anchor), corners.subgradient(constraints, point, grad)
     whitened = curvature.whiten(axes, grad if constraints is None else subgradient)
-    sized = curvature.scaled(axes, move), least, whitened, point
-    slope, *squares = vectors.dots(
-        (move, optax.tree.add(grad, state.anchor_grad)), *((x, x) for x in sized)
-    )
+    slope = vectors.dot(move, optax.tree.add(grad, state.anchor_grad))
     if constraints is not None:
         slope += 2 * corners.penalty_change(constraints, state.anchor, point)
-    distance, grad_norm, steepness, size = map(jnp.sqrt, squares)
+    distance, grad_norm, steepness, size = vectors.norms(
+        curvature.scaled(axes, move), least, whitened, point
+    )
     finite = jnp.isfinite(value) & jnp.isfinite(grad_norm)
     first = jnp.isinf(state.start_value)
     rounding = jnp.finfo(value.dtype).eps * jnp.where(finite, jnp.abs(value), 0)
@@ -150,6 +149,22 @@ def clip(
     # The first step is made to fit the limit, and rounding must not decide whether it counts.
     bound = length > 0.999 * limit
     return step, state._replace(clipped=state.clipped + jnp.where(bound, share, 0))
+
+
+def confine(
+    state: SafeguardState, start: Tree, end: Tree, steps: jax.Array, axes: Curvature | None
+) -> tuple[Tree, SafeguardState]:
+    """`end`, or a point on the way from `start` if that is far beyond what `clip` allows.
+
+    The step that was clipped says nothing of a parameter that is freed after it.
+    """
+    step = optax.tree.sub(end, start)
+    beyond = (
+        vectors.norm(curvature.scaled(axes, step)) * steps.astype(state.radius.dtype)
+        > RADIUS_FACTOR / 2 * state.radius
+    )
+    step, clipped = clip(state, step, steps, axes)
+    return optax.tree.where(beyond, (optax.tree.add(start, step), clipped), (end, state))
 
 
 def stalled(state: SafeguardState) -> jax.Array:
