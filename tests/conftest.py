@@ -6,14 +6,14 @@ from pathlib import Path
 import jax
 import pytest
 
+from spidersqn_jax.drivers import compiling, fitting
+
 # The suite's time is compile time. The variable also reaches the processes that tests start.
+# Rounding can change a verdict, so the tests of the status undo this with `optimized`.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 jax.config.update("jax_traceback_in_locations_limit", 0)
-if jax.__version__.startswith("0.10."):  # a flag that XLA does not know ends the process
-    FLAGS = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=4"
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + FLAGS
 
 
 def pytest_configure(config):
@@ -38,6 +38,20 @@ def shared():
     if not folder.is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{folder} is absent")
     return folder
+
+
+@pytest.fixture(scope="module")
+def optimized():
+    """Compile as for a user."""
+
+    def optimize(flag):
+        jax.config.update("jax_disable_most_optimizations", not flag)
+        compiling._options.cache_clear()
+        fitting._programs.cache_clear()
+
+    optimize(True)
+    yield
+    optimize(False)
 
 
 @pytest.fixture

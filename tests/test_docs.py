@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import importlib.metadata
 import pkgutil
 import re
 from pathlib import Path
@@ -56,3 +57,7 @@ def test_docstring_example(example, tmp_path, monkeypatch):
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"::: spidersqn_jax\.(\w+)", (ROOT / "docs" / "api.md").read_text())
     assert sorted(listed) == sorted(sq.__all__)
+
+
+def test_the_version_is_that_of_the_installed_package():
+    assert sq.__version__ == importlib.metadata.version("spidersqn-jax")

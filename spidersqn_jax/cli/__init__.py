@@ -1,9 +1,9 @@
 """The `spidersqn` command. Each subcommand is a module with `add_parser(commands)`."""
 
-import importlib.metadata
 import os
 from collections.abc import Sequence
 
+from spidersqn_jax import __version__
 from spidersqn_jax.cli import cache, compare, errors, fit, predict, reproduce
 
 
@@ -12,9 +12,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = errors.Parser(
         prog="spidersqn", description="Train linear models with stochastic quasi-Newton methods."
     )
-    parser.add_argument(
-        "--version", action="version", version=importlib.metadata.version("spidersqn-jax")
-    )
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
     for command in (fit, predict, compare, reproduce):
         command.add_parser(commands)

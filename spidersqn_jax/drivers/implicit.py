@@ -5,8 +5,8 @@ the inputs. The run itself is never differentiated, so nothing of its path is st
 at a bound or at the L1 penalty's zero stays there, and the equation is that of the others.
 """
 
-import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import chex
 import jax
@@ -17,14 +17,16 @@ from jax.custom_derivatives import zero_from_primal
 from jax.scipy.sparse.linalg import cg
 
 from spidersqn_jax.data import meshes, samplers
+from spidersqn_jax.drivers import options
 from spidersqn_jax.drivers.problem.objective import Objective, moving_leaves, with_leaves
-from spidersqn_jax.drivers.results import Result, Status
+from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.run import Task
 from spidersqn_jax.drivers.survey import samples
 from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms import vectors
-from spidersqn_jax.transforms.auto import region
+from spidersqn_jax.transforms.auto import curvature, region
 from spidersqn_jax.transforms.auto.curvature import Curvature
+from spidersqn_jax.transforms.auto.safeguard import DOUBTFUL_ROUNDINGS
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -41,6 +43,7 @@ def with_derivatives(solve: Solve) -> Solve:
     """`solve`, whose params and value have derivatives with respect to the objective's arrays."""
     differentiable = jax.custom_jvp(solve)
 
+    @options.standard_promotion
     def rule(inputs: Tree, changes: Tree) -> tuple[Solution, Tree]:
         solution = differentiable(*inputs)
         still = zero_from_primal(solution, symbolic_zeros=True)
@@ -49,10 +52,36 @@ def with_derivatives(solve: Solve) -> Solve:
             return solution, still
         like = result.params, result.value
         params, value = meshes.with_auto_axes(_changes, inputs[0], solution, moving, like=like)
-        return solution, (still[0]._replace(params=params, value=value), still[1])
+        # The path of the run has a derivative too, which is not given, and must not pass for 0.
+        path = result.state, result.history.value, result.history.grad_norm
+        blank = still[0].state, still[0].history.value, still[0].history.grad_norm
+        unknown = iter(_nan_if(True, moving, list(filter(_is_real, jax.tree.leaves(path)))))
+        state, *history = jax.tree.map(
+            lambda x, y: next(unknown) if _is_real(x) else y, path, blank
+        )
+        history = History(still[0].history.passes, *history)
+        change = still[0]._replace(params=params, value=value, history=history, state=state)
+        return solution, (change, still[1])
 
     differentiable.defjvp(rule, symbolic_zeros=True)
     return differentiable
+
+
+def _is_real(x: jax.Array) -> bool:
+    return jnp.issubdtype(x.dtype, jnp.floating)
+
+
+def _nan_if(flag: jax.Array | bool, moving: dict[int, jax.Array], like: Tree) -> Tree:
+    """Changes of `like` that are NaN if `flag` holds, and else 0.
+
+    In reverse mode the NaN comes only from an entry that is used, so a failed lane can be masked.
+    No product does that, but a linear solve may have a transpose of its own.
+    """
+    total = sum(x.sum().astype(jnp.float32) for x in moving.values())
+    forward = lambda _, b: jax.tree.map(lambda x: jnp.where(flag, jnp.nan, jnp.zeros_like(x)), b)
+    backward = lambda _, b: jax.tree.map(lambda x: jnp.where(flag & (x != 0), x * jnp.nan, 0), b)
+    b = jax.tree.map(lambda x: jnp.full_like(x, total), like)
+    return lax.custom_linear_solve(lambda x: x, b, forward, backward)
 
 
 def _changes(task: Task, solution: Solution, moving: dict[int, jax.Array]) -> Tree:
@@ -60,25 +89,33 @@ def _changes(task: Task, solution: Solution, moving: dict[int, jax.Array]) -> Tr
     result, axes = solution
     leaves = jax.tree.leaves(task.objective)
     objective, most = task.objective.with_totals(result.params), task.goal.max_passes
-    point = _polish(objective, result.params, axes, most)
-    trust = jnp.where(result.status == Status.CONVERGED, 1, jnp.nan)
+    converged = jnp.asarray(result.status == Status.CONVERGED)
+    fixed = lax.stop_gradient((objective, result, axes, most * converged))
+    nearer, found = _polish(*fixed)
+    # It is the same minimum, so a second derivative takes it to move as the params do.
+    point = jax.tree.map(
+        lambda new, x, old: new + (x - old), nearer, result.params, fixed[1].params
+    )
 
     def evaluate(moved: dict[int, jax.Array]) -> tuple[Tree, jax.Array, Tree]:
         changed = with_leaves(task.objective, moved)
-        # Or else a failed run would give 0 for a bound that its last point does not touch.
-        changed = dataclasses.replace(
-            changed, constraints=vectors.scale(trust, changed.constraints)
-        )
         at = _on_bounds(changed.constraints, point, pressure)
         return at, *_on_face(changed.with_totals(at), at)
 
+    # What a failed run gives is masked on both sides, since it may be NaN in either mode.
+    mask = lambda flag, tree: jax.tree.map(lambda x: jnp.where(flag, x, 0), tree)
     pressure = objective.constraints and objective.value_and_grad(point)[1]
-    held, value, grad = jax.jvp(evaluate, ({i: leaves[i] for i in moving},), (moving,))[1]
+    primals = {i: leaves[i] for i in moving}
+    held, value, grad = jax.jvp(evaluate, (primals,), (mask(converged, moving),))[1]
     # JAX transposes a solve only if every leaf depends on the changes, as the value does.
-    pull = jax.tree.map(lambda x: (0 * value).astype(x.dtype) - trust.astype(x.dtype) * x, grad)
-    step = _hessian_solve(objective, point, axes, most, pull)
-    step = vectors.add_scaled(step, trust, held) if objective.constraints else step
-    return vectors.cast_like((step, trust * value), (result.params, result.value))
+    pull = jax.tree.map(lambda x: (0 * value).astype(x.dtype) - x, grad)
+    trusted = converged & found
+    step = _hessian_solve(objective, point, axes, most * trusted, mask(trusted, pull))
+    step = optax.tree.add(step, vectors.widen(held)) if objective.constraints else step
+    like = result.params, result.value
+    changes = vectors.cast_like((mask(trusted, step), mask(converged, value)), like)
+    failures = _nan_if(~trusted, moving, like[0]), _nan_if(~converged, moving, like[1])
+    return optax.tree.add(changes, failures)
 
 
 def _on_bounds(constraints: Constraints | None, point: Tree, grad: Tree) -> Tree:
@@ -104,23 +141,76 @@ def _on_face(objective: Objective, point: optax.Params) -> tuple[jax.Array, Tree
 
 
 def _polish(
-    objective: Objective, params: optax.Params, axes: Curvature | None, most: chex.Numeric
-) -> optax.Params:
-    """One Newton step further, if that helps, so that `tol` hardly shows in the derivative."""
+    objective: Objective, result: Result, axes: Curvature | None, most: chex.Numeric
+) -> tuple[optax.Params, jax.Array]:
+    """A point nearer the minimum, so that `tol` hardly shows in the derivative.
 
-    def newton(objective: Objective, params: optax.Params, axes: Curvature | None) -> Tree:
-        grad, constraints = _on_face(objective, params)[1], objective.constraints
-        step = vectors.cast_like(_hessian_solve(objective, params, axes, most, grad), params)
-        if constraints is not None:  # a step that meets a corner is not taken
-            new, piece = optax.tree.sub(params, step), corners.piece(constraints, params, grad)
-            stays = jax.tree.map(lambda x, low, high: ((low <= x) & (x <= high)).all(), new, *piece)
-            step = vectors.scale(jnp.array(jax.tree.leaves(stays)).all(), step)
-        left = _on_face(objective, optax.tree.sub(params, step))[1]
-        whiten = region.whitening(axes, _free(objective, params))[0]
-        before, after = (vectors.norm(whiten(x)) for x in (grad, left))
-        return optax.tree.where(after < before, step, optax.tree.zeros_like(step))
+    Also whether it lies on the minimum's face.
+    """
+    if objective.constraints is not None:
+        return _find_face(objective, result, axes, most)
+    params = result.params
+    grad = objective.value_and_grad(params)[1]
+    step = vectors.cast_like(_hessian_solve(objective, params, axes, most, grad), params)
+    new = optax.tree.sub(params, step)
+    before, after = (
+        vectors.norm(curvature.whiten(axes, x)) for x in (grad, objective.value_and_grad(new)[1])
+    )
+    return optax.tree.where(after < before, new, params), jnp.array(True)
 
-    return optax.tree.sub(params, newton(*lax.stop_gradient((objective, params, axes))))
+
+class _Search(NamedTuple):
+    point: optax.Params
+    stationary: jax.Array  # whether it is the lowest point of its face
+    found: jax.Array
+    steps: jax.Array
+
+
+def _find_face(
+    objective: Objective, result: Result, axes: Curvature | None, most: chex.Numeric
+) -> tuple[optax.Params, jax.Array]:
+    """A primal active-set method with Newton's steps, and whether it ended within `most` of them.
+
+    A point that is as good as the minimum may still hold other parameters at their corners, as a
+    lasso with more columns than rows often does, and would then have quite another derivative.
+    """
+    constraints, params = objective.constraints, result.params
+    assert constraints is not None
+    # No step may lose what the run has gained. An exact fit's loss is all rounding, and near 0.
+    size = DOUBTFUL_ROUNDINGS * abs(result.value) + abs(result.history.value[0])
+    highest = result.value + jnp.finfo(size.dtype).eps * size
+    largest = lambda tree: optax.tree.max(jax.tree.map(lambda x: x.max(initial=-jnp.inf), tree))
+
+    def newton(search: _Search) -> _Search:
+        point, (value, grad) = vectors.widen(search.point), objective.value_and_grad(search.point)
+        least, free = corners.subgradient(constraints, point, grad), _free(objective, point)
+        # At the lowest point of a face, free the held parameter that pulls hardest.
+        pull = jax.tree.map(lambda g, free: jnp.abs(g) * (search.stationary & ~free), least, free)
+        freed = jax.tree.map(lambda x: (x > 0) & (x == largest(pull)), pull)
+        face = jax.tree.map(jnp.logical_or, free, freed)
+        slope = corners.only(face, least)
+        step = _conjugate_gradients(objective, search.point, axes, face, most)(slope)[0]
+        low, high = corners.piece(constraints, point, slope)
+        corner = jax.tree.map(lambda s, *ends: jnp.where(s > 0, *ends), step, low, high)
+        room = jax.tree.map(
+            lambda x, end, s: vectors.ratio(abs(x - end), abs(s), jnp.inf), point, corner, step
+        )
+        share = jnp.minimum(1, -largest(vectors.scale(-1, room)))
+        new = corners.clip(vectors.add_scaled(point, -share, step), low, high)
+        new = jax.tree.map(lambda x, end, room: jnp.where(room <= share, end, x), new, corner, room)
+        # A freed parameter that does not move was pulled by rounding alone.
+        stuck = jax.tree.map(lambda freed, a, b: (~freed | (a == b)).all(), freed, point, new)
+        found = search.stationary & jnp.array(jax.tree.leaves(stuck)).all()
+        found &= (share == 1) | (largest(pull) > 0)
+        sound = jnp.isfinite(vectors.norm(step))
+        sound &= corners.penalised(constraints, point, value) <= highest
+        new = optax.tree.where(found, search.point, vectors.cast_like(new, params))
+        return _Search(new, share == 1, found & sound, jnp.where(sound, search.steps + 1, most))
+
+    no, count = jnp.array(False), jnp.zeros_like(most)
+    unfinished = lambda search: ~search.found & (search.steps < most)
+    search = lax.while_loop(unfinished, newton, _Search(params, no, no, count))
+    return optax.tree.where(search.found, search.point, params), search.found
 
 
 def _free(objective: Objective, point: optax.Params) -> Tree | None:
@@ -131,22 +221,45 @@ def _hessian_solve(
     objective: Objective, point: optax.Params, axes: Curvature | None, most: chex.Numeric, b: Tree
 ) -> Tree:
     """H^-1 b among the free parameters, by conjugate gradients that the `axes` precondition."""
+    free = _free(objective, point)
+    attempt = _conjugate_gradients(objective, point, axes, free, most)
+
+    def solve(_: object, b: Tree) -> Tree:
+        x, right = attempt(b)
+        return vectors.scale(jnp.where(right, 1, jnp.nan), x)
+
+    return lax.custom_linear_solve(_hessian(objective, point, free), b, solve, symmetric=True)
+
+
+def _hessian(
+    objective: Objective, point: optax.Params, free: Tree | None
+) -> Callable[[Tree], Tree]:
+    def times(step: Tree) -> Tree:
+        step = corners.only(free, step)
+        product = lambda fn: samples.hessian_times(fn, point, step, objective.constraints)
+        return corners.only(free, objective.mean_of(product, point))
+
+    return times
+
+
+def _conjugate_gradients(
+    objective: Objective,
+    point: optax.Params,
+    axes: Curvature | None,
+    free: Tree | None,
+    most: chex.Numeric,
+) -> Callable[[Tree], tuple[Tree, jax.Array]]:
+    """From b to an attempt at H^-1 b, and whether that is right."""
     eps = jnp.finfo(vectors.scalar_dtype(point)).eps
     accuracy = WIDE_ACCURACY if eps < 1e-10 else ACCURACY
-    constraints, unheld = objective.constraints, _free(objective, point)
-    whiten, unwhiten = region.whitening(axes, unheld)
+    hessian, (whiten, unwhiten) = _hessian(objective, point, free), region.whitening(axes, free)
+    product = lambda x: whiten(hessian(unwhiten(x)))
 
-    def hessian(step: Tree) -> Tree:
-        step = corners.only(unheld, step)
-        product = lambda fn: samples.hessian_times(fn, point, step, constraints)
-        return corners.only(unheld, objective.mean_of(product, point))
-
-    def solve(hessian: Callable[[Tree], Tree], b: Tree) -> Tree:
-        product = lambda x: whiten(hessian(unwhiten(x)))
+    def attempt(b: Tree) -> tuple[Tree, jax.Array]:
         # A parameter that the loss does not feel, as under stop_gradient, stays where it is.
         felt = hessian(unwhiten(samplers.noise(b, jnp.uint32(0))))
-        free = lambda tree: jax.tree.map(lambda x, y: jnp.where(y == 0, 0, x), tree, felt)
-        b = whiten(free(b))
+        only_felt = lambda tree: jax.tree.map(lambda x, y: jnp.where(y == 0, 0, x), tree, felt)
+        b = whiten(only_felt(b))
         size = optax.tree.max(jax.tree.map(lambda x: jnp.abs(x).max(initial=0), b))
         b = vectors.scale(vectors.ratio(1, size), b)
 
@@ -157,9 +270,8 @@ def _hessian_solve(
 
         tols = vectors.scalar(jnp.array([accuracy**2, ROUGHLY]), b)
         (x, left), moves = lax.scan(refine, (vectors.zeros(b), b), tols)
-        right = (moves[1] <= accuracy * moves[0]) & (
-            vectors.norm(left) <= accuracy * vectors.norm(b)
-        )
-        return vectors.scale(jnp.where(right, size, jnp.nan), free(unwhiten(x)))
+        errors = jnp.stack([moves[1], vectors.norm(left)])
+        right = (errors <= accuracy * jnp.stack([moves[0], vectors.norm(b)])).all()
+        return vectors.scale(size, only_felt(unwhiten(x))), right
 
-    return lax.custom_linear_solve(hessian, b, solve, symmetric=True)
+    return attempt

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from spidersqn_jax import methods
 from spidersqn_jax.checkpoints.store import saved_fact
-from spidersqn_jax.data import host
+from spidersqn_jax.data import host, varying
 from spidersqn_jax.data.rows import Rows, rows_of
 from spidersqn_jax.drivers import fitting, host_loop, options, resuming, threads
 from spidersqn_jax.drivers.problem import form, objective, probes
@@ -29,6 +29,7 @@ from spidersqn_jax.transforms.vectors import Tree
 HISTORY_SIZES = (2**10, 2**16)
 
 
+@options.standard_promotion
 def minimize(
     loss_fn: LossFn,
     params: Tree,
@@ -50,9 +51,10 @@ def minimize(
 ) -> Result:
     """Minimize `loss_fn(params, data)`.
 
-    It works under `jax.jit` and `jax.vmap`. The loss is read anew at each call, and a call with an
-    unchanged loss, the same optimizer and the same shapes does not compile again. After Ctrl-C or
-    an error in the callback, the best point so far is the exception's attribute `result`.
+    It works under `jax.jit`, `jax.vmap` and `jax.shard_map`. The loss is read anew at each call,
+    and a call with an unchanged loss, the same optimizer and the same shapes does not compile
+    again. After Ctrl-C or an error in the callback, the best point so far is the exception's
+    attribute `result`.
 
     `result.params` and `result.value` have derivatives with respect to `args`, `l1`, `bounds`,
     dense data and what the loss closes over. They are NaN unless the run has converged.
@@ -124,9 +126,16 @@ def minimize(
     sizes = _sizes(
         params, rows, loss, solver, batch, batch_size is None, chunk_size, tol is None, cores
     )
-    problem = objective.define(loss, params, rows, options.check_key(key), sizes)
+    key = options.check_key(key)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        axes = varying.of((params, rows, loss.arrays, key, state, constraints, max_passes, tol))
+        loss = loss.within_shard_map(params, rows.shapes(rows.count), key, axes)
+        # Its derivatives are those of one device, until they come back through this cast.
+        rows, arrays, constraints = varying.cast((rows, loss.arrays, constraints), loss.axes)
+        loss = dataclasses.replace(loss, arrays=arrays)
+    problem = objective.define(loss, params, rows, key, sizes)
     if problem.form.doubt and not (problem.form.refused or problem.needs_cross_check):
-        objective.warn_of_doubt(problem, stacklevel=3)
+        objective.warn_of_doubt(problem, stacklevel=4)
     task = Task(
         dataclasses.replace(problem, constraints=constraints),
         Goal(_as_float(max_passes), None if tol is None else _as_float(tol)),
@@ -140,7 +149,8 @@ def minimize(
                 raise TypeError(
                     f"{name} does not work under jit, vmap or grad. Call minimize directly."
                 )
-        return fitting.solve(dataclasses.replace(task, progress=progress), params, state)
+        task = dataclasses.replace(task, progress=progress)
+        return varying.on_each_device(fitting.solve, loss.axes, task, params, state)
     if task.objective.form.refused:
         raise objective.refusal(task.objective)
 

@@ -1,6 +1,8 @@
 """Checks of the arguments that both drivers take."""
 
 import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,20 @@ from jax.extend.core import get_opaque_trace_state
 from spidersqn_jax.data import arrays
 from spidersqn_jax.drivers import progress as progress_bar
 from spidersqn_jax.transforms import arguments
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def standard_promotion(fn: Callable[P, T]) -> Callable[P, T]:
+    """`fn`, free to mix counters and flags with floats, whatever the user asks of their code."""
+
+    @functools.wraps(fn)
+    def relaxed(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.numpy_dtype_promotion("standard"):
+            return fn(*args, **kwargs)
+
+    return relaxed
 
 
 def check_params(params: optax.Params) -> optax.Params:

@@ -51,6 +51,7 @@ class StreamResult(Result):
     skipped: int | None = None
 
 
+@options.standard_promotion
 def minimize_stream(
     loss_fn: LossFn,
     params: Tree,
@@ -267,7 +268,7 @@ class _Job:
             warnings.warn(
                 "The stream begins with other rows than those that the checkpoint has used. The "
                 f"run goes on from batch {piece.end.batches} of this one.",
-                stacklevel=5,
+                stacklevel=6,
             )
 
     def _end(self, end: Cursor) -> None:

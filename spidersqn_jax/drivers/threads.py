@@ -45,7 +45,7 @@ def total(part: Callable[[int], Tree], parts: int) -> Tree:
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
 
     def work(index: int) -> Tree:
-        with jax.enable_x64(x64):  # each thread has its own setting
+        with jax.enable_x64(x64), jax.numpy_dtype_promotion("standard"):  # a thread has its own
             return jax.tree.map(np.asarray, part(index))
 
     with ThreadPoolExecutor(parts - 1) as pool:

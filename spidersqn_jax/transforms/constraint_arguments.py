@@ -1,5 +1,6 @@
 """The arguments `bounds` and `l1`, checked and laid over the params' tree."""
 
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -33,17 +34,41 @@ def define(params: Tree, bounds: Bounds | None, l1: Tree) -> Constraints | None:
 
 
 def _sides(bounds: Bounds, params: Tree) -> Bounds:
-    is_pair = lambda x: isinstance(x, tuple | list) and len(x) == 2
-    # For two parameters, SciPy's form would pass for ours, and mean something else.
-    if is_pair(bounds) and not (
-        getattr(params, "shape", None) == (2,)
-        and all(isinstance(side, tuple) and is_pair(side) for side in bounds)
-    ):
-        return bounds
-    raise TypeError(
+    fault = (
         "bounds must be (lower, upper), each of them None, a number, an array or a tree like the "
         f"params, and not a pair for each parameter. Got {bounds!r:.200}."
     )
+    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        raise TypeError(fault)
+    if sum(map(jnp.size, jax.tree.leaves(params))) != 2 or not _may_be_pairs(bounds):
+        return bounds
+    # For two parameters, SciPy's form passes for ours, and means something else.
+    advice = "For two parameters, write it as a tuple of two arrays, or of two dicts."
+    tuples = hasattr(params, "shape") and all(isinstance(side, tuple) for side in bounds)
+    if isinstance(bounds, list) or tuples:
+        raise TypeError(f"{fault} {advice}")
+    if any(isinstance(side, tuple | list) for side in bounds):
+        warnings.warn(
+            f"bounds={bounds!r:.200} is read as (lower, upper), and not as SciPy's pair for each "
+            f"parameter. {advice}",
+            stacklevel=5,
+        )
+    return bounds
+
+
+def _may_be_pairs(bounds: Bounds) -> bool:
+    """Whether it makes sense as SciPy's form for two parameters, and another sense than as ours."""
+    is_pair = lambda x: (
+        len(x) == 2 if isinstance(x, tuple | list) else getattr(x, "shape", None) == (2,)
+    )
+    if not all(is_pair(side) for side in bounds):
+        return False
+    try:
+        (a, b), (c, d) = ([np.nan if x is None else float(x) for x in side] for side in bounds)
+    except (TypeError, ValueError):  # they are traced, or no numbers
+        return True
+    impossible = a > b or c > d or np.inf in (a, c) or -np.inf in (b, d)
+    return not (impossible or b == c or (a == b and c == d))
 
 
 def _lay_over(argument: _Argument, given: Tree, params: Tree, path: KeyPath = ()) -> Tree:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from jax.sharding import Mesh, NamedSharding
+from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 from problems import classification
 
@@ -123,3 +123,54 @@ def test_a_fit_to_sharded_rows_has_a_derivative(place):
     fit = lambda k: sq.minimize(loss, 0.0, x, args=(k,), optimizer=optax.sgd(0.2), tol=1e-4).params
     with jax.set_mesh(x.sharding.mesh):
         assert jax.grad(fit)(1.0) == pytest.approx(-0.5, rel=1e-4)  # of 2 / (1 + penalty)
+
+
+class TestInsideShardMap:
+    """Each device makes a ridge regression of its own."""
+
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(80, 3)).astype("f"), rng.normal(size=80).astype("f")
+
+    @staticmethod
+    def ridge(w, batch, penalty):
+        return jnp.mean((batch[0] @ w - batch[1]) ** 2) + penalty * w @ w
+
+    @staticmethod
+    def exact(x, y, penalty):
+        return jnp.linalg.solve(x.T @ x / len(x) + penalty * jnp.eye(3), x.T @ y / len(x))
+
+    def mapped(self, fn, specs, kind=AxisType.Auto):
+        mesh = jax.make_mesh((2, 2), ("d", "unused"), axis_types=(kind, kind))
+        inner = jax.shard_map(lambda *a: fn(*a)[None], mesh=mesh, in_specs=specs, out_specs=P("d"))
+        place = lambda x, spec: jax.device_put(x, NamedSharding(mesh, spec))
+        return lambda *args: jax.jit(inner)(*map(place, args, specs))
+
+    @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+    def test_on_its_own_rows(self, kind):
+        fit = lambda *data: sq.minimize(self.ridge, jnp.zeros(3), data, args=(0.1,), bounds=(-9, 9))
+        found, exact = (
+            self.mapped(fn, (P("d"),) * 2, kind)(self.x, self.y)
+            for fn in (lambda x, y: fit(x, y).params, lambda x, y: self.exact(x, y, 0.1))
+        )
+        np.testing.assert_allclose(found, exact, atol=1e-3)
+
+    def test_with_its_own_penalty_and_derivatives(self):
+        def fit(own, shared, y):
+            loss = lambda w, batch, more: self.ridge(w, batch, own[0] + shared * more)
+            options = {"args": (shared,), "optimizer": optax.lbfgs(), "tol": 1e-4}
+            return sq.minimize(loss, jnp.zeros(3), (self.x, y), **options).params
+
+        def slopes(fn):
+            mapped = self.mapped(fn, (P("d"), P(), P()))
+            total = lambda *args: jnp.sum(mapped(*args) ** 2)
+            return jax.value_and_grad(total, (0, 1, 2))(jnp.array([0.1, 1]), 0.5, self.y)
+
+        exact = slopes(lambda own, shared, y: self.exact(self.x, y, own[0] + shared**2))
+        for a, b in zip(*map(jax.tree.leaves, (slopes(fit), exact)), strict=True):
+            np.testing.assert_allclose(a, b, atol=1e-3 * np.abs(b).max())
+
+    def test_a_collective_in_the_loss_is_refused(self):
+        loss = lambda w, batch: jax.lax.pmean(self.ridge(w, batch, 0), "d")
+        fit = lambda *data: sq.minimize(loss, jnp.zeros(3), data).params
+        with pytest.raises(ValueError, match="a fit of its own"):
+            self.mapped(fit, (P("d"),) * 2)(self.x, self.y)

@@ -8,6 +8,7 @@ import optax
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
+from sklearn.linear_model import lars_path
 
 import spidersqn_jax as sq
 
@@ -66,6 +67,22 @@ def test_args_and_chunked_data_in_float64(x64):
     assert_near(score(fit), score(closed_form), 1e-6)
 
 
+@pytest.mark.slow
+def test_a_lasso_with_more_columns_than_rows_has_the_slope_of_its_path():
+    half_square = lambda w, b: jnp.mean((b[0] @ w - b[1]) ** 2) / 2
+    fit = lambda l1, x, y: sq.minimize(half_square, np.zeros(200), (x, y), l1=l1).params
+    slope = jax.jit(jax.jacfwd(fit))
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(50, 200))
+        y = x[:, :3] @ [2, -3, 1] + 0.5 * rng.normal(size=50)
+        knots, _, path = lars_path(x, y, method="lasso", alpha_min=1e-3)
+        k = np.searchsorted(-knots, -0.004)
+        exact = (path[:, k] - path[:, k - 1]) / (knots[k] - knots[k - 1])
+        found = slope(knots[k - 1 : k + 1].mean(), x, y)
+        assert np.linalg.norm(found - exact) < 0.01 * np.linalg.norm(exact), seed
+
+
 class TestWithAnotherOptimizer:
     """It measures no curvature, and so compiles quickly."""
 
@@ -119,6 +136,26 @@ class TestWithAnotherOptimizer:
             return optax.tree.sum(self.fit(penalty, self.x, start, loss).params)
 
         assert_near(jax.grad(total)(0.5), exactly(jax.jacobian(self.exact), 0.5)[0].sum(), 1e-3)
+
+    def test_a_failed_lane_spoils_the_gradient_only_if_it_is_used(self):
+        def total(penalty, used):
+            fits = jax.vmap(self.fit, (None, 0))(penalty, np.stack([self.x, np.nan * self.x]))
+            return jnp.where(used, fits.params.sum(1) + fits.value, 0).sum()
+
+        slope = jax.jit(jax.grad(total))
+        exact = exactly(jax.jacobian(self.exact), 0.5)
+        assert_near(slope(0.5, np.array([True, False])), exact[0].sum() + exact[1], 1e-3)
+        assert np.isnan(slope(0.5, np.array([True, True])))
+
+    def test_the_path_has_no_derivative_of_zero(self):
+        first = lambda penalty: self.fit(penalty, self.x, np.ones(3)).history.value[0]
+        assert np.isnan(jax.grad(first)(0.5))
+
+    def test_strict_promotion(self):
+        loss = lambda w, b, penalty: jnp.mean((b[0] @ w - b[1]) ** 2) + penalty * w @ w
+        with jax.numpy_dtype_promotion("strict"):
+            found = jax.jacobian(lambda penalty: self.fit(penalty, self.x, loss=loss)[:2])(0.5)
+        assert_near(found, exactly(jax.jacobian(self.exact), 0.5), 1e-3)
 
     def test_the_start_is_a_constant(self):
         found = jax.grad(lambda start: self.fit(0.5, self.x, start).params.sum())(jnp.ones(3))

@@ -156,3 +156,13 @@ def test_the_library_imports_without_its_extras():
     )
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
     assert 'pip install "spidersqn-jax[cli]"' in run.stderr.splitlines()[-1]
+
+
+def test_both_drivers_work_under_strict_promotion():
+    x = np.linspace(1, 3, 2000, dtype=np.float32)
+    loss = lambda w, x: jnp.mean((x - w) ** 2)
+    with jax.numpy_dtype_promotion("strict"):
+        fit = sq.minimize(loss, 0.0, x, l1=1.0)
+        stream = sq.minimize_stream(loss, 0.0, [x] * 50)
+    assert fit.status is sq.Status.CONVERGED
+    np.testing.assert_allclose([fit.params, stream.params], [1.5, 2], atol=0.01)

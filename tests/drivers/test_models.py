@@ -9,6 +9,8 @@ from problems import BATCHES, DATA, METHODS, START, build, least_logistic, logis
 
 import spidersqn_jax as sq
 
+pytestmark = pytest.mark.usefixtures("optimized")
+
 
 @jax.jit
 def noisy(params, batch, key):

@@ -9,6 +9,7 @@ import scipy.optimize
 
 import spidersqn_jax as sq
 
+pytestmark = pytest.mark.usefixtures("optimized")
 CONVERGED, STALLED = sq.Status.CONVERGED, sq.Status.STALLED
 ROWS = 3000
 
@@ -97,20 +98,37 @@ def test_a_penalty_adds_its_own_curvature_and_no_more(penalty):
     assert len(result.history.passes) <= 4  # Newton's step is exact, once the radius allows it
 
 
-@pytest.mark.parametrize("features, within", [(300, 0.3), (1100, 1.0)])
+NO_MATRIX = pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="A diagonal misses the valley of a shifted column."
+)
+
+
+@pytest.mark.parametrize(
+    "features, scale, shift",
+    [(features, scale, 0) for features in (300, 1100) for scale in (1e-5, 1e5)]
+    + [(300, 1, 3000), pytest.param(1100, 1, 3000, marks=NO_MATRIX)],
+)
 @pytest.mark.slow
-def test_one_odd_column_among_many(features, within):
+def test_one_odd_column_among_many(features, scale, shift):
     x, y, _ = table(squares, 6000, features)
-    for scale, shift in [(1e-5, 0), (1e5, 0), (1, 3000)]:
-        odd = x.copy()
-        odd[:, 1] = scale * x[:, 1] + shift
-        result = fit(squares, odd, y, max_passes=600)
-        if features > 1024 and shift:  # float32 barely holds this one, and rounding picks the end
-            assert result.status in (CONVERGED, STALLED)
-            assert result.status == CONVERGED or "centre" in str(sq.diagnose(result.state))
-            assert errors(squares, odd, y, result.params) < 0.3 * features**0.5  # 0.3 on average
-        else:
-            assert_solved(squares, odd, y, result, within * (3 if shift else 1))
+    x[:, 1] = scale * x[:, 1] + shift
+    for key in jax.random.split(jax.random.key(0), 3):
+        assert_solved(squares, x, y, fit(squares, x, y, key=key))
+
+
+@pytest.mark.parametrize("bounds", [None, (-np.inf, np.r_[np.inf, 0, np.full(4, np.inf)])])
+@pytest.mark.parametrize(
+    "columns, target",
+    [(1e10, 1e10), (1e-21, 1), (1e21, 1), (1e-12, 1e-12), ([1, 1e-21, 1e10, 1, 1e20, 1e-9], 1e5)],
+)
+def test_units_whose_squares_are_beyond_float32(columns, target, bounds):
+    x, y, _ = table(squares, 500)
+    result = fit(squares, x * columns, y * target, bounds=bounds)
+    params, free = np.float64(result.params) * columns / target, np.arange(6) != (bounds and 1)
+    assert result.status == CONVERGED
+    assert errors(squares, x[:, free], y, params[free]) < 0.3
+    assert not params[~free].any()
+    assert 0 < result.history.grad_norm[0] < np.inf
 
 
 @pytest.mark.parametrize("scale", [0, 1e-6, 1, 1e6])
@@ -220,7 +238,8 @@ def test_a_saddle_without_curvature_is_not_called_a_minimum():
     x, y, _ = table(squares)
     loss = lambda p, b: jnp.mean((p[0] * p[1] * p[2] * b[0] - b[1]) ** 2)
     result = sq.minimize(loss, np.zeros(3), (x[:, 1], y))
-    assert result.status != CONVERGED or result.value < 0.9 * np.mean(y**2)
+    assert result.status == STALLED
+    assert "plateau" in sq.diagnose(result.state)
 
 
 @jax.custom_vjp
@@ -276,7 +295,8 @@ def test_a_curve_agrees_with_least_squares():
 @pytest.mark.parametrize("scale", [1e-6, 1e4])
 def test_another_optimizer_gets_the_verdict_too(scale, optimizer=optax.lbfgs()):  # noqa: B008
     x, y, _ = table(squares)
-    assert_solved(squares, x, scale * y, fit(squares, x, scale * y, optimizer=optimizer), 1)
+    result = fit(squares, x, scale * y, optimizer=optimizer)
+    assert_solved(squares, x, scale * y, result, 0.3 * 6**0.5)  # 0.3 on average over the axes
 
 
 def test_a_number_is_still_a_gradient_norm():

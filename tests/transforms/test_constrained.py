@@ -148,3 +148,28 @@ def test_bad_constraints_name_the_leaf(options, message):
 def test_scipys_pairs_for_two_parameters_are_not_misread(pairs):
     with pytest.raises(TypeError, match="not a pair for each parameter"):
         sq.auto_spider_sqn(bounds=pairs).init(np.zeros(2))
+
+
+@pytest.mark.parametrize("params", [np.zeros(2), np.zeros((1, 2)), [0.0, 0.0]])
+@pytest.mark.parametrize("pair", [tuple, list, np.array])
+def test_scipys_pairs_for_two_parameters_are_refused_in_any_spelling(params, pair):
+    for pairs in ([pair([0, 1]), pair([2, 5])], [pair([0, None]), pair([None, 5])]):
+        for bounds in (pairs, np.array(pairs), iter(pairs)):
+            with pytest.raises(TypeError, match="not a pair for each parameter"):
+                sq.auto_spider_sqn(bounds=bounds).init(params)
+
+
+def test_a_tuple_of_lists_is_lower_and_upper_and_says_so():
+    with pytest.warns(UserWarning, match="not as SciPy's pair"):
+        state = sq.auto_spider_sqn(bounds=([0, 1], [2, 5])).init(np.full(2, 9.0))
+    assert sq.eval_params(state, np.zeros(2)).tolist() == [2, 5]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "bounds",
+    [(np.array([0, 1]), np.array([2, 2])), [[0, 0], [2, 2]], [[1, 0], [2, 2]], [[0, 2], [2, 2]]],
+)
+def test_bounds_that_leave_no_doubt_are_taken(bounds):
+    state = sq.auto_spider_sqn(bounds=bounds).init(np.full(2, 9.0))
+    assert sq.eval_params(state, np.zeros(2)).tolist() == [2, 2]

@@ -18,7 +18,7 @@ from jax import lax
 from jax.core import ShapedArray
 from jax.extend import core
 
-from spidersqn_jax.data import meshes, sparse
+from spidersqn_jax.data import meshes, sparse, varying
 from spidersqn_jax.transforms.vectors import Tree
 
 Slot = int
@@ -59,7 +59,10 @@ class Node(NamedTuple):
         return self.jaxpr.eqns[0].params
 
     def __call__(self, *inputs: jax.Array) -> Values:
-        return jax.core.eval_jaxpr(self.jaxpr, (), *inputs)
+        """Inside `shard_map`, it takes and gives arrays that seem not to vary; see `varying`."""
+        axes = (varying.of_type(x.aval) for x in self.jaxpr.invars)
+        typed = map(varying.retyped, inputs, axes)
+        return varying.retyped(jax.core.eval_jaxpr(self.jaxpr, (), *typed), varying.NONE)
 
 
 @jax.tree_util.register_static
@@ -237,7 +240,7 @@ def has_users_rule(eqn: core.JaxprEqn) -> bool:
     if not rules:
         return False
     body = next(core.jaxprs_in_params(eqn.params), None)
-    if not source(body).startswith(_PURE):
+    if body is None or not source(body).startswith(_PURE):
         return True
     if _name(body) in ("relu", "relu6"):  # whose rules do not show where they were written
         return any(_RULES & inner.params.keys() for inner in _equations(body))

@@ -4,6 +4,7 @@ import dataclasses
 import enum
 import inspect
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import chex
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from spidersqn_jax.data import arrays, host, sparse
+from spidersqn_jax.data import arrays, host, sparse, varying
 from spidersqn_jax.data.rows import Batch
 from spidersqn_jax.drivers.problem import tracing
 from spidersqn_jax.drivers.problem.graph import Graph, Values
@@ -36,6 +37,7 @@ class Loss:
     structure: chex.PyTreeDef
     fixed: list[object]  # the leaves of args, with None for those in `arrays`
     arrays: list[Tree]
+    axes: varying.Axes = varying.NONE  # of a `shard_map`, over which its inputs are taken to vary
 
     def __call__(
         self, params: optax.Params, batch: Batch, key: chex.PRNGKey | None, arrays: list[Tree]
@@ -63,7 +65,29 @@ class Loss:
     ) -> tuple[Graph, Values]:
         """The graph of `self(params, batch, key, self.arrays)` as it is now, and its constants."""
         with jax.sharding.use_abstract_mesh(mesh):
-            return tracing.trace(self, *shapes_of((params, batch, key, self.arrays)))
+            shapes = shapes_of((params, batch, key, self.arrays))
+            return tracing.trace(
+                self, *jax.tree.map(lambda x: varying.shaped(x, self.axes), shapes)
+            )
+
+    def within_shard_map(
+        self, params: Tree, batch: Batch, key: chex.PRNGKey, axes: varying.Axes
+    ) -> Self:
+        """For inputs that vary over `axes`, and over those of what the loss reads besides."""
+        mesh = jax.sharding.get_abstract_mesh()
+        traced = dataclasses.replace(self, axes=axes).trace(params, batch, key, mesh)[0]
+        axes = axes.union(*map(varying.of_type, traced.types))
+        for eqn in traced.equations if axes else ():
+            named = [eqn.params.get(name, ()) for name in ("axes", "axis_name")]
+            if eqn.primitive.name not in ("pvary", "axis_index") and axes & {
+                *jax.tree.leaves(named)
+            }:
+                raise ValueError(
+                    f"Inside shard_map each device makes a fit of its own, so loss_fn may not use "
+                    f"{eqn.primitive.name}. For one fit to all the rows, call minimize outside "
+                    "shard_map, on sharded data."
+                )
+        return dataclasses.replace(self, axes=axes)
 
 
 def bind(loss_fn: LossFn, args: Sequence[object], params: optax.Params) -> Loss:

@@ -4,6 +4,7 @@ The rules of `rowwise` cannot see into a custom derivative, or know what a later
 operation. Numbers can. They are made up, since the user's may be traced, sharded or on disk.
 """
 
+import dataclasses
 import math
 
 import jax
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from spidersqn_jax.data import meshes
+from spidersqn_jax.data import meshes, varying
 from spidersqn_jax.data.rows import Rows
 from spidersqn_jax.data.sparse import is_sparse
 from spidersqn_jax.drivers.problem import split
@@ -30,6 +31,7 @@ _verdicts: Recent[bool] = Recent(256)
 
 def refutes(loss: Loss, params: optax.Params, rows: Rows, key: jax.Array) -> bool:
     """Whether the parts' values or gradients do not add up. False if that cannot be tried."""
+    loss = dataclasses.replace(loss, axes=varying.NONE)
     dense = lambda x, size: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype)
     batch = lambda size: jax.tree.map(lambda x: dense(x, size), rows.shapes(1), is_leaf=is_sparse)
     try:

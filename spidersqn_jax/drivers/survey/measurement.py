@@ -63,7 +63,7 @@ def measure(
 ) -> Measurement:
     """At `params`, whose full gradient is `grad`. Each `turn` takes other rows."""
     seed = jnp.resize(jax.random.key_data(objective.key), (2,)) + jnp.uint32(turn + 1)
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+    with jax.numpy_rank_promotion("allow"):
         if objective.form.dense:
             return _matrix(objective, params, grad, old, seed, draws)
         return _diagonal(objective, params, grad, old, seed)

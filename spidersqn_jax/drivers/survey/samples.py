@@ -40,7 +40,7 @@ _Derivatives = tuple[jax.Array, Tree, jax.Array, jax.Array, jax.Array | None]
 class Sample(NamedTuple):
     """Row i adds (roots[i] * scaling * directions[i])^2 to the curvature.
 
-    Likewise (slopes[i] * directions[i])^2 adds to the mean of the outer products of the rows' gradients.
+    It adds (slopes[i] * directions[i])^2 to the mean outer product of the rows' gradients.
     """
 
     directions: Tree  # like the params, stacked
@@ -96,7 +96,7 @@ def _through_scores(
 ) -> _Derivatives:
     """Along the gradient of each row's one score."""
 
-    def derive(row: Batch, index: jax.Array) -> _Derivatives:
+    def derive(row: Batch, index: jax.Array) -> Tree:
         zero = vectors.scalar(0, params)
 
         both = lambda point, shift: vectors.widen(objective.through_score(point, row, index, shift))
@@ -107,7 +107,8 @@ def _through_scores(
         second = hessian_times(loss, zero, zero + 1)
         return vectors.scalar(value, params), vectors.widen(direction), slope, second
 
-    return *for_each_row(derive, batch, indices), None
+    values, directions, slopes, seconds = for_each_row(derive, batch, indices)
+    return values, directions, slopes, seconds, None
 
 
 def _along_gradients(

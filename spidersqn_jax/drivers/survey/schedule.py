@@ -115,11 +115,13 @@ def begin_check(survey: Survey, objective: Objective, rose: jax.Array) -> Survey
 def end_check(survey: Survey, objective: Objective, grad: optax.Updates) -> Survey:
     """Take in the gradient at the best point."""
     left = gap(survey.measured, grad)
+    # An axis that was lost where the curvature was measured need not be lost here.
+    whole = survey.measured.rank[0] >= survey.rank
     return survey._replace(
         grad=grad,
         gap=left,
         idle=jnp.where(left < survey.gap / 2, 0, survey.idle + 1),
-        settled=survey.settled & (left <= 4 * _near(survey.measured, objective)),
+        settled=survey.settled & whole & (left <= 4 * _near(survey.measured, objective)),
     )
 
 

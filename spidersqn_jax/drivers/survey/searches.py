@@ -221,8 +221,8 @@ def _steepen(
         return x, image, vectors.dot(x, image), count + 1
 
     def unfinished(carry: Tree) -> jax.Array:
-        *rest, bend, count = carry
-        crooked = vectors.norm(residual(*rest, bend)) > -RESIDUAL * bend
+        x, image, bend, count = carry
+        crooked = vectors.norm(residual(x, image, bend)) > -RESIDUAL * bend
         return (bend < 0) & crooked & (count + 1 <= most)
 
     start = vectors.scale(vectors.ratio(1, vectors.norm(direction)), (direction, image))

@@ -64,6 +64,7 @@ class _Epoch(NamedTuple):
     has_pair: jax.Array  # whether the two are worth keeping
     cosine: jax.Array  # of the two; 0 unless the point was accepted
     moved: jax.Array
+    still: jax.Array  # its batch steps were too short to move the params, and so taught nothing
     gain: jax.Array  # the logarithm of the factor by which the gradient's size fell
 
 
@@ -80,7 +81,7 @@ def begin_epoch(
     rule = refresh_rule.next_epoch(old_rule, epoch.gain, epoch.cosine)
     batches = refresh_rule.batches(rule, setting.batch_fraction)
     initial = _learnt_matrix(state.model.scaling, guard, batches, epoch, setting.axes)
-    outdated = epoch.misleading | _measurement_outdates_pairs(matrix, batches)
+    outdated = epoch.misleading | epoch.still | _measurement_outdates_pairs(matrix, batches)
     if matrix is not None:
         anew = epoch.misleading | (rule.exact != old_rule.exact)
         guard, measured = _measured_matrix(
@@ -160,6 +161,7 @@ def _review(
         has_pair=~first & ~exploded & (guard.accepted | ~sampled) & (sizes > 0),
         cosine=jnp.where(moved, vectors.ratio(sy, sizes), 0),
         moved=moved,
+        still=sampled & guard.accepted & (s_size == 0),
         gain=jnp.where(first, 0, jnp.log(vectors.ratio(before, after, 1))),
     )
 
@@ -222,9 +224,7 @@ def _tune_step_size(
     free = epoch.sampled & epoch.moved & (state.safeguard.clipped <= safeguard.CLIPPED_SHARE)
     tuned = optax.tree.where(free, step_size.adapt(old, left, error), old)
     tuned = optax.tree.where(epoch.sampled & ~guard.accepted, step_size.back_off(tuned), tuned)
-    # Steps that are too short to move the params teach nothing that would lengthen them.
-    still = epoch.sampled & guard.accepted & ~epoch.moved
-    tuned = optax.tree.where(still, step_size.start(z), tuned)
+    tuned = optax.tree.where(epoch.still, step_size.start(z), tuned)
     return tuned._replace(smoothness=jnp.where(outdated, 0, tuned.smoothness))
 
 
