@@ -96,23 +96,16 @@ def convex(folder: Path) -> None:
 
 def warm_call(folder: Path) -> None:
     """What reading the loss and the host's loop add, against the same run jitted by the user."""
-
-    def traced_each_call(w: jax.Array, batch: Any) -> jax.Array:
-        return LOGISTIC(w, batch, np.float32(1e-3))  # a snapshot cannot see through NumPy
-
     rows = []
     small = jnp.zeros(5), jax.device_put(sq.datasets.synthetic(200, 5, density=0.8))
     for name, (start, data) in [("200 x 5", small), ("a9a", _cell(folder, "a9a"))]:
         jitted = jax.jit(functools.partial(sq.minimize, LOGISTIC))
-        floor, *times = race(
-            lambda: jitted(start, data),
-            lambda: sq.minimize(LOGISTIC, start, data),
-            lambda: sq.minimize(traced_each_call, start, data),
-            rounds=50,
+        floor, plain = race(
+            lambda: jitted(start, data), lambda: sq.minimize(LOGISTIC, start, data), rounds=50
         )
-        cells = (f"{t / floor:.2f} (+{1e3 * (t - floor):.1f} ms)" for t in times)
-        rows.append([name, f"{1e3 * floor:.1f}", *cells])
-    header = ["Logistic", "Under `jit`, ms", "Loss seen unchanged", "Loss traced again"]
+        cell = f"{plain / floor:.2f} (+{1e3 * (plain - floor):.1f} ms)"
+        rows.append([name, f"{1e3 * floor:.1f}", cell])
+    header = ["Logistic", "Under `jit`, ms", "A plain call"]
     publish(PAGE, "warm_call", header, rows)
 
 

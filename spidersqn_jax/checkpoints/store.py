@@ -120,7 +120,9 @@ class Checkpoints:
         """Orbax's manager. It tidies the folder, so it is opened only after every check."""
         if self._manager is None:
             options = self._orbax.CheckpointManagerOptions(
-                max_to_keep=KEPT, cleanup_tmp_directories=True, enable_async_checkpointing=False
+                preservation_policy=self._orbax.checkpoint_managers.LatestN(KEPT),
+                cleanup_tmp_directories=True,
+                enable_async_checkpointing=False,
             )
             self._manager = self._orbax.CheckpointManager(self._folder, options=options)
         return self._manager

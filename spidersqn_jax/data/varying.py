@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable
 import jax
 from jax import lax
 from jax.core import ShapedArray
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import ManualAxisType
 
@@ -52,6 +52,18 @@ def retyped(tree: Tree, axes: Axes) -> Tree:
 def on_each_device(fn: Callable[..., Tree], axes: Axes, *args: Tree) -> Tree:
     """`fn(*args)`, which sees nothing vary, and whose result varies over `axes`."""
     return retyped(fn(*retyped(args, NONE)), axes) if axes else fn(*args)
+
+
+def refuse_collectives(equations: list[JaxprEqn], axes: Axes) -> None:
+    """In a loss. Runs take their own numbers of steps, so one would wait for another for ever."""
+    for eqn in equations:
+        name, named = eqn.primitive.name, (eqn.params.get("axes"), eqn.params.get("axis_name"))
+        if name not in ("pvary", "axis_index") and axes.intersection(jax.tree.leaves(named)):
+            raise ValueError(
+                "Inside shard_map each device makes a fit of its own, so loss_fn may not use "
+                f"{name}. For one fit to all the rows, call minimize outside shard_map, on sharded "
+                "data."
+            )
 
 
 def _new_type(x: ShapedArray, axes: Axes) -> ShapedArray:

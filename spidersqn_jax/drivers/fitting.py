@@ -13,7 +13,8 @@ import optax
 from spidersqn_jax import jit_cache
 from spidersqn_jax.checkpoints.store import Checkpoints
 from spidersqn_jax.data import meshes
-from spidersqn_jax.drivers import compiling, implicit, loop, progress, threads
+from spidersqn_jax.drivers import compiling, loop, progress, threads
+from spidersqn_jax.drivers.derivatives import implicit
 from spidersqn_jax.drivers.host_loop import Check
 from spidersqn_jax.drivers.loop import Quota
 from spidersqn_jax.drivers.problem import objective

@@ -77,16 +77,7 @@ class Loss:
         mesh = jax.sharding.get_abstract_mesh()
         traced = dataclasses.replace(self, axes=axes).trace(params, batch, key, mesh)[0]
         axes = axes.union(*map(varying.of_type, traced.types))
-        for eqn in traced.equations if axes else ():
-            named = [eqn.params.get(name, ()) for name in ("axes", "axis_name")]
-            if eqn.primitive.name not in ("pvary", "axis_index") and axes & {
-                *jax.tree.leaves(named)
-            }:
-                raise ValueError(
-                    f"Inside shard_map each device makes a fit of its own, so loss_fn may not use "
-                    f"{eqn.primitive.name}. For one fit to all the rows, call minimize outside "
-                    "shard_map, on sharded data."
-                )
+        varying.refuse_collectives(traced.equations, axes)
         return dataclasses.replace(self, axes=axes)
 
 

@@ -31,6 +31,8 @@ _verdicts: Recent[bool] = Recent(256)
 
 def refutes(loss: Loss, params: optax.Params, rows: Rows, key: jax.Array) -> bool:
     """Whether the parts' values or gradients do not add up. False if that cannot be tried."""
+    if loss.takes_key:  # each part would draw other numbers
+        return False
     loss = dataclasses.replace(loss, axes=varying.NONE)
     dense = lambda x, size: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype)
     batch = lambda size: jax.tree.map(lambda x: dense(x, size), rows.shapes(1), is_leaf=is_sparse)
@@ -41,19 +43,19 @@ def refutes(loss: Loss, params: optax.Params, rows: Rows, key: jax.Array) -> boo
         )
         if (verdict := _verdicts.get(whole.digest)) is None:
             inputs = shapes_of(((params, batch(2 * PART_ROWS), key, loss.arrays), constants))
-            verdict = _can_run(whole, loss, inputs) and _differ(whole, part, *inputs)
+            verdict = _can_run(whole, inputs) and _differ(whole, part, *inputs)
             _verdicts.put(whole.digest, verdict)
     except Exception:  # a loss need not work on other rows than its own
         return False
     return verdict
 
 
-def _can_run(whole: Graph, loss: Loss, inputs: Tree) -> bool:
-    """Made-up numbers must not reach a callback or a loop's test, and parts draw other numbers."""
+def _can_run(whole: Graph, inputs: Tree) -> bool:
+    """Made-up numbers must not reach a callback or a loop's test."""
     names = {eqn.primitive.name for eqn in whole.equations}
     if any(eqn.effects for eqn in whole.equations) or names & {"pure_callback", "while"}:
         return False
-    return not loss.takes_key and sum(x.size for x in jax.tree.leaves(inputs)) <= MOST_ENTRIES
+    return sum(x.size for x in jax.tree.leaves(inputs)) <= MOST_ENTRIES
 
 
 def _differ(whole: Graph, part: Graph, inputs: Tree, constants: Values) -> bool:

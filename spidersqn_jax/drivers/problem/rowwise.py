@@ -192,10 +192,8 @@ def _is_row_wise(pair: Pair, node: Node, twin: Node) -> bool:
 
 
 def _are_alike(node: Node, twin: Node, but_for: set[str]) -> bool:
-    settings = lambda x: {
-        k: v for k, v in graph.settings(x.jaxpr.eqns[0]).items() if k not in but_for
-    }
-    return graph.describe(settings(node)).text == graph.describe(settings(twin)).text
+    ours, theirs = (graph.settings(x.jaxpr.eqns[0]) | dict.fromkeys(but_for) for x in (node, twin))
+    return graph.describe(ours).text == graph.describe(theirs).text
 
 
 def _gathers_own_rows(node: Node, operand: Axis, indices: Axis, own_columns: set[int]) -> bool:

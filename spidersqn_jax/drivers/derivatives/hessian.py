@@ -1,0 +1,84 @@
+"""Linear systems in the Hessian on all the rows."""
+
+from collections.abc import Callable
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+from jax.scipy.sparse.linalg import cg
+
+from spidersqn_jax.data import samplers
+from spidersqn_jax.drivers.problem.objective import Objective
+from spidersqn_jax.drivers.survey import samples
+from spidersqn_jax.transforms import constraints as corners
+from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.auto import region
+from spidersqn_jax.transforms.auto.curvature import Curvature
+from spidersqn_jax.transforms.vectors import Tree
+
+# A linear solve is right to this share, in float32 and in float64, or else it gives NaN.
+ACCURACY, WIDE_ACCURACY = 1e-2, 1e-6
+# Its error is estimated by solving for what it left, to this share but not into the roundings.
+ROUGHLY, ROUNDINGS = 0.1, 32
+
+
+def solve(
+    objective: Objective, point: optax.Params, axes: Curvature | None, most: chex.Numeric, b: Tree
+) -> Tree:
+    """H^-1 b among the free parameters, by conjugate gradients that the `axes` precondition."""
+    free = objective.constraints and corners.free(objective.constraints, point)
+    attempt = conjugate_gradients(objective, point, axes, free, most)
+
+    def checked(_: object, b: Tree) -> Tree:
+        x, right = attempt(b)
+        return vectors.scale(jnp.where(right, 1, jnp.nan), x)
+
+    return lax.custom_linear_solve(_hessian(objective, point, free), b, checked, symmetric=True)
+
+
+def _hessian(
+    objective: Objective, point: optax.Params, free: Tree | None
+) -> Callable[[Tree], Tree]:
+    def times(step: Tree) -> Tree:
+        step = corners.only(free, step)
+        product = lambda fn: samples.hessian_times(fn, point, step, objective.constraints)
+        return corners.only(free, objective.mean_of(product, point))
+
+    return times
+
+
+def conjugate_gradients(
+    objective: Objective,
+    point: optax.Params,
+    axes: Curvature | None,
+    free: Tree | None,
+    most: chex.Numeric,
+) -> Callable[[Tree], tuple[Tree, jax.Array]]:
+    """From b to an attempt at H^-1 b, and whether that is right."""
+    eps = jnp.finfo(vectors.scalar_dtype(point)).eps
+    accuracy = WIDE_ACCURACY if eps < 1e-10 else ACCURACY
+    hessian, (whiten, unwhiten) = _hessian(objective, point, free), region.whitening(axes, free)
+    product = lambda x: whiten(hessian(unwhiten(x)))
+
+    def attempt(b: Tree) -> tuple[Tree, jax.Array]:
+        # A parameter that the loss does not feel, as under stop_gradient, stays where it is.
+        felt = hessian(unwhiten(samplers.noise(b, jnp.uint32(0))))
+        only_felt = lambda tree: jax.tree.map(lambda x, y: jnp.where(y == 0, 0, x), tree, felt)
+        b = whiten(only_felt(b))
+        size = optax.tree.max(jax.tree.map(lambda x: jnp.abs(x).max(initial=0), b))
+        b = vectors.scale(vectors.ratio(1, size), b)
+
+        def refine(carry: Tree, tol: jax.Array) -> tuple[Tree, jax.Array]:
+            more = cg(product, carry[1], tol=tol, atol=ROUNDINGS * eps, maxiter=most)[0]
+            x = optax.tree.add(carry[0], more)
+            return (x, optax.tree.sub(b, product(x))), vectors.norm(more)
+
+        tols = vectors.scalar(jnp.array([accuracy**2, ROUGHLY]), b)
+        (x, left), moves = lax.scan(refine, (vectors.zeros(b), b), tols)
+        errors = jnp.stack([moves[1], vectors.norm(left)])
+        right = (errors <= accuracy * jnp.stack([moves[0], vectors.norm(b)])).all()
+        return vectors.scale(size, only_felt(unwhiten(x))), right
+
+    return attempt
