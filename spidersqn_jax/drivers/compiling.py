@@ -29,8 +29,8 @@ def program(
     """
 
     def traced(*args: object) -> T:
-        # An unused argument may be the only one that says on which devices to run, so all are
-        # used here. With `keep_unused`, JAX 0.12 would not free the program.
+        # An unused argument may be the only one that says on which devices to run, so it is tied
+        # to the others. With `keep_unused`, JAX 0.12 would never free the program.
         args = lax.optimization_barrier(args)
         with jit_cache.bypassed() if afresh else contextlib.nullcontext():
             return fn(*args)  # type: ignore

@@ -187,7 +187,8 @@ def _probe(solver: Solver) -> Callable[[optax.Params], jax.Array]:
     """The length of the optimizer's first steps, which outlasts a change in how it is traced."""
 
     def path(params: optax.Params) -> jax.Array:
-        point = optax.tree.full_like(vectors.widen(params), PROBE_POINT)
+        # It reads the params, or else it would not run on their devices.
+        point = jax.tree.map(lambda x: 0 * x + PROBE_POINT, vectors.widen(params))
         state, length = solver.optimizer.init(point), vectors.scalar(0, params)
         for _ in range(PROBE_STEPS):
             updates, state = _step_on_quadratic(solver, point, state)

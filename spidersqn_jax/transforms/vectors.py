@@ -90,7 +90,7 @@ def norm(tree: Tree) -> jax.Array:
 def column_norms(rows: jax.Array) -> jax.Array:
     """Likewise along the first axis."""
     peak = jnp.abs(rows).max(0)
-    return peak * jnp.sqrt(jnp.sum(jnp.square(rows * ratio(1, peak)), 0))
+    return peak * jnp.sqrt(jnp.sum(jnp.square(rows * ratio(1, peak)[None]), 0))
 
 
 def _far_unit(tree: Tree) -> float:

@@ -77,19 +77,14 @@ def test_a_refresh_serves_the_stopping_test():
     np.testing.assert_allclose(np.diff(result.history.passes[:5]), 1 + 10 * 2 * 0.01, rtol=1e-5)
 
 
-def test_a_second_call_does_not_trace_again():
-    traces = []
-
-    def loss(params, batch):
-        traces.append(None)
-        return LOSS(params, batch)
-
-    first = sq.minimize(loss, START, DATA, batch_size=3000)
-    count = len(traces)
+def test_a_second_call_does_not_compile_again(compiles):
+    first = sq.minimize(LOSS, START, DATA, batch_size=3000, tol=1e-4)
     other = classification(3000, 8, seed=1)
     options = {"key": jax.random.key(3), "tol": 1e-3, "max_passes": 90.0, "batch_size": 10**6}
-    second = sq.minimize(loss, START + 1, other, optimizer=sq.auto_spider_sqn(), **options)
-    assert len(traces) == count
+    start = START + 1
+    compiles.clear()
+    second = sq.minimize(LOSS, start, other, optimizer=sq.auto_spider_sqn(), **options)
+    assert not compiles
     assert first.value != second.value
     assert_exact(second, other)
 

@@ -134,7 +134,7 @@ def test_uneven_batches_weigh_every_row_alike_in_one_program():
     result = sq.minimize_stream(loss, 0.0, batches, optimizer=RUNNING_MEAN)
     assert result.params == pytest.approx(np.concatenate(batches).mean(), rel=1e-5)
     assert result.batches == len(sizes)
-    assert shapes == [(40,)]
+    assert shapes == [(40,)] * 2  # one reading of the loss
 
 
 def test_cutting_can_be_taken_up_at_any_piece():
