@@ -34,19 +34,15 @@ def define(params: Tree, bounds: Bounds | None, l1: Tree) -> Constraints | None:
 
 
 def _sides(bounds: Bounds, params: Tree) -> Bounds:
-    fault = (
-        "bounds must be (lower, upper), each of them None, a number, an array or a tree like the "
-        f"params, and not a pair for each parameter. Got {bounds!r:.200}."
-    )
     if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
-        raise TypeError(fault)
+        raise _other_form(bounds)
     if sum(map(jnp.size, jax.tree.leaves(params))) != 2 or not _may_be_pairs(bounds):
         return bounds
     # For two parameters, SciPy's form passes for ours, and means something else.
     advice = "For two parameters, write it as a tuple of two arrays, or of two dicts."
     tuples = hasattr(params, "shape") and all(isinstance(side, tuple) for side in bounds)
     if isinstance(bounds, list) or tuples:
-        raise TypeError(f"{fault} {advice}")
+        raise _other_form(bounds, f" {advice}")
     if any(isinstance(side, tuple | list) for side in bounds):
         warnings.warn(
             f"bounds={bounds!r:.200} is read as (lower, upper), and not as SciPy's pair for each "
@@ -54,6 +50,13 @@ def _sides(bounds: Bounds, params: Tree) -> Bounds:
             stacklevel=5,
         )
     return bounds
+
+
+def _other_form(bounds: object, advice: str = "") -> TypeError:
+    return TypeError(
+        "bounds must be (lower, upper), each of them None, a number, an array or a tree like the "
+        f"params, and not a pair for each parameter. Got {bounds!r:.200}.{advice}"
+    )
 
 
 def _may_be_pairs(bounds: Bounds) -> bool:

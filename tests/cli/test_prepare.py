@@ -112,6 +112,7 @@ def test_l1_is_the_lasso_and_coefficients_are_in_the_files_units(fit):
     assert list(found)[:2] == ["stamp", "dose"]
 
 
+@pytest.mark.slow
 def test_thousands_of_categories_stay_sparse(fit, capsys):
     rng = np.random.default_rng(0)
     shop, x = rng.integers(2000, size=8000), rng.normal(size=8000)
@@ -125,6 +126,7 @@ def test_thousands_of_categories_stay_sparse(fit, capsys):
     np.testing.assert_allclose(ours, expected, atol=0.02)
 
 
+@pytest.mark.slow
 def test_sparse_libsvm_is_scaled_without_centring(fit, capsys):
     rng = np.random.default_rng(0)
     x = rng.random((500, 40)) * (rng.random((500, 40)) < 0.05) * np.geomspace(0.01, 1e4, 40)
@@ -269,6 +271,7 @@ def test_tables_that_are_refused(refused, folder, flags, text, message):
     assert message in refused("bad.csv", *flags.split())
 
 
+@pytest.mark.slow
 def test_an_intercept_is_advised_and_then_separates_the_classes(fit, folder):
     (folder / "t.csv").write_text("x,label\n" + "".join(f"{100 + i},{i // 5}\n" for i in range(10)))
     report, err = fit("t.csv")

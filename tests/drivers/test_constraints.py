@@ -64,6 +64,7 @@ def assert_reaches(result, exact, data, l1=0.0, l2=0.0):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("rows", [300, 4000])
 class TestAgainstPeers:
+    @pytest.mark.slow
     def test_nnls(self, rows, seed, raw):
         data = table(rows, seed, raw)
         exact = scipy.optimize.nnls(*(a.astype(float) for a in data))[0]
@@ -307,3 +308,18 @@ def test_derivatives_hold_the_zeros_and_follow_the_bounds():
     np.testing.assert_allclose([found[0] for found in value], exact, rtol=0.01)
     # Traced values cannot raise an error. A NaN bound or a negative weight is no success.
     assert all(np.isnan(found[1:]).all() for found in value)
+
+
+@pytest.mark.slow
+def test_a_corner_with_a_way_down_is_not_called_a_minimum():
+    """Few ratings are positive, so the steepest way off the saddle leads outside."""
+    i, j = np.divmod(np.arange(36), 6)
+    loss = lambda p, b: jnp.mean((p[0][b[0]] * p[1][b[1]] - b[2]) ** 2)
+    for seed in range(8):
+        ratings = np.random.default_rng(seed).normal(-1, 1, 36)
+        result = sq.minimize(loss, np.zeros((2, 6)), (i, j, ratings), bounds=(0, None))
+        if result.value < np.mean(ratings**2) - 1e-4:
+            assert result.status == sq.Status.CONVERGED
+        else:
+            assert result.status == sq.Status.STALLED
+            assert "plateau" in sq.diagnose(result.state)

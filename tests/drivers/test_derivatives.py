@@ -97,6 +97,7 @@ class TestWithAnotherOptimizer:
     def exact(self, penalty):
         return closed_form(penalty, self.x, self.y, np.ones(40))
 
+    @pytest.mark.slow
     def test_forward_mode_on_a_tree_and_a_second_derivative(self):
         loss = lambda p, batch, penalty: ridge(jnp.append(p["a"], p["b"]), batch, penalty)
         fit = lambda penalty: self.fit(penalty, self.x, {"a": np.zeros((1, 2)), "b": 0.0}, loss)
@@ -137,6 +138,7 @@ class TestWithAnotherOptimizer:
 
         assert_near(jax.grad(total)(0.5), exactly(jax.jacobian(self.exact), 0.5)[0].sum(), 1e-3)
 
+    @pytest.mark.slow
     def test_a_failed_lane_spoils_the_gradient_only_if_it_is_used(self):
         def total(penalty, used):
             fits = jax.vmap(self.fit, (None, 0))(penalty, np.stack([self.x, np.nan * self.x]))
@@ -151,6 +153,7 @@ class TestWithAnotherOptimizer:
         first = lambda penalty: self.fit(penalty, self.x, np.ones(3)).history.value[0]
         assert np.isnan(jax.grad(first)(0.5))
 
+    @pytest.mark.slow
     def test_strict_promotion(self):
         loss = lambda w, b, penalty: jnp.mean((b[0] @ w - b[1]) ** 2) + penalty * w @ w
         with jax.numpy_dtype_promotion("strict"):

@@ -153,6 +153,7 @@ def test_the_library_imports_without_its_extras():
     assert 'pip install "spidersqn-jax[cli]"' in run.stderr.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_both_drivers_work_under_strict_promotion():
     x = np.linspace(1, 3, 2000, dtype=np.float32)
     loss = lambda w, x: jnp.mean((x - w) ** 2)

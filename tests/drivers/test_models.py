@@ -34,6 +34,7 @@ def test_prepare_step_gives_both_gradients_of_a_step_one_key():
     np.testing.assert_allclose(errors[1:], [errors[0]] * 3, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_minimize_gives_both_gradients_of_a_step_one_key():
     # The refresh's noise shifts the minimum. Exact steps reach it before the next refresh.
     opt = sq.spider_boost(0.5, refresh_period=30)
@@ -42,6 +43,7 @@ def test_minimize_gives_both_gradients_of_a_step_one_key():
     assert len(result.history.value) == 2
 
 
+@pytest.mark.slow
 def test_minimize_trains_with_dropout_by_default():
     result = sq.minimize(dropped, START, DATA, batch_size=4)
     assert result.status == sq.Status.CONVERGED

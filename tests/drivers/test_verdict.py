@@ -88,6 +88,7 @@ def test_the_target_s_units_change_nothing(loss, scale):
 
 
 @pytest.mark.parametrize("penalty", [1e-3, 100.0])
+@pytest.mark.slow
 def test_a_penalty_adds_its_own_curvature_and_no_more(penalty):
     x, y, _ = table(squares, 500)
     ridge = lambda p, batch, weight: squares(p, batch) + weight * p @ p / 2
@@ -121,6 +122,7 @@ def test_one_odd_column_among_many(features, scale, shift):
     "columns, target",
     [(1e10, 1e10), (1e-21, 1), (1e21, 1), (1e-12, 1e-12), ([1, 1e-21, 1e10, 1, 1e20, 1e-9], 1e5)],
 )
+@pytest.mark.slow
 def test_units_whose_squares_are_beyond_float32(columns, target, bounds):
     x, y, _ = table(squares, 500)
     result = fit(squares, x * columns, y * target, bounds=bounds)
@@ -147,6 +149,7 @@ def test_a_start_far_larger_than_the_answer_does_not_loosen_the_test(scale):
     np.testing.assert_allclose(result.params, np.linalg.lstsq(x, scale * y)[0], atol=4e-9)
 
 
+@pytest.mark.slow
 def test_an_exact_fit_with_several_scores_converges_from_anywhere():
     x = np.random.default_rng(0).integers(-3, 4, (200, 3)).astype(float)
     w = np.arange(6.0).reshape(3, 2)
@@ -166,6 +169,7 @@ def test_collinear_columns_and_an_empty_category_are_ordinary(loss):
     assert np.abs(result.params).max() < 2
 
 
+@pytest.mark.slow
 def test_a_category_of_three_rows_is_fitted():
     x, y, _ = table(squares, 40_000)
     x[:, 5] = np.isin(np.arange(len(x)), [17, 20_001, 39_999])
@@ -173,6 +177,7 @@ def test_a_category_of_three_rows_is_fitted():
     assert_solved(squares, x, y, fit(squares, x, y))
 
 
+@pytest.mark.slow
 def test_a_column_beyond_float32_is_blamed_on_precision():
     x, y, _ = table(squares)
     x[:, 1] += 2e6
@@ -207,6 +212,7 @@ def test_a_saturated_start_is_a_plateau():
     assert "plateau" in sq.diagnose(result.state)
 
 
+@pytest.mark.slow
 def test_a_robust_loss_leaves_the_plateau_that_a_large_target_makes():
     x, y, scores = table(squares)
     y = 1e4 * (5 + scores) + (y - scores)
@@ -216,6 +222,7 @@ def test_a_robust_loss_leaves_the_plateau_that_a_large_target_makes():
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
+@pytest.mark.slow
 def test_a_factorisation_moves_off_zero(transform):
     rng = np.random.default_rng(0)
     u, v = rng.normal(size=(2, 12, 2))
@@ -227,6 +234,7 @@ def test_a_factorisation_moves_off_zero(transform):
     assert result.value <= loss(np.stack([u, v]), data)
 
 
+@pytest.mark.slow
 def test_a_run_moves_off_a_maximum():
     x = table(squares)[0]
     result = sq.minimize(lambda p, x: jnp.mean(jnp.cos(x @ p)) + 0.01 * p @ p, np.zeros(6), x)
@@ -263,12 +271,14 @@ opaque_square.defvjp(
     ],
     ids=["no second derivative", "no mean"],
 )
+@pytest.mark.slow
 def test_other_forms_of_least_squares(loss):
     x, y, _ = table(squares)
     x, y = x * [1, 1e4, 1, 1, 1e-3, 1], 1e4 * y
     assert_solved(squares, x, y, sq.minimize(loss, np.zeros(6), (x, y)))
 
 
+@pytest.mark.slow
 def test_a_likelihood_with_two_scores():
     x, y, _ = table(squares)
     x[:, 1], y = 2000 + 10 * x[:, 1], 1e4 * y
@@ -281,6 +291,7 @@ def test_a_likelihood_with_two_scores():
     )
 
 
+@pytest.mark.slow
 def test_a_curve_agrees_with_least_squares():
     t = np.linspace(0, 400, 40)
     model = lambda p, t: p[0] + p[1] * 2 ** (-t / p[2])
@@ -293,6 +304,7 @@ def test_a_curve_agrees_with_least_squares():
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e4])
+@pytest.mark.slow
 def test_another_optimizer_gets_the_verdict_too(scale, optimizer=optax.lbfgs()):  # noqa: B008
     x, y, _ = table(squares)
     result = fit(squares, x, scale * y, optimizer=optimizer)

@@ -109,6 +109,7 @@ def test_a_state_saved_with_orbax_goes_on(folder):
 
 
 @pytest.mark.parametrize("name", stored.CUT_SHORT)
+@pytest.mark.slow
 def test_a_checkpoint_that_was_cut_short_goes_on(name, tmp_path):
     folder = shutil.copytree(SECOND / name, tmp_path / name)
     [last] = folder.glob("[0-9]*")

@@ -20,7 +20,7 @@ from spidersqn_jax.transforms.vectors import Tree, column_norms
 # A diagonal for the part of the loss that has no rows comes from so many products with signs.
 SIGN_PROBES = 2
 # A diagonal makes worse steps than the one that the optimizer learns, so it sets only those scales
-# that are further than this factor from the typical one. That is set too, beyond the square.
+# that are further than this factor from the typical one, or all if that is its square from 1.
 ODD_SCALE = 1000.0
 # Along an axis of collinear columns, the sample's slope is within so many standard errors of 0.
 SURE_SLOPE = 6.0

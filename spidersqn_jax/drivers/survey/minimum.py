@@ -31,7 +31,7 @@ EXACT, LAST_ROUNDINGS = 1e-3, 8
 # Where a row's gradient is no larger than the second number, the mean's is at most the first.
 PLAIN_TOL, WELL_SCALED = 1e-4, 100.0
 # A loss has levelled off if its gradient is this small, and its curvature explains no more than
-# this share of its fall.
+# this share of its fall. Large units make a gradient small too, so the gap must be under PLAIN_TOL.
 VANISHED = 1e-6
 # Rounding explains a stall if the gap is within this factor of what it does to the loss.
 BLUR_FACTOR = 1000

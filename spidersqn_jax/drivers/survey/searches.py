@@ -115,20 +115,20 @@ def look_around(
     eps = jnp.finfo(size.dtype).eps
     margin, rounding = jnp.maximum(least_gap, eps * size) / 16, SURE_ROUNDINGS * eps * size
     falls = jnp.maximum(size * jnp.array(FALLS, size.dtype), 2 * margin)
-    lengths = jnp.copysign(jnp.sqrt(vectors.ratio(2 * falls, -bend)), -slope)
+    heading, cut = (-slope, False) if loose is None else _way_in(loose, way, direction, -slope)
+    lengths = jnp.copysign(jnp.sqrt(vectors.ratio(2 * falls, -bend)), heading)
     lengths = jnp.where(saddle, lengths, jnp.where(valley, newton, NUDGE))
     step = optax.tree.where(saddle | valley, way, nudge)
     trials = jnp.where(saddle, len(FALLS), valley | any_idle)
 
     def attempt(found: Surroundings) -> Surroundings:
-        move = vectors.scale(lengths[found.passes], step)
-        if loose is not None:  # at a bound, only one of the two ways is open
-            move = jax.tree.map(lambda x, way: jnp.where(way == 0, x, way * abs(x)), move, loose)
-        point = corners.project(constraints, along(params, 1, move))
+        point = corners.project(constraints, along(params, lengths[found.passes], step))
         value, grad = objective.value_and_grad(point)
         value = corners.penalised(constraints, point, value)
         grad = corners.subgradient(constraints, point, grad)
-        woke = (bend <= flat) & ~saddle & (vectors.norm(optax.tree.mul(idle, grad)) > 0)
+        woke = (bend <= flat) & (vectors.norm(optax.tree.mul(idle, grad)) > 0)
+        # A way off a saddle that gains nothing proves a minimum, unless the bounds have cut it.
+        woke = jnp.where(saddle, woke & cut, woke)
         # Off a saddle, the trapezoid rule gives a fall that the values are too coarse for.
         fall = -vectors.dot(optax.tree.add(slopes, grad), optax.tree.sub(point, params)) / 2
         fall = jnp.where(jnp.abs(at.value - value) <= rounding, saddle * fall, at.value - value)
@@ -139,6 +139,14 @@ def look_around(
     trying = lambda x: ~x.lower & (x.passes < trials) & (products + x.passes + 1 <= budget)
     found = lax.while_loop(trying, attempt, start)
     return found._replace(passes=found.passes + products + probed)
+
+
+def _way_in(loose: Tree, way: Tree, whitened: Tree, downhill: jax.Array) -> Tree:
+    """The sign with which most of `way` stays inside the bounds, and whether some does not."""
+    shares = jax.tree.map(lambda a, b, x: jnp.sign(a * b) * x**2, loose, way, whitened)
+    net, total = optax.tree.sum(shares), optax.tree.sum(jax.tree.map(jnp.abs, shares))
+    outwards = (total - jnp.abs(net)) / 2
+    return jnp.where(net != 0, net, downhill), outwards > RESIDUAL**2
 
 
 def _with_units(
@@ -158,7 +166,7 @@ def _with_units(
     return lambda x: whiten(optax.tree.mul(units, x)), lambda x: optax.tree.mul(units, unwhiten(x))
 
 
-def along(params: Tree, length: jax.Array | float, step: Tree) -> Tree:
+def along(params: Tree, length: jax.Array, step: Tree) -> Tree:
     return vectors.cast_like(vectors.add_scaled(vectors.widen(params), length, step), params)
 
 

@@ -154,15 +154,13 @@ def clip(
 def confine(
     state: SafeguardState, start: Tree, end: Tree, steps: jax.Array, axes: Curvature | None
 ) -> tuple[Tree, SafeguardState]:
-    """`end`, or a point on the way from `start` if that is far beyond what `clip` allows.
+    """`end`, or a point on the way from `start` if that is over twice as far as `clip` allows.
 
     The step that was clipped says nothing of a parameter that is freed after it.
     """
     step = optax.tree.sub(end, start)
-    beyond = (
-        vectors.norm(curvature.scaled(axes, step)) * steps.astype(state.radius.dtype)
-        > RADIUS_FACTOR / 2 * state.radius
-    )
+    path = vectors.norm(curvature.scaled(axes, step)) * steps.astype(state.radius.dtype)
+    beyond = path > 2 * state.radius
     step, clipped = clip(state, step, steps, axes)
     return optax.tree.where(beyond, (optax.tree.add(start, step), clipped), (end, state))
 

@@ -252,6 +252,7 @@ def test_a_hidden_loss_that_fails_the_cross_check_is_refused(mean):
     assert jax.jit(solve)().status == sq.Status.NOT_A_MEAN
 
 
+@pytest.mark.slow
 def test_a_loss_that_is_no_mean_and_too_large_for_memory_is_refused(monkeypatch):
     monkeypatch.setattr(form, "WHOLE_BYTES", 2**20)
     loss, message = OTHERS["pairs"], "compares every row with every other.*weighted or masked"
@@ -277,6 +278,7 @@ def test_an_operation_with_unknown_parameters_is_evaluated_whole(monkeypatch):
     assert form_of(lambda p, b: jnp.arcsinh(error(p, b)).mean()).chunk_size == N
 
 
+@pytest.mark.slow
 def test_large_targets_do_not_hide_that_a_loss_is_no_mean():
     @jax.checkpoint
     def loss(p, b):
@@ -287,6 +289,7 @@ def test_large_targets_do_not_hide_that_a_loss_is_no_mean():
 
 
 @pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.slow
 def test_a_hidden_mean_of_large_targets_passes_the_cross_check(noise):
     loss = jax.checkpoint(lambda p, b: jnp.mean((b[0] @ p[1:] + p[0] - b[1]) ** 2))
     data = X, 5000 + X[:, 0] + noise * Y

@@ -225,6 +225,7 @@ def test_new_values_in_args_and_new_lambdas_compile_nothing(driver, compiles):
         compiles.clear()
 
 
+@pytest.mark.slow
 def test_args_follow_the_key_and_may_be_flags_or_vmapped():
     def loss(w, x, key, penalty=0.0, double=False):
         return ridge(w, x + 0 * jax.random.normal(key), 2 * penalty if double else penalty)
