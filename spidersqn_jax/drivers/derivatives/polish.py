@@ -71,6 +71,8 @@ def _find_face(
         face = jax.tree.map(jnp.logical_or, free, freed)
         slope = corners.only(face, least)
         step = hessian.conjugate_gradients(objective, search.point, axes, face, most)(slope)[0]
+        # On a singular face the step follows a flat valley, and rounding picks its sign.
+        step = vectors.scale(jnp.sign(vectors.dot(slope, step)), step)
         low, high = corners.piece(constraints, point, slope)
         corner = jax.tree.map(lambda s, *ends: jnp.where(s > 0, *ends), step, low, high)
         room = jax.tree.map(
