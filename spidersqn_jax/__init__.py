@@ -23,7 +23,7 @@ from spidersqn_jax.methods import (
 )
 from spidersqn_jax.transforms.diagnosis import diagnose
 from spidersqn_jax.transforms.estimators import spider, svrg
-from spidersqn_jax.transforms.inspection import eval_params
+from spidersqn_jax.transforms.inspection import converged, eval_params
 from spidersqn_jax.transforms.momentum import coupled_momentum
 from spidersqn_jax.transforms.sdlbfgs import scale_by_sdlbfgs
 
@@ -33,6 +33,7 @@ __all__ = [
     "Result",
     "Status",
     "auto_spider_sqn",
+    "converged",
     "coupled_momentum",
     "datasets",
     "diagnose",

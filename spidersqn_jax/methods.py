@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from spidersqn_jax.transforms import arguments, momentum, vectors
 from spidersqn_jax.transforms.auto.online import online_auto
-from spidersqn_jax.transforms.auto.optimizer import auto
+from spidersqn_jax.transforms.auto.transformation import auto
 from spidersqn_jax.transforms.constraint_arguments import Bounds
 from spidersqn_jax.transforms.estimators import spider, svrg
 from spidersqn_jax.transforms.momentum import coupled_momentum
@@ -58,7 +58,9 @@ def describe(optimizer: optax.GradientTransformation) -> dict[str, object]:
             return [float(x(jnp.int32(4**power - 1))) for power in range(12)]
         return x if isinstance(x, str) else np.asarray(x).item()
 
-    return {name: plain(x) for name, x in _label(optimizer).items() if x is not None}
+    # A driver runs the same method whatever `measure_curvature` is.
+    given = label(optimizer) | {"measure_curvature": None}
+    return {name: plain(x) for name, x in given.items() if x is not None}
 
 
 def without_constraints(
@@ -66,21 +68,23 @@ def without_constraints(
 ) -> tuple[optax.GradientTransformation, Bounds | None, Tree]:
     """The optimizer for a driver to run, and `bounds` and `l1`, wherever they were given."""
     optimizer = auto_spider_sqn() if optimizer is None else optimizer
-    label, given = _label(optimizer), {"bounds": bounds, "l1": l1}
+    settings, given = label(optimizer), {"bounds": bounds, "l1": l1}
     for name, value in given.items():
-        if value is not None and label.get("name") != "auto_spider_sqn":
+        if value is not None and settings.get("name") != "auto_spider_sqn":
             raise ValueError(
                 f"This optimizer cannot honour {name}. Only auto_spider_sqn, the default, can, and "
                 "not when it is chained or wrapped."
             )
-        if value is not None and label[name] is not None:
+        if value is not None and settings[name] is not None:
             raise ValueError(f"{name} was given to both minimize and its optimizer. Give it once.")
-    if own := {name: label[name] for name in given if label.get(name) is not None}:
-        optimizer, given = auto_spider_sqn(int(label["memory_size"])), given | own
+    if own := {name: settings[name] for name in given if settings.get(name) is not None}:
+        size, measures = int(settings["memory_size"]), settings["measure_curvature"]
+        optimizer, given = auto_spider_sqn(size, measure_curvature=measures), given | own
     return optimizer, given["bounds"], given["l1"]
 
 
-def _label(optimizer: optax.GradientTransformation) -> dict[str, Any]:
+def label(optimizer: optax.GradientTransformation) -> dict[str, Any]:
+    """Likewise, as they were given."""
     return getattr(getattr(optimizer, "update", None), "method", {})
 
 
@@ -103,7 +107,11 @@ def _descend(learning_rate: optax.ScalarOrSchedule) -> Optimizer:
 
 @_method
 def auto_spider_sqn(
-    memory_size: int = 20, *, bounds: Bounds | None = None, l1: Tree = None
+    memory_size: int = 20,
+    *,
+    bounds: Bounds | None = None,
+    l1: Tree = None,
+    measure_curvature: bool = False,
 ) -> Optimizer:
     """The default: SPIDER under a quasi-Newton step, with every setting taken from what it sees.
 
@@ -121,6 +129,10 @@ def auto_spider_sqn(
         bounds: `(lower, upper)`, as in `minimize`. No update leads outside them. Chain nothing
             after it that changes the updates.
         l1: The weight of an L1 penalty, as in `minimize`. Leave the term out of the loss.
+        measure_curvature: Also measure the curvature and test for convergence, as `minimize` does:
+            see `converged`. Columns may then have any units. It needs the arguments of
+            `prepare_step`. For up to 1,024 params the state also holds a square matrix, or three
+            with `bounds` or `l1`.
 
     Examples:
         >>> data = sq.datasets.synthetic(5000, 40)
@@ -128,7 +140,7 @@ def auto_spider_sqn(
         >>> sq.minimize(sq.losses.sigmoid_svm, jnp.zeros(40), data, optimizer=opt).status.name
         'CONVERGED'
     """
-    return auto(memory_size, bounds, l1)
+    return auto(memory_size, bounds, l1, measure_curvature)
 
 
 @_method

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from spidersqn_jax.drivers import compiling, fitting
+from spidersqn_jax.problem import programs
 
 # The suite's time is compile time. The variable also reaches the processes that tests start.
 # Rounding can change a verdict, so the tests of the status undo this with `optimized`.
@@ -51,8 +51,7 @@ def optimized():
 
     def optimize(flag):
         jax.config.update("jax_disable_most_optimizations", not flag)
-        compiling._options.cache_clear()
-        fitting._programs.cache_clear()
+        programs.of_kind.cache_clear()
 
     optimize(True)
     yield

@@ -1,19 +1,33 @@
 """Checkpoints of earlier formats.
 
-Each format so far only adds arrays to the last, so an older checkpoint is read with the values that
-a new run starts with in their place. The folder takes the newest format at its next save.
+An older checkpoint is read under today's names, with the values that a new run starts with in place
+of the arrays that it lacks. The folder takes the newest format at its next save.
 """
 
 from spidersqn_jax.checkpoints.identity import Facts, Identity
 
-FORMAT = 2
-# The arrays that format 1 lacks, by the start of their names. With another `tol`, a run of today
-# may have no survey either.
-ADDED = ("used.digest", "rewind.digest", "run.survey", "run.evaluation")
+FORMAT = 3
+# The starts of names in format 2, and what they are today. The first that fits counts.
+RENAMED = {
+    "run.survey.moved": "run.due",
+    "run.survey.grad": "run.test.slope",
+    "run.survey.gap": "run.test.decrement",
+    "run.survey.idle": "run.test.idle",
+    "run.survey.origin": "run.test.origin",
+    "run.survey": "run.test.schedule",
+}
+# The arrays that a checkpoint or a run may be without, by the start of their names. Only format 2
+# has `run.evaluation`, which the next check makes again. Whether a run has a test depends on `tol`.
+OPTIONAL = ("used.digest", "rewind.digest", "run.due", "run.last", "run.test", "run.evaluation")
+
+
+def name_today(name: str) -> str:
+    old = next((start for start in RENAMED if name.startswith(start)), None)
+    return name if old is None else RENAMED[old] + name.removeprefix(old)
 
 
 def may_lack(name: str) -> bool:
-    return name.startswith(ADDED)
+    return name.startswith(OPTIONAL)
 
 
 def facts_of_format_1(identity: Identity, saved: Facts) -> Facts:

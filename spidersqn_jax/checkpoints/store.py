@@ -18,7 +18,7 @@ import numpy as np
 
 from spidersqn_jax.checkpoints import migrations
 from spidersqn_jax.checkpoints.identity import Identity, Json, as_json, difference, software
-from spidersqn_jax.checkpoints.migrations import FORMAT
+from spidersqn_jax.checkpoints.migrations import FORMAT, may_lack
 from spidersqn_jax.data import meshes
 from spidersqn_jax.data.meshes import is_key, is_spread
 from spidersqn_jax.extras import require
@@ -97,18 +97,19 @@ class Checkpoints:
             return None
         try:
             folder = self._manager.directory / str(step) / "default"
-            held = self._orbax.PyTreeCheckpointHandler().metadata(folder).keys()
-            wanted = lambda name: name in held or not migrations.may_lack(name)
-            how = {name: self._how(x) for name, x in leaves.items() if x.size and wanted(name)}
-            unused = held - leaves.keys()  # Orbax wants to be told of them too
-            how |= {name: self._how(np.empty(0)) for name in unused}
+            names = self._orbax.PyTreeCheckpointHandler().metadata(folder).keys()
+            held = {migrations.name_today(name): name for name in names}
+            if lost := [k for k, x in leaves.items() if x.size and not (k in held or may_lack(k))]:
+                raise KeyError(f"it lacks {lost[0]}")
+            # Orbax wants to be told of the arrays that are of no use too.
+            how = {name: self._how(leaves.get(today, np.empty(0))) for today, name in held.items()}
             stored = self._manager.restore(step, args=self._orbax.args.PyTreeRestore(how, how))
         except Exception as error:  # Orbax and TensorStore raise many kinds, Exception included
             raise ValueError(
                 f"The checkpoint {self._folder / str(step)} cannot be read ({error}). If it is "
                 "damaged, move it away, and the run resumes from the one before."
             ) from error
-        restored = [_revive(stored.get(name), x) for name, x in leaves.items()]
+        restored = [_revive(stored.get(held.get(name)), x) for name, x in leaves.items()]
         return jax.tree.unflatten(jax.tree.structure(like), restored)
 
     def _how(self, like: Leaf) -> object:
@@ -151,7 +152,7 @@ class Checkpoints:
             )
         self.format = manifest["format"]
         self._check_identity(facts, manifest.get("traces", {}))
-        return arrays
+        return {migrations.name_today(name): layout for name, layout in arrays.items()}
 
     def _check_identity(self, facts: Json, traces: Json) -> None:
         ours, hint = self._identity.facts, ""
@@ -180,7 +181,7 @@ class Checkpoints:
         if self._arrays is None:
             return
         ours = _layout(leaves)
-        optional = lambda arrays: {k: v for k, v in arrays.items() if migrations.may_lack(k)}
+        optional = lambda arrays: {k: v for k, v in arrays.items() if may_lack(k)}
         if change := difference(optional(ours) | self._arrays, optional(self._arrays) | ours):
             self.refuse(f"it is from another model or method: {change}")
 

@@ -51,6 +51,10 @@ def is_spread(x: object) -> bool:
     return sharding is not None and sharding.num_devices > 1
 
 
+def any_spread(tree: Tree) -> bool:
+    return any(map(is_spread, jax.tree.leaves(tree)))
+
+
 def home(tree: Tree) -> Sharding | None:
     """A copy on each device that `tree` is committed to, or None if it is committed to none."""
     for x in jax.tree.leaves(tree):

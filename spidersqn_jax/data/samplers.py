@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from spidersqn_jax.data.rows import Batch, Rows
-from spidersqn_jax.transforms.vectors import Tree
+from spidersqn_jax.transforms.noise import mix
 
 Sampler = Callable[[Rows, jax.Array, jax.Array, int], tuple[Batch, jax.Array]]
 
@@ -30,8 +30,8 @@ def uniform(rows: Rows, seed: jax.Array, cursor: jax.Array, size: int) -> tuple[
     """
     if size == rows.count:
         return rows.chunk(0, rows.per_shard), cursor + 1
-    offset = _mix(_mix(cursor ^ seed[0]) + seed[1])
-    bits = _mix(_mix(jnp.arange(size, dtype=jnp.uint32) + offset) ^ offset)
+    offset = mix(mix(cursor ^ seed[0]) + seed[1])
+    bits = mix(mix(jnp.arange(size, dtype=jnp.uint32) + offset) ^ offset)
     return rows.take(lax.rem(bits, jnp.uint32(rows.per_shard))), cursor + 1
 
 
@@ -51,29 +51,6 @@ def sweep(
     offsets = np.tile(np.arange(count, dtype=np.int64) * stride % n, rows.shards)
     wrap = lambda x: jnp.where(x < n, x, x - n)
     cursor = lax.rem(cursor, jnp.uint32(n))  # it may come from a run on fewer devices
-    origin = wrap(cursor + lax.rem(_mix(_mix(seed[0]) + seed[1]), jnp.uint32(n)))
+    origin = wrap(cursor + lax.rem(mix(mix(seed[0]) + seed[1]), jnp.uint32(n)))
     starts = wrap(origin + offsets.astype(np.uint32)) * run
     return rows.take(starts, run), wrap(cursor + jnp.uint32(count * stride % n))
-
-
-def noise(like: Tree, seed: jax.Array) -> Tree:
-    """A tree of numbers with mean 0 and variance 1, which look random and are never 0."""
-    leaves, structure = jax.tree.flatten(like)
-
-    def leaf(number: int, x: jax.Array) -> jax.Array:
-        positions = jnp.arange(x.size, dtype=jnp.uint32).reshape(x.shape)
-        bits = _mix(positions + _mix(_mix(seed + 1) + number)) >> 16
-        return ((bits.astype(x.dtype) + 0.5) / 2**16 - 0.5) * 12**0.5
-
-    return jax.tree.unflatten(structure, itertools.starmap(leaf, enumerate(leaves)))
-
-
-def signs(like: Tree, seed: jax.Array) -> Tree:
-    return jax.tree.map(jnp.sign, noise(like, seed))
-
-
-def _mix(x: jax.Array) -> jax.Array:
-    """The 32-bit finalizer of Austin Appleby's MurmurHash3."""
-    x = (x ^ (x >> 16)) * jnp.uint32(0x85EBCA6B)
-    x = (x ^ (x >> 13)) * jnp.uint32(0xC2B2AE35)
-    return x ^ (x >> 16)

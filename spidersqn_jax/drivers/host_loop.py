@@ -1,7 +1,11 @@
 """The one loop in Python, for both drivers: progress, the callback, checkpoints and Ctrl-C."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from types import FrameType
 from typing import Protocol
 
 import jax
@@ -36,7 +40,7 @@ class Job(Protocol):
         """Whether several processes run it together."""
 
     def advance(self) -> bool:
-        """Go on for a moment, and no further than a check that is watched. False at the end."""
+        """Go on for a moment, and no further than a check. False at the end."""
 
     def report(self) -> None:
         """Move the progress bar."""
@@ -92,3 +96,21 @@ def _rescue(job: Job, store: Checkpoints | None, error: BaseException) -> None:
             job.save(store)
     except Exception as second:  # the first error is the one to raise
         error.add_note(f"Keeping the progress so far failed too: {second!r}")
+
+
+@contextlib.contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C, which during a step would lose the buffers that the step took over."""
+    if threading.current_thread() is not threading.main_thread() or not callable(
+        handler := signal.getsignal(signal.SIGINT)
+    ):
+        yield
+        return
+    caught: list[tuple[int, FrameType | None]] = []
+    signal.signal(signal.SIGINT, lambda number, frame: caught.append((number, frame)))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if caught:
+            handler(*caught[0])

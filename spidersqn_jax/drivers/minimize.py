@@ -13,15 +13,15 @@ from jax.typing import ArrayLike
 from spidersqn_jax import methods
 from spidersqn_jax.checkpoints.store import saved_fact
 from spidersqn_jax.data import host, varying
-from spidersqn_jax.data.rows import Rows, rows_of
-from spidersqn_jax.drivers import fitting, host_loop, options, resuming, threads
-from spidersqn_jax.drivers.problem import form, objective, probes
-from spidersqn_jax.drivers.problem.loss import Loss, LossFn, bind
+from spidersqn_jax.data.rows import rows_of
+from spidersqn_jax.drivers import fitting, host_loop, options, resuming
 from spidersqn_jax.drivers.results import Result
 from spidersqn_jax.drivers.run import Task
-from spidersqn_jax.drivers.solver import Solver, solver_for
-from spidersqn_jax.drivers.stopping import Goal
-from spidersqn_jax.transforms import arguments, constraint_arguments
+from spidersqn_jax.drivers.solver import solver_for
+from spidersqn_jax.problem import objective, threads
+from spidersqn_jax.problem.loss import LossFn, bind
+from spidersqn_jax.transforms import arguments, backend, constraint_arguments, linalg
+from spidersqn_jax.transforms.auto.schedule import FORMS
 from spidersqn_jax.transforms.constraint_arguments import Bounds
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -113,18 +113,22 @@ def minimize(
     solver = solver_for(optimizer, params)
     constraints = constraint_arguments.define(params, bounds, l1)
     if state is not None:
-        solver.check_state(state)
+        state = solver.take(state)
     if batch_size is None:
         batch = solver.default_batch_size(rows.count)
         if checkpoint is None or saved_fact(checkpoint, "batch_size") != batch:
             batch = solver.quickest_batch_size(rows)
     else:
         batch = arguments.static_size("batch_size", batch_size)
-    traced = options.under_transformation()
-    shared = not traced and chunk_size is None and solver.judges_points
+    traced = backend.is_tracing()
+    shared = not traced and chunk_size is None and solver.is_default
     cores = threads.count(rows, params, loss.arrays) if shared else 1
-    sizes = _sizes(
-        params, rows, loss, solver, batch, batch_size is None, chunk_size, tol is None, cores
+    sizes = dataclasses.replace(
+        objective.sizes_for(loss, params, rows, chunk_size, tol is None, cores),
+        batch=rows.round_up(batch),
+        keep_batch=batch_size is not None or not solver.judges_points,
+        # The convergence test can use any form. The steps gain only from a matrix.
+        forms=tuple(FORMS) if tol is None or solver.measures else ("dense",) * solver.steers,
     )
     key = options.check_key(key)
     if jax.sharding.get_abstract_mesh().manual_axes:
@@ -134,14 +138,15 @@ def minimize(
         rows, arrays, constraints = varying.cast((rows, loss.arrays, constraints), loss.axes)
         loss = dataclasses.replace(loss, arrays=arrays)
     problem = objective.define(loss, params, rows, key, sizes)
-    if problem.form.doubt and not (problem.form.refused or problem.needs_cross_check):
-        objective.warn_of_doubt(problem, stacklevel=4)
+    if problem.form.caveat and not (problem.form.refused or problem.needs_cross_check):
+        objective.warn_of_caveat(problem, stacklevel=4)
+    cores = cores if problem.has_parts else 1
     task = Task(
-        dataclasses.replace(problem, constraints=constraints),
-        Goal(_as_float(max_passes), None if tol is None else _as_float(tol)),
+        dataclasses.replace(problem, constraints=constraints, threads=cores),
+        _as_float(max_passes),
+        None if tol is None else _as_float(tol),
         solver,
         _history_size(max_passes if checkpoint is None else np.inf),
-        threads=cores if cores > 1 and problem.has_parts else 1,
     )
     if traced:
         for name, given in (("callback", callback), ("checkpoint", checkpoint)):
@@ -154,46 +159,13 @@ def minimize(
     if task.objective.form.refused:
         raise objective.refusal(task.objective)
 
-    with host.lending(task) as lent:
-        fit = fitting.Fit(lent, params, state, watched=(callback, checkpoint) != (None, None))
+    with host.lending(task) as lent, linalg.one_thread():
+        fit = fitting.Fit(lent, params, state)
         if checkpoint is None:
             return host_loop.drive(fit, callback, progress, None)
         with resuming.open_fit(checkpoint, fit, loss, state, batch) as store:
             resuming.resume(store, fit, loss, objective.chunk_rows(params, rows, chunk_size))
             return host_loop.drive(fit, callback, progress, store)
-
-
-def _sizes(
-    params: optax.Params,
-    rows: Rows,
-    loss: Loss,
-    solver: Solver,
-    batch: int,
-    default_batch: bool,
-    chunk_size: int | None,
-    unit_free: bool,
-    cores: int,
-) -> form.Sizes:
-    """How many rows to evaluate and to measure at once. With `unit_free`, for `tol=None`."""
-    parameters = optax.tree.size(params)
-    chunk, quick_chunk = objective.chunk_rows(params, rows, chunk_size), None
-    # Each chunk has a key of its own, so other chunks would make another objective.
-    if chunk_size is None and not loss.takes_key:
-        quick_chunk = rows.quickest_chunk_size(parameters, chunk)
-        quick_chunk = threads.chunk_size(rows) if cores > 1 else quick_chunk
-        if unit_free:
-            chunk, quick_chunk = (
-                objective.exact_chunk_rows(size, rows, parameters) for size in (chunk, quick_chunk)
-            )
-    wish = probes.Wish(parameters, len(jax.tree.leaves(params)), diagonal=unit_free)
-    return form.Sizes(
-        batch=rows.round_up(batch),
-        chunk=chunk,
-        keep_batch=not (default_batch and solver.judges_points),
-        keep_chunk=chunk_size is not None or rows.on_host,
-        wish=wish if unit_free or solver.takes_curvature else None,
-        quick_chunk=quick_chunk,
-    )
 
 
 def _history_size(max_passes: ArrayLike) -> int:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.extend.core import get_opaque_trace_state
 
 from spidersqn_jax.data import arrays
 from spidersqn_jax.drivers import progress as progress_bar
@@ -48,13 +47,6 @@ def check_watchers(callback: object, progress: bool) -> None:
         progress_bar.tqdm()  # a missing extra fails here, before any work
 
 
-def under_transformation() -> bool:
-    """Whether this call is under `jit`, `vmap` or the like."""
-    with jax.core.eval_context():
-        plain = get_opaque_trace_state()
-    return get_opaque_trace_state() != plain
-
-
 def check_key(key: jax.Array | None) -> jax.Array:
     if key is None:
         bits = _zero_key(jax.config.values["jax_default_prng_impl"])
@@ -71,6 +63,6 @@ def check_key(key: jax.Array | None) -> jax.Array:
 
 @functools.cache
 def _zero_key(kind: str) -> np.ndarray:
-    """The bits of `jax.random.key(0)`, which takes a small fit a tenth of its time to make."""
-    with jax.core.eval_context():
-        return np.asarray(jax.random.key_data(jax.random.key(0, impl=kind)).addressable_data(0))
+    """The bits of `jax.random.key(0)`, which would take a program of its own."""
+    bits = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=kind)))
+    return np.zeros(bits.shape, bits.dtype)

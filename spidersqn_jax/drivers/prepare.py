@@ -1,5 +1,6 @@
 """`prepare_step`: the arguments of `update`, for a training loop of the user's."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -7,11 +8,16 @@ import chex
 import jax
 import optax
 
+from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Batch, Rows, checked_batch, rows_of
 from spidersqn_jax.drivers import options
-from spidersqn_jax.drivers.problem import form, objective
-from spidersqn_jax.drivers.problem.loss import FORMS, Loss, LossFn, bind
-from spidersqn_jax.transforms import gradients
+from spidersqn_jax.problem import form, objective
+from spidersqn_jax.problem.evaluator import Evaluator
+from spidersqn_jax.problem.full_value import full_value
+from spidersqn_jax.problem.loss import FORMS, Loss, LossFn, bind
+from spidersqn_jax.transforms import backend, gradients, vectors
+from spidersqn_jax.transforms.auto.schedule import FORMS as CURVATURE_FORMS
+from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -61,22 +67,61 @@ def prepare_step(
     extra: dict[str, Tree] = {"value_fn": value_fn}
     if data is not None:
         rows = rows_of(data)
-        extra["full_value_fn"] = _on_all_rows(loss, point, rows, chunk_size)
-        extra["batch_fraction"] = min(1.0, rows_of(batch, "batch").count / rows.count)
+        share = min(1.0, rows_of(batch, "batch").count / rows.count)
+        extra |= {
+            "full_value_fn": _on_all_rows(loss, point, rows, chunk_size),
+            "batch_fraction": share,
+        }
+        # Only an optimizer that measures curvature asks for it, and so pays for reading the loss.
+        oracle = functools.partial(_oracle, loss, point, rows, chunk_size, share)
+        vars(extra["full_value_fn"])["oracle"] = oracle
     return jax.grad(value_fn)(params), extra
 
 
 def _on_all_rows(loss: Loss, params: optax.Params, rows: Rows, chunk_size: int | None) -> ValueFn:
     # One key at every step, so that the full losses at two points can be compared.
-    key, chunk = jax.random.key(0), objective.chunk_rows(params, rows, chunk_size)
+    key, chunk = options.check_key(None), objective.chunk_rows(params, rows, chunk_size)
     if chunk == rows.count or jax.sharding.get_abstract_mesh().manual_axes:
         whole = lambda at: loss(
             at, rows.chunk(0, rows.per_shard), jax.random.fold_in(key, 0), loss.arrays
         )
         return gradients.unmasked(whole, params)
-    full = objective.define(loss, params, rows, key, form.Sizes(rows.count, chunk, False, False))
+    full = _define(loss, params, rows, form.Sizes(rows.count, chunk, False, False))
+    return gradients.unmasked(functools.partial(full_value, full), params)
+
+
+def _oracle(
+    loss: Loss,
+    params: optax.Params,
+    rows: Rows,
+    chunk_size: int | None,
+    batch_fraction: float,
+    seen: optax.Params,
+    constraints: Constraints | None,
+) -> Evaluator:
+    """For an optimizer that has `seen` these params, from which some leaves may be masked out."""
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        raise ValueError(
+            "auto_spider_sqn(measure_curvature=True) does not work in a loop of your own inside "
+            "shard_map. Call minimize there, or shard the data and leave shard_map out."
+        )
+    sizes = objective.sizes_for(loss, params, rows, chunk_size, exact=True)
+    sizes = dataclasses.replace(sizes, parameters=vectors.size(seen), forms=tuple(CURVATURE_FORMS))
+    problem = dataclasses.replace(_define(loss, params, rows, sizes), constraints=constraints)
+    if len(jax.tree.leaves(seen)) < len(jax.tree.leaves(params)):
+        problem = dataclasses.replace(problem, unpack=gradients.unmasked(lambda x: x, params))
+    # A cached program would keep a host array or the masked leaves alive.
+    shareable = not (rows.on_host or problem.unpack or backend.is_tracing())
+    if not (shareable and backend.suits_host(params) and not meshes.any_spread(problem)):
+        return Evaluator(problem, batch_fraction, on_host=False)
+    problem = dataclasses.replace(problem, constraints=backend.to_host(constraints))
+    return Evaluator(problem, batch_fraction, on_host=True)
+
+
+def _define(loss: Loss, params: optax.Params, rows: Rows, sizes: form.Sizes) -> objective.Objective:
+    full = objective.define(loss, params, rows, options.check_key(None), sizes)
     if full.form.refused:
         raise objective.refusal(full)
-    if full.form.doubt:
-        objective.warn_of_doubt(full, stacklevel=4)
-    return gradients.unmasked(functools.partial(objective.full_value, full), params)
+    if full.form.caveat:
+        objective.warn_of_caveat(full, stacklevel=5)
+    return full

@@ -15,16 +15,16 @@ from spidersqn_jax.checkpoints.identity import Facts, Identity
 from spidersqn_jax.checkpoints.store import Checkpoints
 from spidersqn_jax.data import batches, digests, meshes
 from spidersqn_jax.data.rows import Batch
-from spidersqn_jax.drivers.compiling import program
 from spidersqn_jax.drivers.fitting import Fit
-from spidersqn_jax.drivers.problem import form, tracing
-from spidersqn_jax.drivers.problem.graph import Graph, Values
-from spidersqn_jax.drivers.problem.loss import Loss, shapes_of
 from spidersqn_jax.drivers.results import Status
+from spidersqn_jax.drivers.run import RUNNING
 from spidersqn_jax.drivers.solver import Solver
-from spidersqn_jax.drivers.stopping import RUNNING
-from spidersqn_jax.drivers.survey import minimum
+from spidersqn_jax.problem import form, tracing
+from spidersqn_jax.problem.graph import Graph, Values
+from spidersqn_jax.problem.loss import Loss, shapes_of
+from spidersqn_jax.problem.programs import program
 from spidersqn_jax.transforms import gradients, vectors
+from spidersqn_jax.transforms.auto.distance import PLAIN_TOL
 
 # Far from zero, so that a weight decay shows beside the gradient.
 PROBE_POINT = 100.0
@@ -123,9 +123,11 @@ def open_fit(
 def resume(store: Checkpoints, fit: Fit, loss: Loss, chunk_size: int) -> None:
     """Take up the last checkpoint, if there is one and its best point has its value today."""
     ours = fit.snapshot()
+    # A checkpoint that does not say whether a check is due leaves that to the optimizer's state.
+    ours["run"] = ours["run"]._replace(due=ours["run"].due & False)
     if (saved := store.restore(ours)) is None:
         return
-    run, tol = saved["run"], fit.task.goal.tol
+    run, tol = saved["run"], fit.task.tol
     value, grad_norm = map(float, fit.measure(run.best.params))
     start = float(np.asarray(run.history)[0, 1])
     same = lambda x: identity.same_value(float(run.best.value), x, start, run.best.params)
@@ -140,12 +142,14 @@ def resume(store: Checkpoints, fit: Fit, loss: Loss, chunk_size: int) -> None:
     (old_budget, old_tol), (new_budget, new_tol) = saved["goal"], ours["goal"]
     other_rule = np.isnan(old_tol) != np.isnan(new_tol)
     more = old_budget < new_budget or old_tol > new_tol or other_rule
-    tol = max(float(run.best.grad_norm), minimum.PLAIN_TOL) if tol is None else tol
+    tol = max(float(run.best.grad_norm), PLAIN_TOL) if tol is None else tol
     if status == Status.CONVERGED and not more and grad_norm > identity.NORM_SLACK * tol:
         return fit.begin(run.best.params, None)
     if more and status != Status.NON_FINITE:
-        run = run._replace(status=jnp.full_like(run.status, RUNNING))
-    fit.run = fit.saved = run
+        run = run._replace(status=0 * run.status + RUNNING)
+    if run.test and np.isinf(run.test.start_value):  # the checkpoint was made without it
+        run = run._replace(test=run.test._replace(start_value=run.history[0, 1]))
+    fit.take_up(run)
 
 
 def _digest(tree: Batch) -> str:
@@ -171,7 +175,7 @@ def _mean_of_chunks(fit: Fit, loss: Loss, params: optax.Params, chunk_size: int)
 
 
 def _one_step(solver: Solver, params: optax.Params) -> tuple[optax.Updates, optax.OptState]:
-    return _step_on_quadratic(solver, params, solver.optimizer.init(params))
+    return _step_on_quadratic(solver, params, solver.init(params))
 
 
 def _step_on_quadratic(
@@ -189,7 +193,7 @@ def _probe(solver: Solver) -> Callable[[optax.Params], jax.Array]:
     def path(params: optax.Params) -> jax.Array:
         # It reads the params, or else it would not run on their devices.
         point = jax.tree.map(lambda x: 0 * x + PROBE_POINT, vectors.widen(params))
-        state, length = solver.optimizer.init(point), vectors.scalar(0, params)
+        state, length = solver.init(point), vectors.scalar(0, params)
         for _ in range(PROBE_STEPS):
             updates, state = _step_on_quadratic(solver, point, state)
             point, length = optax.apply_updates(point, updates), length + vectors.norm(updates)

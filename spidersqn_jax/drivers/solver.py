@@ -2,26 +2,28 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
 import optax
 
+from spidersqn_jax import methods
 from spidersqn_jax.data import samplers
 from spidersqn_jax.data.rows import Rows
 from spidersqn_jax.transforms import vectors
-from spidersqn_jax.transforms.auto import optimizer, refresh_rule, safeguard
+from spidersqn_jax.transforms.auto import refresh_rule, safeguard
 from spidersqn_jax.transforms.auto.active_set import Face
+from spidersqn_jax.transforms.auto.convergence import ConvergenceState
 from spidersqn_jax.transforms.auto.online import OnlineAutoState
 from spidersqn_jax.transforms.auto.optimizer import AutoState
-from spidersqn_jax.transforms.auto.refresh import Setting
 from spidersqn_jax.transforms.auto.safeguard import SafeguardState
+from spidersqn_jax.transforms.auto.transformation import MeasuredAutoState, start_measuring
+from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints, subgradient
 from spidersqn_jax.transforms.estimators import EstimatorState
-from spidersqn_jax.transforms.gradients import Cue, ValueFn
-from spidersqn_jax.transforms.inspection import eval_params, find
+from spidersqn_jax.transforms.gradients import ValueFn
+from spidersqn_jax.transforms.inspection import eval_params, find, replace
 from spidersqn_jax.transforms.online import OnlineSpiderState
 from spidersqn_jax.transforms.sdlbfgs import SdLBFGSState
 from spidersqn_jax.transforms.vectors import Tree
@@ -43,19 +45,17 @@ _OURS = (EstimatorState, OnlineSpiderState, SdLBFGSState)
 _LINE_SEARCHES = (optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState)
 
 
-class Verdict(NamedTuple):
-    """What an optimizer made of the point that was last checked."""
-
-    accepted: jax.Array
-    stalled: jax.Array
-
-
 @dataclasses.dataclass(frozen=True)
 class Solver:
-    """An optimizer, and what its state shows it to be."""
+    """An optimizer, and what its state shows it to be.
+
+    Of a `MeasuredAutoState`, a driver's `state` is just the `steps`. It holds the rest apart, as
+    it does for other optimizers, and `update_with_test` puts the two together.
+    """
 
     optimizer: optax.GradientTransformation
     state_shapes: optax.OptState = dataclasses.field(compare=False)
+    is_default: bool = dataclasses.field(compare=False)  # auto_spider_sqn, with nothing around it
 
     @property
     def needs_full_gradient(self) -> bool:
@@ -67,15 +67,15 @@ class Solver:
         return self._has(SafeguardState)
 
     @functools.cached_property
-    def takes_curvature(self) -> bool:
-        """Whether its steps can rest on curvature that was measured over all the params."""
+    def steers(self) -> bool:
+        """Whether it can measure the curvature over all the params, step by it and test by it."""
         guards = find(self.state_shapes, SafeguardState)
         return len(guards) == 1 and not find(guards[0].anchor, optax.MaskedNode)
 
-    @property
-    def treats_leaves_alike(self) -> bool:
-        """Whether the params may as well be one vector."""
-        return isinstance(self.state_shapes, AutoState)
+    @functools.cached_property
+    def measures(self) -> bool:
+        """Whether the user's own states of it have room for that."""
+        return self._has(MeasuredAutoState)
 
     @property
     def sampler(self) -> samplers.Sampler:
@@ -102,17 +102,48 @@ class Solver:
         """Whether it may step from a point that has not been checked."""
         return not self.judges_points or refresh_rule.can_sample(batch_fraction)
 
-    def check_state(self, state: optax.OptState) -> None:
+    def init(self, params: optax.Params) -> optax.OptState:
+        return _steps_alone(self.optimizer.init(params))
+
+    def take(self, state: optax.OptState) -> optax.OptState:
+        """A user's state, checked. Its curvature is measured anew, since the loss may be too."""
+        state = _steps_alone(state)
         try:
             chex.assert_trees_all_equal_shapes(
                 jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), float), state),
-                self.state_shapes,
+                _steps_alone(self.state_shapes),
             )
         except AssertionError as error:
             raise ValueError(
                 "state does not belong to this optimizer and these params. Pass the optimizer of "
                 "the run that gave it, or leave state out to start afresh."
             ) from error
+        return state
+
+    def to_report(
+        self,
+        state: optax.OptState,
+        test: ConvergenceState | None,
+        face: Face | None,
+        stalled: jax.Array,
+        converged: jax.Array,
+    ) -> optax.OptState:
+        """`state` at the end of a run, in the classes that the user's optimizer has."""
+        cause = xp.where(stalled, test.cause if test else 0, xp.int32(0))
+
+        def report(own: Tree, steps: Tree) -> Tree:
+            if isinstance(own, AutoState):
+                return steps._replace(
+                    safeguard=safeguard.with_cause(steps.safeguard, cause, converged)
+                )
+            if not isinstance(own, MeasuredAutoState):
+                return steps
+            if not (test and self.steers):
+                return MeasuredAutoState(steps, *start_measuring(steps.safeguard.anchor, None))
+            return MeasuredAutoState(steps, test._replace(cause=cause), face)
+
+        is_auto = lambda node: isinstance(node, AutoState | MeasuredAutoState)
+        return jax.tree.map(report, self.state_shapes, state, is_leaf=is_auto)
 
     def update(
         self,
@@ -124,6 +155,8 @@ class Solver:
         **ours: object,
     ) -> tuple[optax.Updates, optax.OptState]:
         """The step and the next state. Only our own transformations are given `ours`."""
+        if self.is_default:
+            return self.optimizer.update(grads, state, params, value_fn=value_fn, **ours)
         # Optax's line searches refuse arguments that they don't know.
         extra = {"value": value, "grad": grads, "value_fn": value_fn}
         extra |= ours if self._has(_OURS) else {}  # type: ignore[arg-type]
@@ -131,41 +164,46 @@ class Solver:
         updates, new = update(grads, state, params, **extra)
         return updates, vectors.cast_like(new, state)
 
-    def constrained_update(
-        self, params: optax.Params, state: AutoState, value_fn: ValueFn, cue: Cue, setting: Setting
-    ) -> tuple[optax.Updates, AutoState, Face | None]:
-        """Likewise under constraints, which only `auto_spider_sqn` is given, and the next face."""
-        updates, new, face = optimizer.update(cue.grad, state, params, setting, value_fn, None, cue)
-        return updates, vectors.cast_like(new, state), face
+    def update_with_test(
+        self, params: optax.Params, parts: Tree, *args: Tree, **ours: object
+    ) -> tuple[optax.Updates, optax.OptState, ConvergenceState | None, Face | None]:
+        """Likewise for these `parts`: the state, the convergence test and the face."""
+        state, test, face = parts
+        if not (test and self.steers):
+            return *self.update(params, state, *args, **ours), test, face
+        whole = replace(state, AutoState, lambda steps: MeasuredAutoState(steps, test, face))
+        updates, whole = self.update(params, whole, *args, **ours)
+        [new] = [whole] if self.is_default else find(whole, MeasuredAutoState)
+        return updates, _steps_alone(whole), new.test, new.face
 
-    def evaluations(self, state: optax.OptState) -> jax.Array:
+    def last_point(self, state: AutoState) -> optax.Params:
+        """Where the default's next step will want the batch's gradient, besides the params."""
+        return state.estimator.point
+
+    def evaluations(self, state: Tree) -> jax.Array:
         """How often the last step called `value_fn`."""
+        if self.is_default:
+            return state.estimator.evaluations
         counts = [part.evaluations for part in find(state, _OURS)]
         counts += [part.info.num_linesearch_steps for part in find(state, _LINE_SEARCHES)]
-        return jnp.int32(sum(counts) + len(find(state, OnlineAutoState)))  # one call every time
+        return xp.int32(sum(counts) + len(find(state, OnlineAutoState)))  # one call every time
 
     def check_due(
-        self, state: optax.OptState, tol: chex.Numeric | None, constraints: Constraints | None
+        self, state: Tree, tol: chex.Numeric | None, constraints: Constraints | None
     ) -> jax.Array | None:
         """Whether the next step wants the full gradient. None if no step ever does."""
-        estimators = find(state, EstimatorState)
+        estimators = [state.estimator] if self.is_default else find(state, EstimatorState)
         flags = [part.refresh_due for part in estimators]
         if self.judges_points and tol is not None:  # the paper's methods keep their period
             slopes = [subgradient(constraints, part.point, part.estimate) for part in estimators]
             flags += [vectors.norm(slopes) < EARLY_CHECK * tol]
-        return jnp.array(flags).any() if flags else None
+        return xp.array(flags).any() if flags else None
 
-    def verdict(self, state: optax.OptState) -> Verdict:
-        """After a step from a checked point, if the solver `judges_points`."""
+    def verdict(self, state: optax.OptState) -> tuple[jax.Array, jax.Array]:
+        """If it `judges_points`: whether it accepted the last, and whether it has stalled."""
         guards = find(state, SafeguardState)
-        accepted = jnp.array([guard.accepted for guard in guards]).all()
-        return Verdict(accepted, jnp.array([safeguard.stalled(guard) for guard in guards]).all())
-
-    def blame(self, state: optax.OptState, flag: jax.Array, cause: jax.Array) -> optax.OptState:
-        """If `flag` holds, note for `diagnose` why the run has stalled."""
-        is_guard = lambda node: isinstance(node, SafeguardState)
-        note = lambda node: safeguard.blame(node, flag, cause) if is_guard(node) else node
-        return jax.tree.map(note, state, is_leaf=is_guard)
+        accepted = xp.array([guard.accepted for guard in guards]).all()
+        return accepted, xp.array([safeguard.stalled(guard) for guard in guards]).all()
 
     def last_evaluation(self, state: optax.OptState) -> tuple[jax.Array, optax.Updates] | None:
         """The last batch's loss and gradient at the new params, if a line search has them."""
@@ -206,4 +244,9 @@ def _solver(
     optimizer: optax.GradientTransformation, structure: chex.PyTreeDef, types: tuple[Tree, ...]
 ) -> Solver:
     params = structure.unflatten(jax.ShapeDtypeStruct(*x) for x in types)
-    return Solver(optimizer, jax.eval_shape(lambda p: optimizer.init(p), params))
+    is_default = methods.label(optimizer).get("name") == "auto_spider_sqn"
+    return Solver(optimizer, jax.eval_shape(lambda p: optimizer.init(p), params), is_default)
+
+
+def _steps_alone(state: optax.OptState) -> optax.OptState:
+    return replace(state, MeasuredAutoState, lambda part: part.steps)

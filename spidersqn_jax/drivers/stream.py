@@ -4,11 +4,8 @@ import collections
 import contextlib
 import math
 import os
-import signal
-import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from types import FrameType
+from collections.abc import Sequence
 from typing import cast
 
 import jax
@@ -23,12 +20,12 @@ from spidersqn_jax.data.batches import Batches, Cursor, Piece
 from spidersqn_jax.data.rows import Batch
 from spidersqn_jax.drivers import host_loop, options, resuming
 from spidersqn_jax.drivers import progress as progress_bar
-from spidersqn_jax.drivers.problem.loss import LossFn, bind
 from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.solver import Solver, solver_for
 from spidersqn_jax.drivers.stream_step import Estimate, Stepper
 from spidersqn_jax.methods import online_auto_spider_sqn
-from spidersqn_jax.transforms import arguments, vectors
+from spidersqn_jax.problem.loss import LossFn, bind
+from spidersqn_jax.transforms import arguments, backend, vectors
 from spidersqn_jax.transforms.vectors import Tree
 
 # After so many steps the host waits for the step that many before, which bounds the queue.
@@ -105,7 +102,7 @@ def minimize_stream(
         >>> result.batches, result.skipped, bool(result.value < 0.6)
         (50, 0, True)
     """
-    if options.under_transformation():
+    if backend.is_tracing():
         raise TypeError("minimize_stream is a Python loop, so call it outside jit and vmap.")
     params = meshes.settle(options.check_params(params), None)
     loss, key = bind(loss_fn, args, params), options.check_key(key)
@@ -117,7 +114,7 @@ def minimize_stream(
             "out, or use an online method such as online_spider_sqn."
         )
     if state is not None:
-        solver.check_state(state)
+        state = solver.take(state)
     limit = None if max_batches is None else arguments.static_size("max_batches", max_batches)
     size = None if batch_size is None else arguments.static_size("batch_size", batch_size)
 
@@ -181,7 +178,7 @@ class _Job:
             else:
                 if not piece.whole and self.store:  # a longer stream would fill it with other rows
                     self.save(self.store)
-                with _uninterrupted():
+                with host_loop.uninterrupted():
                     self.run, self.row = self.stepper.step(self.run, piece.data)
                     self.done = piece.end
                     self.tail.append(piece)
@@ -282,21 +279,3 @@ class _Job:
         if self.store:
             self.save(self.store)
         self.done = end
-
-
-@contextlib.contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Hold back Ctrl-C, which during a step would lose the buffers that the step took over."""
-    if threading.current_thread() is not threading.main_thread() or not callable(
-        handler := signal.getsignal(signal.SIGINT)
-    ):
-        yield
-        return
-    caught: list[tuple[int, FrameType | None]] = []
-    signal.signal(signal.SIGINT, lambda number, frame: caught.append((number, frame)))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if caught:
-            handler(*caught[0])

@@ -11,11 +11,10 @@ import optax
 
 from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Batch
-from spidersqn_jax.data.sparse import is_sparse
-from spidersqn_jax.drivers import compiling
-from spidersqn_jax.drivers.problem.graph import Graph, Values
-from spidersqn_jax.drivers.problem.loss import Loss
 from spidersqn_jax.drivers.solver import Solver
+from spidersqn_jax.problem.graph import Graph, Values
+from spidersqn_jax.problem.loss import Loss
+from spidersqn_jax.problem.programs import program
 from spidersqn_jax.transforms import gradients, vectors
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.vectors import Tree
@@ -95,14 +94,12 @@ class Stepper:
             mesh = meshes.auto_mesh((self._params, batch, self._args))
             graph, constants = self._loss.trace(self._params, batch, self._key, mesh)
             inputs = _Inputs(graph, meshes.settle(constants, None), self._key, self._args)
-            sparse = any(map(is_sparse, jax.tree.leaves(batch, is_leaf=is_sparse)))
-            programs = _programs(graph, self._solver, self._loss.takes_key, sparse)
-            self._read[layout] = programs, inputs
+            self._read[layout] = _programs(graph, self._solver, self._loss.takes_key), inputs
         return self._read[layout]
 
 
 @functools.lru_cache(maxsize=16)
-def _programs(graph: Graph, solver: Solver, takes_key: bool, sparse: bool) -> _Programs:
+def _programs(graph: Graph, solver: Solver, takes_key: bool) -> _Programs:
     """JAX keeps a program as long as its function lives, so this cache decides for how long."""
 
     def on_batch(params: Tree, index: chex.Numeric, batch: Batch, inputs: _Inputs) -> ValueFn:
@@ -119,10 +116,9 @@ def _programs(graph: Graph, solver: Solver, takes_key: bool, sparse: bool) -> _P
         return _include(mean, value, grad, _finite((value, grad)))
 
     auto, afresh = meshes.with_auto_axes, graph.rules is not None
-    program = functools.partial(compiling.program, quick=not sparse, afresh=afresh)
     return _Programs(
-        program(lambda run, *rest: auto(step, run, *rest, like=(run, 0.0)), donate=(0,)),
-        program(lambda mean, *rest: auto(include, mean, *rest, like=mean)),
+        program(lambda run, *rest: auto(step, run, *rest, like=(run, 0.0)), (0,), afresh),
+        program(lambda mean, *rest: auto(include, mean, *rest, like=mean), (), afresh),
     )
 
 

@@ -4,10 +4,9 @@ import operator
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
 
 from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.vectors import Tree
 
 # Two computations of one gradient may differ by this share of the largest batch gradient seen,
@@ -35,45 +34,43 @@ class Audit(NamedTuple):
 
 def start(params: Tree) -> Audit:
     return Audit(
-        refreshes=jnp.int32(0),
+        refreshes=xp.int32(0),
         estimator_error=vectors.scalar(0, params),
         peak_norm=vectors.scalar(0, params),
-        mismatches=jnp.int32(0),
-        reshaped=jnp.int32(0),
-        loss_ratios=jnp.int32(0),
+        mismatches=xp.int32(0),
+        reshaped=xp.int32(0),
+        loss_ratios=xp.int32(0),
         log_loss_ratio=vectors.scalar(0, params),
-        opposite_losses=jnp.array(False),
+        opposite_losses=xp.array(False),
     )
 
 
 def compare_estimate(audit: Audit, estimate: Tree, gradient: Tree) -> Audit:
     """Record a refresh that replaced `estimate` by `gradient`."""
-    error = vectors.norm(optax.tree.sub(estimate, gradient))
-    error = jnp.where(audit.refreshes > 0, vectors.ratio(error, vectors.norm(gradient)), 0)
+    error = vectors.norm(vectors.sub(estimate, gradient))
+    error = xp.where(audit.refreshes > 0, vectors.ratio(error, vectors.norm(gradient)), 0)
     return audit._replace(refreshes=audit.refreshes + 1, estimator_error=error)
 
 
 def compare_updates(audit: Audit, updates: Tree, batch_grad: Tree, params: Tree) -> Audit:
     """Record whether the incoming `updates` were the gradient of `value_fn`."""
-    peak = jnp.fmax(audit.peak_norm, vectors.norm(batch_grad))
+    peak = xp.fmax(audit.peak_norm, vectors.norm(batch_grad))
     if all(map(operator.is_, jax.tree.leaves(updates), jax.tree.leaves(batch_grad))):
         return audit._replace(peak_norm=peak)
-    eps = max(
-        (float(jnp.finfo(jnp.result_type(x)).eps) for x in jax.tree.leaves(params)), default=0
-    )
-    difference = optax.tree.sub(updates, batch_grad)
+    eps = max((float(xp.finfo(xp.result_type(x)).eps) for x in jax.tree.leaves(params)), default=0)
+    difference = vectors.sub(updates, batch_grad)
     size = vectors.norm(difference)
     point = vectors.widen(params)
 
     def parallel(other: Tree) -> jax.Array:
-        return jnp.abs(vectors.dot(difference, other)) > PARALLEL * size * vectors.norm(other)
+        return xp.abs(vectors.dot(difference, other)) > PARALLEL * size * vectors.norm(other)
 
     # Weight decay adds a multiple of the params; clipping and scaling, one of the gradient.
     reshaped = parallel(point) | parallel(batch_grad)
-    tolerance = jnp.where(reshaped, RESHAPED_TOLERANCE, MISMATCH_TOLERANCE)
+    tolerance = xp.where(reshaped, RESHAPED_TOLERANCE, MISMATCH_TOLERANCE)
     # At a solution a gradient may be all rounding error, of about the params' own.
-    floor = MISMATCH_ROUNDINGS * jnp.finfo(size.dtype).eps * vectors.norm(point)
-    mismatch = size > jnp.maximum(tolerance, MISMATCH_ROUNDINGS * eps) * peak + floor
+    floor = MISMATCH_ROUNDINGS * xp.finfo(size.dtype).eps * vectors.norm(point)
+    mismatch = size > xp.maximum(tolerance, MISMATCH_ROUNDINGS * eps) * peak + floor
     return audit._replace(
         peak_norm=peak,
         mismatches=audit.mismatches + mismatch,
@@ -83,10 +80,10 @@ def compare_updates(audit: Audit, updates: Tree, batch_grad: Tree, params: Tree)
 
 def compare_losses(audit: Audit, batch_value: jax.Array, full_value: jax.Array) -> Audit:
     """Record the ratio of the batch loss to the full loss, which is near 1 for two means."""
-    ratio = vectors.ratio(batch_value * jnp.sign(full_value), jnp.abs(full_value))
-    valid = jnp.isfinite(ratio) & (ratio > 0)
+    ratio = vectors.ratio(batch_value * xp.sign(full_value), xp.abs(full_value))
+    valid = xp.isfinite(ratio) & (ratio > 0)
     return audit._replace(
         loss_ratios=audit.loss_ratios + valid,
-        log_loss_ratio=audit.log_loss_ratio + jnp.log(jnp.where(valid, ratio, 1)),
+        log_loss_ratio=audit.log_loss_ratio + xp.log(xp.where(valid, ratio, 1)),
         opposite_losses=audit.opposite_losses | (ratio < 0),
     )

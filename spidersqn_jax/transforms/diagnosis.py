@@ -10,9 +10,11 @@ import optax
 from spidersqn_jax.transforms.audit import Audit
 from spidersqn_jax.transforms.auto import safeguard
 from spidersqn_jax.transforms.auto.model import Model
+from spidersqn_jax.transforms.auto.optimizer import AutoState
 from spidersqn_jax.transforms.auto.refresh_rule import RefreshRuleState
+from spidersqn_jax.transforms.auto.transformation import MeasuredAutoState
 from spidersqn_jax.transforms.estimators import EstimatorState
-from spidersqn_jax.transforms.inspection import find
+from spidersqn_jax.transforms.inspection import find, replace, unboxed
 from spidersqn_jax.transforms.online import OnlineSpiderState
 from spidersqn_jax.transforms.sdlbfgs import SdLBFGSState
 
@@ -39,6 +41,7 @@ _CAUSES = {
         "this is a plateau, where some of the params have lost their effect on the loss. Try "
         "another start or, if the loss has no minimum, as on separable data, add a penalty."
     ),
+    safeguard.Cause.UNKNOWN: "most likely the floating-point precision allows no further progress.",
 }
 
 
@@ -54,8 +57,7 @@ def diagnose(state: optax.OptState) -> str:
         Refreshes: 0.
         Curvature pairs: 0 offered, 0 skipped, 0 damped.
     """
-    boxed = lambda node: hasattr(node, "get_value")  # nnx.Optimizer wraps each array in a Variable
-    state = jax.tree.map(lambda x: x.get_value() if boxed(x) else x, state, is_leaf=boxed)
+    state = replace(unboxed(state), MeasuredAutoState, _with_cause)
     parts = find(state, (Audit, SdLBFGSState, Model, RefreshRuleState, safeguard.SafeguardState))
     if not parts:
         return "This state holds no transformation of spidersqn_jax, so there is nothing to report."
@@ -76,6 +78,11 @@ def diagnose(state: optax.OptState) -> str:
     return "\n".join(sorted(lines, key=lambda line: line.startswith("Warning")))
 
 
+def _with_cause(state: MeasuredAutoState) -> AutoState:
+    guard = safeguard.with_cause(state.steps.safeguard, state.test.cause, state.test.converged)
+    return state.steps._replace(safeguard=guard)
+
+
 def _finite(state: optax.OptState) -> bool:
     estimates = [part.estimate for part in find(state, (EstimatorState, OnlineSpiderState))]
     points = [part.last_params for part in find(state, SdLBFGSState)]
@@ -93,10 +100,8 @@ def _describe(part: object) -> Iterator[str]:
         yield "Sampling has stopped helping, so the steps are those of full-batch L-BFGS."
     elif isinstance(part, safeguard.SafeguardState):
         yield f"Epochs rolled back: {part.rejections}."
-        if cause := safeguard.blamed(part):
+        if cause := safeguard.cause(part):
             yield f"Stalled: {_CAUSES[cause]}"
-        elif safeguard.stalled(part):
-            yield "Stalled: most likely the floating-point precision allows no further progress."
         if part.rejections and math.isinf(part.start_value):
             yield "Warning: the full loss or its gradient is not finite at the starting point."
 

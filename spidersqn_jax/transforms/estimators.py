@@ -8,7 +8,8 @@ import optax
 from jax.typing import ArrayLike
 
 from spidersqn_jax.transforms import arguments, audit, gradients, vectors
-from spidersqn_jax.transforms.gradients import Cue, ValueFn
+from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.gradients import Precomputed, ValueFn
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -28,11 +29,11 @@ def start(params: Tree) -> EstimatorState:
     """The state before the first step, which is a refresh."""
     arguments.check_params(params)
     return EstimatorState(
-        count=jnp.int32(0),
+        count=xp.int32(0),
         point=vectors.zeros(params),
         estimate=vectors.zeros(params),
-        refresh_due=jnp.array(True),
-        evaluations=jnp.int32(0),
+        refresh_due=xp.array(True),
+        evaluations=xp.int32(0),
         audit=audit.start(params),
     )
 
@@ -40,8 +41,8 @@ def start(params: Tree) -> EstimatorState:
 def correction(state: EstimatorState, grads: Tree, params: Tree, value_fn: ValueFn | None) -> Tree:
     """g_B(params) - g_B(reference point), given the first term as `grads`."""
     # Before the first step there is no reference point, and the loss may be undefined at zero.
-    point = optax.tree.where(state.count > 0, state.point, vectors.widen(params))
-    return optax.tree.sub(grads, gradients.value_and_grad(value_fn, point, params)[1])
+    point = vectors.where(state.count > 0, state.point, vectors.widen(params))
+    return vectors.sub(grads, gradients.value_and_grad(value_fn, point, params)[1])
 
 
 def refresh(
@@ -51,16 +52,21 @@ def refresh(
     params: Tree,
     value_fn: ValueFn | None,
     full_value_fn: ValueFn | None,
-    cue: Cue | None,
+    known: Precomputed | None,
 ) -> tuple[jax.Array, Tree, audit.Audit]:
     """The full loss and gradient, and the audit of the `estimate` and `grads` that they replace."""
-    if cue is None:
+    if known is None or known.full is None:
         value, gradient = gradients.value_and_grad(full_value_fn, params, params)
+    else:
+        value, gradient = (
+            vectors.scalar(known.full[0], params),
+            gradients.restrict(known.full[1], params),
+        )
+    if known is None or known.grad is None:
         batch_value, batch_grad = gradients.value_and_grad(value_fn, params, params)
         record = audit.compare_losses(record, batch_value, value)
     else:
-        value = vectors.scalar(cue.full_value, params)
-        gradient, batch_grad = (gradients.restrict(g, params) for g in (cue.full_grad, cue.grad))
+        batch_grad = gradients.restrict(known.grad, params)
     record = audit.compare_updates(record, grads, batch_grad, params)
     return value, gradient, audit.compare_estimate(record, estimate, gradient)
 
@@ -118,16 +124,18 @@ def _estimator(
         *,
         value_fn: ValueFn | None = None,
         full_value_fn: ValueFn | None = None,
-        cue: Cue | None = None,
+        precomputed: Precomputed | None = None,
         **extra_args: object,
     ) -> tuple[Tree, EstimatorState]:
         arguments.require(name, params=params, value_fn=value_fn, full_value_fn=full_value_fn)
         z, grads = vectors.cast_like((params, updates), (state.point,) * 2)
-        due = state.refresh_due if cue is None else cue.refresh
+        due = state.refresh_due if precomputed is None else precomputed.full is not None
         guess = optax.tree.add(state.estimate, correction(state, grads, params, value_fn))
         v, record = run_if(
             due,
-            lambda: refresh(state.audit, guess, grads, params, value_fn, full_value_fn, cue)[1:],
+            lambda: refresh(
+                state.audit, guess, grads, params, value_fn, full_value_fn, precomputed
+            )[1:],
             (guess, state.audit),
         )
         point, estimate = optax.tree.where(recursive or due, (z, v), (state.point, state.estimate))
@@ -137,7 +145,7 @@ def _estimator(
             point=point,
             estimate=estimate,
             refresh_due=count % jnp.asarray(refresh_period, jnp.int32) == 0,
-            evaluations=jnp.int32(1) + (due if cue is None else 0),
+            evaluations=jnp.int32(1) + (due if precomputed is None else 0),
             audit=record,
         )
 

@@ -8,23 +8,22 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms import backend, vectors
 from spidersqn_jax.transforms.vectors import Tree
 
 ValueFn = Callable[[Tree], chex.Numeric]
 
 
-class Cue(NamedTuple):
-    """A driver's word on the step, passed to `update` as `cue`.
+class Precomputed(NamedTuple):
+    """What has been evaluated for a step. A driver passes it to `update` as `precomputed`.
 
     A driver that reads `refresh_due` knows each step's kind in advance. Saying so removes the
-    branch from the compiled step, and spares the evaluations that the driver has made already.
+    branch from the compiled step.
     """
 
-    refresh: bool
     grad: Tree  # of value_fn at the params
-    full_value: chex.Numeric = float("nan")  # given when `refresh` is true
-    full_grad: Tree = None
+    previous_grad: Tree = None  # and at the estimator's point, if the driver has it
+    full: tuple[chex.Numeric, Tree] | None = None  # the loss and gradient on all rows, at a refresh
 
 
 def value_and_grad(fn: ValueFn | None, point: Tree, params: Tree) -> tuple[jax.Array, Tree]:
@@ -37,7 +36,7 @@ def value_and_grad(fn: ValueFn | None, point: Tree, params: Tree) -> tuple[jax.A
         return value
 
     try:
-        value, grad = jax.value_and_grad(checked)(vectors.cast_like(point, params))
+        value, grad = backend.in_jax(jax.value_and_grad(checked), vectors.cast_like(point, params))
     except (TypeError, AttributeError, ValueError) as error:
         if not any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
             raise
@@ -50,12 +49,12 @@ def value_and_grad(fn: ValueFn | None, point: Tree, params: Tree) -> tuple[jax.A
 
 
 def gradient_change(
-    fn: ValueFn | None, params: Tree, previous: Tree, cue: Cue | None
+    fn: ValueFn | None, params: Tree, previous: Tree, known: Precomputed | None
 ) -> tuple[Tree, int]:
     """The gradient of `fn` at `params` less that at `previous`, and the calls of `fn` it took."""
-    now = value_and_grad(fn, params, params)[1] if cue is None else restrict(cue.grad, params)
+    now = value_and_grad(fn, params, params)[1] if known is None else restrict(known.grad, params)
     change = optax.tree.sub(now, value_and_grad(fn, previous, params)[1])
-    return change, 2 if cue is None else 1
+    return change, 2 if known is None else 1
 
 
 def check_scalar(value: chex.Numeric) -> None:

@@ -1,11 +1,15 @@
 """Reading the state of any chain that holds our transformations."""
 
+import functools
+import operator
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.auto.convergence import ConvergenceState
 from spidersqn_jax.transforms.auto.safeguard import SafeguardState
 from spidersqn_jax.transforms.gradients import is_masked
 from spidersqn_jax.transforms.momentum import MomentumState
@@ -17,6 +21,41 @@ def find(state: optax.OptState, kinds: type | tuple[type, ...]) -> list[Tree]:
     wanted = lambda node: isinstance(node, kinds)
     found = filter(wanted, jax.tree.leaves(state, is_leaf=wanted))
     return [part for node in found for part in (node, *find(tuple(node), kinds))]
+
+
+def replace(state: optax.OptState, kind: type, change: Callable[[Tree], Tree]) -> optax.OptState:
+    """`state`, with a `change` to every part that is an instance of `kind`."""
+    wanted = lambda node: isinstance(node, kind)
+    return jax.tree.map(lambda x: change(x) if wanted(x) else x, state, is_leaf=wanted)
+
+
+def unboxed(state: optax.OptState) -> optax.OptState:
+    """`nnx.Optimizer` wraps each array in a Variable."""
+    boxed = lambda node: hasattr(node, "get_value")
+    return jax.tree.map(lambda x: x.get_value() if boxed(x) else x, state, is_leaf=boxed)
+
+
+def converged(state: optax.OptState) -> jax.Array:
+    """Whether the point that `eval_params` returns has passed the test of `minimize(tol=None)`.
+
+    It is a boolean array, so it can end a `lax.while_loop`, and has an entry for each lane of a
+    vmapped state. A loss with a kink or without a minimum may never pass, so limit the steps too.
+
+    Args:
+        state: That of `auto_spider_sqn(measure_curvature=True)`, or of a chain that holds it.
+
+    Examples:
+        >>> opt = sq.auto_spider_sqn(measure_curvature=True)
+        >>> bool(sq.converged(opt.init(jnp.zeros(3))))
+        False
+    """
+    tests = find(unboxed(state), ConvergenceState)
+    if not tests:
+        raise TypeError(
+            "This state cannot know whether its run has converged. That of "
+            "auto_spider_sqn(measure_curvature=True) can. For a run of minimize, see result.status."
+        )
+    return functools.reduce(operator.and_, (jnp.asarray(test.converged) for test in tests))
 
 
 def eval_params(state: optax.OptState, params: Tree) -> Tree:

@@ -6,16 +6,18 @@ on all the pairs' inner products, it forms the vector between the two loops, whi
 accurate on nearly collinear pairs and allows any diagonal initial matrix.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 from jax import lax
 
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms import backend, vectors
+from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.vectors import Tree
 
 
@@ -32,16 +34,16 @@ def empty(params: Tree, size: int) -> CurvatureMemory:
     """A memory with room for `size` pairs."""
 
     def stack() -> Tree:
-        return jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), vectors.zeros(params))
+        return jax.tree.map(lambda x: xp.broadcast_to(x, (size, *x.shape)), vectors.zeros(params))
 
-    table = jnp.zeros((size, size), vectors.scalar_dtype(params))
-    return CurvatureMemory(stack(), stack(), table, jnp.zeros((), jnp.int32))
+    table = xp.zeros((size, size), vectors.scalar_dtype(params))
+    return CurvatureMemory(stack(), stack(), table, xp.zeros((), xp.int32))
 
 
 def usable(curvature: jax.Array) -> jax.Array:
     """Whether s.y is positive and finite, with a finite reciprocal."""
-    return (curvature >= jnp.finfo(curvature.dtype).tiny) & (
-        curvature <= 1 / jnp.finfo(curvature.dtype).tiny
+    return (curvature >= xp.finfo(curvature.dtype).tiny) & (
+        curvature <= 1 / xp.finfo(curvature.dtype).tiny
     )
 
 
@@ -52,28 +54,27 @@ def push(
     size = len(memory.table)
 
     def write(rows: jax.Array, new: jax.Array) -> jax.Array:
-        old = lax.dynamic_index_in_dim(rows, memory.head, keepdims=False, **_IN_RANGE)
-        new = jnp.where(keep, new, old)
-        return lax.dynamic_update_index_in_dim(rows, new, memory.head, 0, **_IN_RANGE)
+        old = rows[memory.head] if backend.is_host() else _row(rows, memory.head)
+        return backend.with_row(rows, memory.head, xp.where(keep, new, old))
 
     def write_leaf(rows: jax.Array, new: jax.Array) -> jax.Array:
         if rows.ndim <= 2:
             return write(rows, new)
         # XLA reads a stack of matrices through a flat view, and would write again for that view,
         # in a copy of the stack. It cannot take the write out of a loop with more than one turn.
-        return lax.fori_loop(0, 2, lambda _, rows: write(rows, new), rows)
+        return backend.fori_loop(0, 2, lambda _, rows: write(rows, new), rows)
 
     all_s, all_y = jax.tree.map(write_leaf, (memory.s, memory.y), (s, y))
-    slot = keep & (jnp.arange(size) == memory.head)
+    slot = keep & (xp.arange(size) == memory.head)
     row, column = slot[:, None], slot[None, :]
-    table = jnp.where(column, vectors.row_dots(all_s, y)[..., None], memory.table)
-    table = jnp.where(row, jnp.where(column, vectors.ratio(1, curvature), 0), table)
-    return CurvatureMemory(all_s, all_y, table, lax.rem(memory.head + keep, jnp.int32(size)))
+    table = xp.where(column, vectors.row_dots(all_s, y)[..., None], memory.table)
+    table = xp.where(row, xp.where(column, vectors.ratio(1, curvature), 0), table)
+    return CurvatureMemory(all_s, all_y, table, xp.fmod(memory.head + keep, xp.int32(size)))
 
 
 def forget(memory: CurvatureMemory, flag: jax.Array) -> CurvatureMemory:
     """Empty the memory if `flag` holds, without touching its large arrays."""
-    return memory._replace(table=jnp.where(flag, 0, memory.table))
+    return memory._replace(table=xp.where(flag, 0, memory.table))
 
 
 def two_loop(memory: CurvatureMemory, v: Tree, initial: Callable[[Tree], Tree]) -> Tree:
@@ -87,28 +88,47 @@ def two_loop(memory: CurvatureMemory, v: Tree, initial: Callable[[Tree], Tree]) 
 def quadratic_form(memory: CurvatureMemory, v: Tree, initial: Callable[[Tree], Tree]) -> jax.Array:
     """v.Hv, which takes the first loop alone."""
     alpha, q = _first_loop(memory, v)
-    rho = jnp.diagonal(memory.table)
-    return vectors.dot(q, initial(q)) + jnp.sum(alpha * vectors.ratio(alpha, rho))
+    rho = xp.diagonal(memory.table)
+    return vectors.dot(q, initial(q)) + xp.sum(alpha * vectors.ratio(alpha, rho))
 
 
 def _first_loop(memory: CurvatureMemory, v: Tree) -> tuple[jax.Array, Tree]:
-    sv = jnp.broadcast_to(vectors.row_dots(memory.s, v), len(memory.table))
-    alpha = _loop(memory, sv, jnp.zeros_like(sv), newest_first=True)
-    return alpha, optax.tree.sub(v, vectors.combine_rows(alpha, memory.y))
+    sv = vectors.row_dots(memory.s, v) + xp.zeros_like(memory.table[0])
+    alpha = _loop(memory, sv, xp.zeros_like(sv), newest_first=True)
+    return alpha, vectors.sub(v, vectors.combine_rows(alpha, memory.y))
+
+
+def _loop(memory: CurvatureMemory, rhs: jax.Array, x: jax.Array, newest_first: bool) -> jax.Array:
+    """One of the two loops: x_i += (rhs_i - the sum of x_j s.y over pairs j visited) / s_i.y_i."""
+    return (_in_lapack if backend.is_host() else _in_jax)(memory, rhs, x, newest_first)
 
 
 @functools.partial(jax.jit, static_argnames="newest_first", inline=True)  # compiled once if eager
-def _loop(memory: CurvatureMemory, rhs: jax.Array, x: jax.Array, newest_first: bool) -> jax.Array:
-    """One of the two loops: x_i += (rhs_i - the sum of x_j s.y over pairs j visited) / s_i.y_i."""
+def _in_jax(memory: CurvatureMemory, rhs: jax.Array, x: jax.Array, newest_first: bool) -> jax.Array:
     size = len(memory.table)
 
     def visit(step: jax.Array, x: jax.Array) -> jax.Array:
         i = lax.rem(memory.head + (size - 1 - step if newest_first else step), jnp.int32(size))
-        line = lax.dynamic_index_in_dim(memory.table, i, 1 - newest_first, False, **_IN_RANGE)
-        here = jnp.arange(size) == i
+        line, here = _row(memory.table, i, 1 - newest_first), jnp.arange(size) == i
         return jnp.where(here, x + line * (rhs - jnp.sum(jnp.where(here, 0, line * x))), x)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(size), visit, x)
 
 
-_IN_RANGE = {"allow_negative_indices": False}
+def _in_lapack(
+    memory: CurvatureMemory, rhs: jax.Array, x: jax.Array, newest_first: bool
+) -> jax.Array:
+    """The loop is a back substitution, once the pair that it visits first comes last."""
+    table, size = memory.table if newest_first else memory.table.T, len(memory.table)
+    order = (np.arange(size) + memory.head)[:: 1 if newest_first else -1] % size
+    rho = table.diagonal()
+    system = (rho[:, None] * table).take(order, 0).take(order, 1)
+    system.flat[:: size + 1] = 1
+    solution = np.full_like(x, np.nan)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        solution[order] = np.linalg.solve(system, (x + rho * rhs)[order])
+    return xp.asarray(solution)
+
+
+def _row(rows: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:
+    return lax.dynamic_index_in_dim(rows, index, axis, False, allow_negative_indices=False)

@@ -9,9 +9,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
-from jax.flatten_util import ravel_pytree
 
+from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.constraints import as_vectors
 from spidersqn_jax.transforms.gradients import is_masked
 from spidersqn_jax.transforms.vectors import Tree
@@ -33,52 +32,55 @@ def is_worthwhile(params: Tree) -> bool:
     )
 
 
+def has_small_leaves(params: Tree) -> bool:
+    """Whether it is worthwhile for the length of one update."""
+    return is_worthwhile(params) and vectors.size(params) <= SMALL_LEAF * len(
+        jax.tree.leaves(params)
+    )
+
+
 def for_small_leaves(
     update_fn: optax.TransformUpdateExtraArgsFn,
 ) -> optax.TransformUpdateExtraArgsFn:
     """`update_fn`, which must treat all leaves alike, on one vector where that is quicker."""
 
     def update(updates: Tree, state: Tree, params: Tree = None, **extra: Tree) -> tuple[Tree, Tree]:
-        sizes = list(map(jnp.size, jax.tree.leaves(params)))
-        # A driver that gives a cue packs its whole loop, if it can.
-        if "cue" in extra or sum(sizes) > SMALL_LEAF * len(sizes) or not is_worthwhile(params):
+        # A driver packs its whole loop, if it can.
+        if "precomputed" in extra or not has_small_leaves(params):
             return update_fn(updates, state, params, **extra)
-        vector, unpack = ravel_pytree(params)
+        vector, unravel = vectors.ravel(params)
         for name in ("value_fn", "full_value_fn"):
-            if (fn := extra.get(name)) is not None:
-                extra[name] = lambda point, fn=fn: fn(unpack(point))
+            if callable(fn := extra.get(name)):
+                extra[name] = lambda point, fn=fn: fn(unravel(point))
         if (constraints := extra.get("constraints")) is not None:
             extra["constraints"] = as_vectors(constraints, params)
-        step = lambda pair: update_fn(pair[0], pair[1], vector, **extra)
-        return run_packed(step, params, (updates, state))
+        if (oracle := extra.get("oracle")) is not None:
+            extra["oracle"] = oracle.packed(params)
+        step, new = update_fn(pack(updates, params), pack(state, params), vector, **extra)
+        return unravel(step), unpack(new, params, like=state)
 
     return update
 
 
-def unpacker(params: Tree) -> Callable[[jax.Array], Tree]:
-    """From a vector back to the tree of `params`."""
-    return ravel_pytree(params)[1]
+def pack(tree: Tree, params: Tree) -> Tree:
+    """`tree`, with each part that has the params' structure as a vector."""
+    is_part, rank = _has_structure_of(params), jnp.ndim(jax.tree.leaves(params)[0])
 
-
-def run_packed(fn: Callable[[Tree], Tree], params: Tree, tree: Tree) -> Tree:
-    """`fn(tree)`, with each part of `tree` that has the params' structure as a vector."""
-    structure: object = jax.tree.structure(params)
-    rank = jnp.ndim(jax.tree.leaves(params)[0])
-    is_part = lambda node: structure == jax.tree.structure(node)
-
-    def pack(node: Tree) -> Tree:
+    def one(node: Tree) -> Tree:
         if not is_part(node):
             return node
         stacked = jnp.ndim(jax.tree.leaves(node)[0]) > rank  # the curvature memory
-        return jax.vmap(pack)(node) if stacked else ravel_pytree(node)[0]
+        return vectors.ravel_rows(node) if stacked else vectors.ravel(node)[0]
 
-    def unpack(like: Tree, packed: Tree) -> Tree:
-        if not is_part(like):
-            return packed
-        leaves, lead = jax.tree.leaves(params), packed.shape[:-1]
-        parts = lax.split(packed, list(map(jnp.size, leaves)), len(lead))
-        shaped = (x.reshape(lead + jnp.shape(p)) for x, p in zip(parts, leaves, strict=True))
-        return jax.tree.unflatten(jax.tree.structure(params), shaped)
+    return jax.tree.map(one, tree, is_leaf=is_part)
 
-    result = fn(jax.tree.map(pack, tree, is_leaf=is_part))
-    return jax.tree.map(unpack, tree, result, is_leaf=is_part)
+
+def unpack(packed: Tree, params: Tree, like: Tree) -> Tree:
+    """The inverse of `pack(like, params)`."""
+    is_part, unravel = _has_structure_of(params), vectors.Unravel.to(params)
+    return jax.tree.map(lambda x, y: unravel(y) if is_part(x) else y, like, packed, is_leaf=is_part)
+
+
+def _has_structure_of(params: Tree) -> Callable[[Tree], bool]:
+    structure: object = jax.tree.structure(params)
+    return lambda node: structure == jax.tree.structure(node)

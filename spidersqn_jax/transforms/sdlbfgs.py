@@ -8,7 +8,7 @@ import optax
 from jax.typing import ArrayLike
 
 from spidersqn_jax.transforms import arguments, memory, vectors
-from spidersqn_jax.transforms.gradients import Cue, ValueFn, gradient_change
+from spidersqn_jax.transforms.gradients import Precomputed, ValueFn, gradient_change
 from spidersqn_jax.transforms.vectors import Tree
 
 # Damping keeps s.y_hat at or above this share of gamma s.s.
@@ -86,7 +86,7 @@ def scale_by_sdlbfgs(
         params: Tree = None,
         *,
         value_fn: ValueFn | None = None,
-        cue: Cue | None = None,
+        precomputed: Precomputed | None = None,
         **extra_args: object,
     ) -> tuple[Tree, SdLBFGSState]:
         arguments.require("scale_by_sdlbfgs", params=params)
@@ -95,7 +95,7 @@ def scale_by_sdlbfgs(
         if same_batch:
             arguments.require("scale_by_sdlbfgs(same_batch=True)", value_fn=value_fn)
             previous = optax.tree.where(started, state.last_params, z)
-            y, evaluations = gradient_change(value_fn, params, previous, cue)
+            y, evaluations = gradient_change(value_fn, params, previous, precomputed)
         else:
             y, evaluations = optax.tree.sub(v, state.last_updates), 0
         s = optax.tree.sub(z, state.last_params)

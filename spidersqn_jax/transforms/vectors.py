@@ -1,9 +1,13 @@
-"""Pytrees as vectors: never flattened, so they keep their sharding, and at least float32."""
+"""Pytrees as vectors, on either backend. They keep their sharding, and are at least float32."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+import itertools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,55 +15,91 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
+from spidersqn_jax.transforms.backend import is_host, xp
+
 # Params, gradients or data: arrays in any containers, also a user's own, which no type can list.
 Tree: TypeAlias = Any
 # Up to this length, summing entries one after the other is fast and accurate enough.
 SHORT = 1024
 
 
+def each(fn: Callable[..., Any], tree: Tree, *others: Tree) -> Tree:
+    """`jax.tree.map`, which on one NumPy vector would take longer than `fn`."""
+    return fn(tree, *others) if type(tree) is np.ndarray else jax.tree.map(fn, tree, *others)
+
+
+add, sub, mul, div = (
+    functools.partial(each, op)
+    for op in (operator.add, operator.sub, operator.mul, operator.truediv)
+)
+
+
+def where(flag: jax.Array | bool, a: Tree, b: Tree) -> Tree:
+    """`a` if the one `flag` holds, and otherwise `b`."""
+    if is_host():
+        return a if flag else b
+    return jax.tree.map(lambda x, y: jnp.where(flag, x, y), a, b)
+
+
+def size(tree: Tree) -> int:
+    return sum(math.prod(np.shape(x)) for x in jax.tree.leaves(tree))
+
+
+def total(tree: Tree) -> jax.Array:
+    """The sum of all the entries."""
+    return sum((x.sum() for x in jax.tree.leaves(tree)), scalar(0, tree))
+
+
 def widen(tree: Tree) -> Tree:
     """Every leaf as an array of at least float32."""
-    return jax.tree.map(
-        lambda x: jnp.asarray(x, jnp.promote_types(jnp.result_type(x), jnp.float32)), tree
-    )
+    return each(lambda x: xp.asarray(x, xp.promote_types(xp.result_type(x), xp.float32)), tree)
 
 
 def cast_like(tree: Tree, like: Tree) -> Tree:
     """`tree` in the dtypes of `like`. Unlike Optax's, this takes Python scalars."""
-    return jax.tree.map(lambda x, y: jnp.asarray(x, jnp.result_type(y)), tree, like)
+    return each(lambda x, y: xp.asarray(x, xp.result_type(y)), tree, like)
 
 
 def zeros(tree: Tree) -> Tree:
     """Widened zeros, each in a buffer of its own so that a state can be donated."""
-    return jax.tree.map(jnp.zeros_like, widen(tree))
+    return each(xp.zeros_like, widen(tree))
+
+
+def ones(tree: Tree) -> Tree:
+    return each(xp.ones_like, widen(tree))
 
 
 def scalar_dtype(tree: Tree) -> jnp.dtype:
     """The dtype of inner products of `tree`."""
-    dtypes = map(jnp.result_type, jax.tree.leaves(tree))
-    return functools.reduce(jnp.promote_types, dtypes, jnp.dtype(jnp.float32))
+    if is_host() and type(tree) is np.ndarray and tree.dtype.kind == "f":
+        return tree.dtype
+    dtypes = map(xp.result_type, jax.tree.leaves(tree))
+    return functools.reduce(xp.promote_types, dtypes, np.dtype(np.float32))
 
 
 def scalar(value: ArrayLike, tree: Tree) -> jax.Array:
     """`value` in the dtype of the inner products of `tree`."""
-    return jnp.array(value, scalar_dtype(tree))
+    return xp.array(value, scalar_dtype(tree))
 
 
 def scale(factor: ArrayLike, tree: Tree) -> Tree:
     """factor * tree, each leaf keeping its dtype."""
-    return jax.tree.map(lambda x: jnp.asarray(factor, x.dtype) * x, tree)
+    return each(lambda x: xp.asarray(factor, x.dtype) * x, tree)
 
 
 def add_scaled(tree: Tree, factor: ArrayLike, other: Tree) -> Tree:
     """tree + factor * other, each leaf keeping its dtype."""
-    return jax.tree.map(jnp.add, tree, scale(factor, other))
+    return add(tree, scale(factor, other))
 
 
 def dots(*pairs: tuple[Tree, Tree]) -> list[jax.Array]:
     """The inner product of each pair. Asking for several at once takes fewer kernels."""
+    if is_host() and all(type(a) is np.ndarray for a, _ in pairs):
+        return [xp.vdot(a, b) for a, b in pairs]
     totals = [scalar(0, a) for a, _ in pairs]
     for leaves in zip(*(jax.tree.leaves(tree) for pair in pairs for tree in pair), strict=True):
-        parts = _leaf_dots(leaves[::2], leaves[1::2])
+        xs, ys = leaves[::2], leaves[1::2]
+        parts = map(xp.vdot, xs, ys) if is_host() else _leaf_dots(xs, ys)
         totals = [total + part for total, part in zip(totals, parts, strict=True)]
     return totals
 
@@ -71,13 +111,17 @@ def dot(a: Tree, b: Tree) -> jax.Array:
 
 def norms(*trees: Tree) -> list[jax.Array]:
     """The 2-norm of each, also where the squares of its entries would overflow or vanish."""
+    if is_host():
+        plain = [dot(x, x) ** 0.5 for x in trees]
+        if all(1e-12 < x < np.inf for x in plain):
+            return plain
     units = [_far_unit(tree) for tree in trees]
     # The choice changes nothing, but keeps XLA from moving the factor out of the square.
-    times = lambda factor, tree: jax.tree.map(lambda x: jnp.where(x == 0, 0, factor * x), tree)
+    times = lambda factor, tree: each(lambda x: xp.where(x == 0, 0, factor * x), tree)
     scaled = [(x, times(1 / u, x), times(u, x)) for x, u in zip(trees, units, strict=True)]
-    roots = list(map(jnp.sqrt, dots(*((x, x) for three in scaled for x in three))))
+    roots = list(map(xp.sqrt, dots(*((x, x) for three in scaled for x in three))))
     return [
-        jnp.where(jnp.isinf(plain), large * u, jnp.where(plain < u**-0.5, small / u, plain))
+        xp.where(xp.isinf(plain), large * u, xp.where(plain < u**-0.5, small / u, plain))
         for u, plain, large, small in zip(units, roots[::3], roots[1::3], roots[2::3], strict=True)
     ]
 
@@ -89,32 +133,69 @@ def norm(tree: Tree) -> jax.Array:
 
 def column_norms(rows: jax.Array) -> jax.Array:
     """Likewise along the first axis."""
-    peak = jnp.abs(rows).max(0)
-    return peak * jnp.sqrt(jnp.sum(jnp.square(rows * ratio(1, peak)[None]), 0))
+    peak = xp.abs(rows).max(0)
+    return peak * xp.sqrt(xp.sum(xp.square(rows * ratio(1, peak)[None]), 0))
 
 
 def _far_unit(tree: Tree) -> float:
     """A power of two that brings the largest and smallest numbers to where they have squares."""
     leaves = jax.tree.leaves(tree)
-    return 2.0 ** (2 * min((jnp.finfo(scalar_dtype(x)).maxexp for x in leaves), default=0) // 3)
+    return 2.0 ** (2 * min((xp.finfo(scalar_dtype(x)).maxexp for x in leaves), default=0) // 3)
 
 
 def row_dots(rows: Tree, vector: Tree) -> jax.Array:
     """The inner products of `vector` with the vectors stacked in `rows`."""
-    return sum(jax.tree.leaves(jax.tree.map(_contract, rows, vector)), scalar(0, vector))
+    contract = (lambda x, v: x.reshape(len(x), x[0].size) @ v.ravel()) if is_host() else _contract
+    return sum(jax.tree.leaves(each(contract, rows, vector)), scalar(0, vector))
 
 
 def combine_rows(weights: jax.Array, rows: Tree) -> Tree:
     """The weighted sum of the vectors stacked in `rows`."""
-    return jax.tree.map(
-        lambda x: jnp.tensordot(weights.astype(x.dtype), x, 1, precision="highest"), rows
-    )
+    if is_host():
+        flat = lambda x: weights.astype(x.dtype) @ x.reshape(len(x), x[0].size)
+        return each(lambda x: flat(x).reshape(x.shape[1:]), rows)
+    return each(lambda x: jnp.tensordot(weights.astype(x.dtype), x, 1, precision="highest"), rows)
 
 
 def ratio(numerator: ArrayLike, denominator: jax.Array, otherwise: ArrayLike = 0.0) -> jax.Array:
     """numerator / denominator where the denominator is positive, with no NaN elsewhere."""
     positive = denominator > 0
-    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)
+    if is_host():
+        return xp.where(positive, numerator / denominator, otherwise)
+    return xp.where(positive, numerator / xp.where(positive, denominator, 1), otherwise)
+
+
+class Unravel(NamedTuple):
+    """From one vector, or a stack of them, back to a tree. Equal ones share a compiled program."""
+
+    structure: chex.PyTreeDef
+    types: tuple[tuple[tuple[int, ...], np.dtype], ...]
+
+    @classmethod
+    def to(cls, tree: Tree) -> "Unravel":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple((np.shape(x), xp.result_type(x)) for x in leaves))
+
+    def __call__(self, flat: jax.Array) -> Tree:
+        shapes, dtypes = zip(*self.types, strict=True)
+        ends = list(itertools.accumulate(map(math.prod, shapes)))
+        parts = xp.split(flat, ends[:-1], -1) if len(ends) > 1 else [flat]
+        parts = [x.reshape(flat.shape[:-1] + shape) for x, shape in zip(parts, shapes, strict=True)]
+        if len(set(dtypes)) > 1:
+            parts = [x.astype(dtype) for x, dtype in zip(parts, dtypes, strict=True)]
+        return self.structure.unflatten(parts)
+
+
+def ravel(tree: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
+    """As `ravel_pytree`. It breaks the sharding, so it is for small models."""
+    if type(tree) is np.ndarray and tree.ndim == 1:
+        return tree, lambda x: x  # type: ignore[return-value]
+    return xp.concatenate([xp.ravel(x) for x in jax.tree.leaves(tree)]), Unravel.to(tree)
+
+
+def ravel_rows(rows: Tree) -> jax.Array:
+    """The vectors stacked in `rows`, as a matrix."""
+    return xp.concatenate([x.reshape(len(x), x.size // len(x)) for x in jax.tree.leaves(rows)], 1)
 
 
 @functools.partial(jax.jit, inline=True)  # compiled once if eager

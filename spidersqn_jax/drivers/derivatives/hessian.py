@@ -9,11 +9,10 @@ import optax
 from jax import lax
 from jax.scipy.sparse.linalg import cg
 
-from spidersqn_jax.data import samplers
-from spidersqn_jax.drivers.problem.objective import Objective
-from spidersqn_jax.drivers.survey import samples
+from spidersqn_jax.problem import samples
+from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms import noise, vectors
 from spidersqn_jax.transforms.auto import region
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.vectors import Tree
@@ -64,7 +63,7 @@ def conjugate_gradients(
 
     def attempt(b: Tree) -> tuple[Tree, jax.Array]:
         # A parameter that the loss does not feel, as under stop_gradient, stays where it is.
-        felt = hessian(unwhiten(samplers.noise(b, jnp.uint32(0))))
+        felt = hessian(unwhiten(noise.uniform(b, 0)))
         only_felt = lambda tree: jax.tree.map(lambda x, y: jnp.where(y == 0, 0, x), tree, felt)
         b = whiten(only_felt(b))
         size = optax.tree.max(jax.tree.map(lambda x: jnp.abs(x).max(initial=0), b))

@@ -17,9 +17,10 @@ from spidersqn_jax.data import meshes
 from spidersqn_jax.drivers import options
 from spidersqn_jax.drivers.derivatives import hessian
 from spidersqn_jax.drivers.derivatives.polish import polish
-from spidersqn_jax.drivers.problem.objective import Objective, moving_leaves, with_leaves
 from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.run import Task
+from spidersqn_jax.problem.full_value import moving_leaves, with_leaves
+from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto.curvature import Curvature
@@ -79,7 +80,7 @@ def _changes(task: Task, solution: Solution, moving: dict[int, jax.Array]) -> Tr
     """Those of the params and the value, given those of the objective's leaves, by their index."""
     result, axes = solution
     leaves = jax.tree.leaves(task.objective)
-    objective, most = task.objective.with_totals(result.params), task.goal.max_passes
+    objective, most = task.objective.with_totals(result.params), task.max_passes
     converged = jnp.asarray(result.status == Status.CONVERGED)
     fixed = lax.stop_gradient((objective, result, axes, most * converged))
     nearer, found = polish(*fixed)

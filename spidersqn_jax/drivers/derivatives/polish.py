@@ -9,13 +9,13 @@ import optax
 from jax import lax
 
 from spidersqn_jax.drivers.derivatives import hessian
-from spidersqn_jax.drivers.problem.objective import Objective
 from spidersqn_jax.drivers.results import Result
+from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto import curvature
 from spidersqn_jax.transforms.auto.curvature import Curvature
-from spidersqn_jax.transforms.auto.safeguard import DOUBTFUL_ROUNDINGS
+from spidersqn_jax.transforms.auto.safeguard import NOISE_ROUNDINGS
 
 
 def polish(
@@ -55,7 +55,7 @@ def _find_face(
     constraints, params = objective.constraints, result.params
     assert constraints is not None
     # No step may lose what the run has gained. An exact fit's loss is all rounding, and near 0.
-    size = DOUBTFUL_ROUNDINGS * abs(result.value) + abs(result.history.value[0])
+    size = NOISE_ROUNDINGS * abs(result.value) + abs(result.history.value[0])
     highest = result.value + jnp.finfo(size.dtype).eps * size
     largest = lambda tree: optax.tree.max(jax.tree.map(lambda x: x.max(initial=-jnp.inf), tree))
 

@@ -9,13 +9,10 @@ from the last step's face, which is seldom far off. The params are one vector he
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
-from jax import lax
-from jax.scipy.linalg import solve_triangular
 
+from spidersqn_jax.transforms import backend, linalg, vectors
 from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints, Piece
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
@@ -31,30 +28,30 @@ class Face(NamedTuple):
 
 
 def unknown(params: Tree) -> Face:
-    size, dtype = optax.tree.size(params), vectors.scalar_dtype(params)
-    vector, matrix = jnp.zeros(size, dtype), jnp.zeros((size, size), dtype)
-    return Face(Piece(vector, vector), matrix, matrix, jnp.array(False))
+    size, dtype = vectors.size(params), vectors.scalar_dtype(params)
+    vector, matrix = xp.zeros(size, dtype), xp.zeros((size, size), dtype)
+    return Face(Piece(vector, vector), matrix, matrix, xp.array(False))
 
 
 def at(constraints: Constraints, point: jax.Array, root: jax.Array) -> Face:
     """The face on which `point` lies."""
-    piece = corners.piece(constraints, point, jnp.zeros_like(point))
-    return Face(piece, root, basis(root, piece.low < piece.high), jnp.array(True))
+    piece = corners.piece(constraints, point, xp.zeros_like(point))
+    return Face(piece, root, basis(root, piece.low < piece.high), xp.array(True))
 
 
 def basis(root: jax.Array, free: jax.Array) -> jax.Array:
     """That of a `Face`. M is never formed, since float32 could not hold it for raw columns."""
-    order = jnp.argsort(~free, stable=True)
+    order = xp.argsort(~free, stable=True)
     among = free[order][:, None] & free[order][None]
-    eye = jnp.eye(len(root), dtype=root.dtype)
-    triangle = jnp.where(among, jnp.linalg.qr(root[:, order], mode="r"), eye)
-    inverse, back = jnp.where(among, solve_triangular(triangle, eye), 0), jnp.argsort(order)
+    eye = xp.eye(len(root), dtype=root.dtype)
+    triangle = xp.where(among, linalg.triangle(root[:, order]), eye)
+    inverse, back = xp.where(among, linalg.triangular_inverse(triangle), 0), xp.argsort(order)
     return inverse[back][:, back]
 
 
 def restrict(face: Face, grad: jax.Array) -> jax.Array:
     """`grad`, with the entries for held parameters at which its Newton step leaves them still."""
-    return jnp.where(face.piece.low < face.piece.high, grad, times(face, _solve(face, grad)))
+    return xp.where(face.piece.low < face.piece.high, grad, times(face, _solve(face, grad)))
 
 
 def along(face: Face, step: jax.Array) -> jax.Array:
@@ -64,7 +61,7 @@ def along(face: Face, step: jax.Array) -> jax.Array:
 
 def times(face: Face, step: jax.Array) -> jax.Array:
     """M step."""
-    return _product(_product(face.root, step), face.root)
+    return linalg.matmul(linalg.matmul(face.root, step), face.root)
 
 
 class _Search(NamedTuple):
@@ -75,72 +72,68 @@ class _Search(NamedTuple):
 
 
 def proximal(
-    face: Face, constraints: Constraints, point: jax.Array, grad: jax.Array, wish: jax.Array
+    face: Face, constraints: Constraints, point: jax.Array, grad: jax.Array, newton: jax.Array
 ) -> tuple[jax.Array, Face]:
-    """The d that minimizes grad.d + (d - wish).M(d - wish) / 2 + the penalty at point + d.
+    """The d that minimizes grad.d + (d - newton).M(d - newton) / 2 + the penalty at point + d.
 
     Returns point + d, and its face.
     """
-    slope = lambda step: grad + times(face, step - wish)
+    slope = lambda step: grad + times(face, step - newton)
     lengths = vectors.column_norms(face.root)
 
     def descend(search: _Search) -> _Search:
         """To the lowest point of the face, or to the first corner on the way."""
         face, step, (low, high) = search.face, search.step, search.face.piece
-        move = -_solve(face, slope(step) + jnp.where(high > 0, constraints.l1, -constraints.l1))
-        corner = jnp.where(move < 0, low, high)
-        room = vectors.ratio(jnp.abs(corner - point - step), jnp.abs(move), jnp.inf)
-        first, blocked = jnp.argmin(room), room.min() < 1
+        move = -_solve(face, slope(step) + xp.where(high > 0, constraints.l1, -constraints.l1))
+        corner = xp.where(move < 0, low, high)
+        room = vectors.ratio(xp.abs(corner - point - step), xp.abs(move), xp.inf)
+        first, blocked = xp.argmin(room), room.min() < 1
         face = run_if(blocked, lambda: _hold(face, first, corner[first]), face)
-        step = jnp.clip(step + jnp.minimum(room[first], 1) * move, low - point, high - point)
+        step = xp.clip(step + xp.minimum(room[first], 1) * move, low - point, high - point)
         return _Search(face, step, search.freed, blocked)
 
     def widen(search: _Search) -> _Search:
         """Descend, and then free the parameter that pulls hardest."""
-        face, step, freed, _ = lax.while_loop(lambda x: x.unfinished, descend, search)
+        face, step, freed, _ = backend.while_loop(lambda x: x.unfinished, descend, search)
         low, high = face.piece
-        pull = jnp.where(
+        pull = xp.where(
             (low == high) & ~freed, corners.subgradient(constraints, low, slope(step)), 0
         )
-        best = jnp.argmax(jnp.abs(pull) / lengths)
-        chosen = (jnp.arange(len(pull)) == best) & (jnp.abs(pull) > 0)
-        piece = jax.tree.map(
-            lambda new, old: jnp.where(chosen, new, old),
+        best = xp.argmax(xp.abs(pull) / lengths)
+        chosen = (xp.arange(len(pull)) == best) & (xp.abs(pull) > 0)
+        piece = vectors.each(
+            lambda new, old: xp.where(chosen, new, old),
             corners.piece(constraints, low, pull),
             face.piece,
         )
         face = run_if(chosen.any(), lambda: _free(face, chosen), face)
         return _Search(face._replace(piece=piece), step, freed | chosen, chosen.any())
 
-    start = jnp.clip(point, *face.piece) - point
-    search = _Search(face, start, jnp.zeros(len(point), bool), jnp.array(True))
-    face, step, *_ = lax.while_loop(lambda x: x.unfinished, widen, search)
-    return jnp.clip(point + step, *face.piece), face
+    start = xp.clip(point, *face.piece) - point
+    search = _Search(face, start, xp.zeros(len(point), bool), xp.array(True))
+    face, step, *_ = backend.while_loop(lambda x: x.unfinished, widen, search)
+    return xp.clip(point + step, *face.piece), face
 
 
 def _hold(face: Face, index: jax.Array, corner: jax.Array) -> Face:
     """Reflect the basis so that one column alone moves this parameter, and drop that."""
-    here, row = jnp.arange(len(face.basis)) == index, face.basis[index]
-    row = row / jnp.abs(row).max()
-    normal = row + jnp.where(here, jnp.copysign(vectors.norm(row), row), 0)
+    here, row = xp.arange(len(face.basis)) == index, face.basis[index]
+    row = row / xp.abs(row).max()
+    normal = row + xp.where(here, xp.copysign(vectors.norm(row), row), 0)
     normal = normal / vectors.norm(normal)
-    basis = face.basis - 2 * jnp.outer(_product(face.basis, normal), normal)
-    piece = Piece(*(jnp.where(here, corner, end) for end in face.piece))
-    return face._replace(piece=piece, basis=jnp.where(here[:, None] | here[None], 0, basis))
+    basis = face.basis - 2 * xp.outer(linalg.matmul(face.basis, normal), normal)
+    piece = Piece(*(xp.where(here, corner, end) for end in face.piece))
+    return face._replace(piece=piece, basis=xp.where(here[:, None] | here[None], 0, basis))
 
 
 def _free(face: Face, chosen: jax.Array) -> Face:
     """Add the column that moves the `chosen` parameter, by Gram and Schmidt's method, twice."""
     conjugate = lambda _, column: column - along(face, column)
-    unit = jnp.where(chosen, 1 / vectors.column_norms(face.root), 0)
-    column = lax.fori_loop(0, 2, conjugate, unit)
-    column = column / vectors.norm(_product(face.root, column))
-    return face._replace(basis=jnp.where(chosen[None], column[:, None], face.basis))
+    unit = xp.where(chosen, 1 / vectors.column_norms(face.root), 0)
+    column = backend.fori_loop(0, 2, conjugate, unit)
+    column = column / vectors.norm(linalg.matmul(face.root, column))
+    return face._replace(basis=xp.where(chosen[None], column[:, None], face.basis))
 
 
 def _solve(face: Face, grad: jax.Array) -> jax.Array:
-    return _product(face.basis, _product(grad, face.basis))
-
-
-def _product(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.matmul(a, b, precision="highest")
+    return linalg.matmul(face.basis, linalg.matmul(grad, face.basis))

@@ -7,11 +7,10 @@ matrix itself.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
-from jax.flatten_util import ravel_pytree
+import numpy as np
 
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms import linalg, vectors
+from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -33,22 +32,53 @@ class Curvature(NamedTuple):
     first: jax.Array  # whether it is the run's first
 
 
-def unknown(params: Tree, dense: bool) -> Curvature:
-    ones = optax.tree.ones_like(vectors.widen(params))
-    eye = jnp.eye(optax.tree.size(params), dtype=vectors.scalar_dtype(params)) if dense else None
-    return Curvature(ones, eye, ones, vectors.zeros(params), jnp.int32(-1), jnp.array(False))
+class Measurement(NamedTuple):
+    """The curvature at a point, and the noise in the gradient there."""
+
+    curvature: Curvature
+    diagonal: Tree  # its root; zero for a parameter that nothing was seen to depend on
+    spread: jax.Array  # the mean square of a row's whitened gradient
+    usual_spread: jax.Array  # the square of its mean size, which one odd row hardly moves
+    plain_spread: jax.Array  # the root mean square of a row's gradient, in the params' own units
+    convex: jax.Array  # whether nothing was seen to curve downwards
+    hidden: jax.Array  # whether the loss slopes along an axis whose curvature is lost in rounding
+    rank: jax.Array  # the axes that have curvature, and those that have it beyond doubt
+    step: Tree  # Newton's for the sampled rows alone
+
+
+def unmeasured(params: Tree, dense: bool) -> Measurement:
+    """Each array has a buffer of its own, so that a state can be donated."""
+    zero, no = lambda: vectors.scalar(0, params), lambda: xp.array(False)
+    zeros, ones = lambda: vectors.zeros(params), lambda: vectors.ones(params)
+    eye = xp.eye(vectors.size(params), dtype=vectors.scalar_dtype(params)) if dense else None
+    identity, rank = (
+        Curvature(ones(), eye, ones(), zeros(), xp.int32(-1), no()),
+        xp.zeros(2, xp.int32),
+    )
+    return Measurement(identity, zeros(), zero(), zero(), zero(), no(), no(), rank, zeros())
+
+
+def unseen_root(slope: jax.Array, old: jax.Array, weight: jax.Array, rows: int) -> jax.Array:
+    """A parameter that no sampled row touches is taken to have one row, with all of its slope."""
+    return xp.where(slope != 0, xp.abs(slope) * xp.sqrt(weight * float(rows)), old)
+
+
+def decrement(curvature: Curvature, grad: Tree) -> jax.Array:
+    """g.M^-1 g: the square of Newton's decrement, and twice the fall that his step would give."""
+    whitened = whiten(curvature, grad)
+    return vectors.dot(whitened, whitened)
 
 
 def scaled(curvature: Curvature | None, step: Tree) -> Tree:
     """C step, whose norm is the step's length."""
-    return step if curvature is None else optax.tree.mul(curvature.scales, step)
+    return step if curvature is None else vectors.mul(curvature.scales, step)
 
 
 def slopes(curvature: Curvature | None, grad: Tree) -> Tree:
     """V^T C^-1 grad: the slope along each axis."""
     if curvature is None:
         return grad
-    return _rotate(curvature, optax.tree.div(grad, curvature.scales), back=False)
+    return _rotate(curvature, vectors.div(grad, curvature.scales), back=False)
 
 
 def to_axes(curvature: Curvature | None, step: Tree) -> Tree:
@@ -62,37 +92,36 @@ def from_axes(curvature: Curvature | None, step: Tree) -> Tree:
     """The inverse of `to_axes`."""
     if curvature is None:
         return step
-    return optax.tree.div(_rotate(curvature, step, back=True), curvature.scales)
+    return vectors.div(_rotate(curvature, step, back=True), curvature.scales)
 
 
 def whiten(curvature: Curvature | None, grad: Tree) -> Tree:
-    """A vector whose squared norm is g.M^-1 g, twice the fall that a Newton step would give."""
-    return grad if curvature is None else optax.tree.div(slopes(curvature, grad), curvature.roots)
+    """A vector whose squared norm is the `decrement`."""
+    return grad if curvature is None else vectors.div(slopes(curvature, grad), curvature.roots)
 
 
 def unwhiten(curvature: Curvature | None, x: Tree) -> Tree:
     """The transpose of `whiten`: the step that `x` stands for."""
-    return x if curvature is None else from_axes(curvature, optax.tree.div(x, curvature.roots))
+    return x if curvature is None else from_axes(curvature, vectors.div(x, curvature.roots))
 
 
 def root(curvature: Curvature, roots: Tree) -> jax.Array:
     """S V^T C, for these `roots` as S."""
     assert curvature.rotation is not None
-    left, right = (ravel_pytree(x)[0] for x in (roots, curvature.scales))
+    left, right = (vectors.ravel(x)[0] for x in (roots, curvature.scales))
     return left[:, None] * curvature.rotation.T * right[None]
 
 
 def first_radius(curvature: Curvature, point: Tree, grad: Tree) -> jax.Array:
     """Room for Newton's step, but not to go much further than a start that is a guess is from 0."""
     slope = slopes(curvature, grad)
-    newton = optax.tree.div(whiten(curvature, grad), curvature.roots)
-    terms = newton, scaled(curvature, point), slope, optax.tree.mul(slope, curvature.roots)
+    newton = vectors.div(whiten(curvature, grad), curvature.roots)
+    terms = newton, scaled(curvature, point), slope, vectors.mul(slope, curvature.roots)
     newton, size, steepness, bent = vectors.norms(*terms)
-    downhill = (
-        steepness * vectors.ratio(steepness, bent) ** 2
-    )  # to the lowest point along the slope
+    # To the lowest point along the slope.
+    downhill = steepness * vectors.ratio(steepness, bent) ** 2
     # With a little to spare, so that rounding does not decide whether the step fits.
-    return 1.01 * jnp.where(size > 0, jnp.minimum(newton, jnp.maximum(size, downhill)), newton)
+    return 1.01 * xp.where(size > 0, xp.minimum(newton, xp.maximum(size, downhill)), newton)
 
 
 def damped_inverse(
@@ -103,21 +132,21 @@ def damped_inverse(
     This is Levenberg and Marquardt's damping. It gives up the flattest axes first, whose curvature
     is the least to be trusted. `noise` weighs the jitter, which is added to S^2.
     """
-    roots, unravel = ravel_pytree(curvature.roots)
-    roots = roots * jnp.sqrt(1 + noise * ravel_pytree(curvature.jitter)[0])
-    slope = ravel_pytree(slopes(curvature, grad))[0]
+    roots, unravel = vectors.ravel(curvature.roots)
+    roots = roots * xp.sqrt(1 + noise * vectors.ravel(curvature.jitter)[0])
+    slope = vectors.ravel(slopes(curvature, grad))[0]
     # The last of them keeps any step within the radius.
-    levels = vectors.ratio(vectors.norm(slope), radius) * 2.0 ** jnp.arange(-63, 1)
-    levels = levels.at[0].set(0).astype(roots.dtype)
+    shares = np.array([0, *2.0 ** np.arange(-62, 1)], roots.dtype)
+    levels = xp.where(shares > 0, shares * vectors.ratio(vectors.norm(slope), radius), 0)
     too_long = vectors.column_norms(slope[:, None] / (roots[:, None] ** 2 + levels[None])) > radius
-    level = levels[jnp.minimum(too_long.sum(), len(levels) - 1)]
+    level = levels[xp.minimum(too_long.sum(), len(levels) - 1)]
     return unravel(1 / (roots**2 + level)), too_long[0]
 
 
 def _rotate(curvature: Curvature, tree: Tree, back: bool) -> Tree:
     if (matrix := curvature.rotation) is None:
         return tree
-    vector, unravel = ravel_pytree(tree)
+    vector, unravel = vectors.ravel(tree)
     factors = (matrix, vector) if back else (vector, matrix)
     needed = True if len(matrix) < BRANCH_SIZE else curvature.age >= 0
-    return unravel(run_if(needed, lambda: jnp.matmul(*factors, precision="highest"), vector))
+    return unravel(run_if(needed, lambda: linalg.matmul(*factors), vector))

@@ -4,12 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
 
-from spidersqn_jax.transforms import memory, vectors
+from spidersqn_jax.transforms import backend, memory, vectors
 from spidersqn_jax.transforms.auto import scaling, step_size
 from spidersqn_jax.transforms.auto.curvature import Curvature, slopes, to_axes
+from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.vectors import Tree
 
 # The share of a batch's squared gradient change that is counted as error in the estimate.
@@ -35,8 +34,8 @@ def start(params: Tree) -> Model:
         variance=vectors.scalar(0, params),
         s=vectors.zeros(params),
         y=vectors.zeros(params),
-        pairs=jnp.int32(0),
-        skipped=jnp.int32(0),
+        pairs=xp.int32(0),
+        skipped=xp.int32(0),
     )
 
 
@@ -55,8 +54,8 @@ def observe(
     SPIDER's estimate is blended with the batch gradient in inverse proportion to their variances.
     That matters on the first long moves. Near a solution the batch gradient's weight vanishes.
     """
-    estimate = optax.tree.add(estimate, y)
-    deviation = optax.tree.sub(grads, estimate)
+    estimate = vectors.add(estimate, y)
+    deviation = vectors.sub(grads, estimate)
     scatter = slopes(axes, deviation)
     y = on_face(s, y) if on_face else y
     noise, yy, sy = vectors.dots(
@@ -74,8 +73,8 @@ def observe(
         scaling=scaling.observe_noise(model.scaling, scatter, noise),
         step_size=step_size.measure(model.step_size, sy, yhy),
         variance=(1 - weight) * variance,
-        s=optax.tree.add(model.s, s),
-        y=optax.tree.add(model.y, y),
+        s=vectors.add(model.s, s),
+        y=vectors.add(model.y, y),
     )
 
 
@@ -87,12 +86,14 @@ def store_pair(
     axes: Curvature | None = None,
 ) -> tuple[Model, memory.CurvatureMemory]:
     """If the summed pair is `complete`, begin another. Store it if its curvature is positive."""
+    if backend.is_host() and not complete:  # in JAX a branch would copy the memory
+        return model, pairs
     pair = to_axes(axes, model.s), slopes(axes, model.y)
     sy = scaling.pair_products(model.scaling, *pair)[0]
     # The last test always holds. It makes this write wait for `observe` to finish reading the
     # memory, which XLA would otherwise copy.
     keep = complete & memory.usable(sy) & (model.step_size.smoothness >= 0)
-    s, y = optax.tree.where(complete, vectors.zeros((model.s, model.y)), (model.s, model.y))
+    s, y = vectors.where(complete, vectors.zeros((model.s, model.y)), (model.s, model.y))
     return model._replace(
         scaling=scaling.observe_pair(model.scaling, *pair, keep, exact),
         s=s,
@@ -100,10 +101,3 @@ def store_pair(
         pairs=model.pairs + complete,
         skipped=model.skipped + (complete & ~keep),
     ), memory.push(pairs, model.s, model.y, sy, keep)
-
-
-def direction(
-    model: Model, pairs: memory.CurvatureMemory, estimate: Tree, axes: Curvature | None = None
-) -> Tree:
-    """H times the estimate."""
-    return memory.two_loop(pairs, estimate, lambda q: scaling.apply(model.scaling, q, axes))

@@ -188,7 +188,7 @@ def _judge(state: OnlineAutoState, z: Tree, s: Tree) -> tuple[jax.Array, jax.Arr
     eps = jnp.finfo(sy.dtype).eps
     bend = sample.rise - noisy_slope
     # The trapezoid rule still holds when the loss has run out of digits.
-    rounding = safeguard.DOUBTFUL_ROUNDINGS * eps * jnp.abs(sample.value)
+    rounding = safeguard.NOISE_ROUNDINGS * eps * jnp.abs(sample.value)
     bend = jnp.where(jnp.abs(bend - sy / 2) <= rounding, sy / 2, bend)
     accepted = _finite(sample) & ((slope + bend <= 0) | (length == 0))
 
@@ -244,7 +244,8 @@ def _rebuild(scale: scaling.ScalingState) -> scaling.ScalingState:
 def _step(state: OnlineAutoState, z: Tree) -> tuple[Tree, OnlineAutoState]:
     """The update that takes `z` to the end of a quasi-Newton step from the anchor."""
     size = vectors.ratio(step_size.MAX_BOLDNESS, state.model.step_size.smoothness, 1)
-    direction = model.direction(state.model, state.memory, state.pool.estimate)
+    initial = lambda q: scaling.apply(state.model.scaling, q)
+    direction = memory.two_loop(state.memory, state.pool.estimate, initial)
     length = vectors.norm(direction)
     size = jnp.minimum(jnp.minimum(1, size), vectors.ratio(state.radius, length))
     step = optax.tree.where(jnp.isfinite(length), vectors.scale(-size, direction), vectors.zeros(z))

@@ -1,15 +1,14 @@
 """The decisions that a refresh makes, from the full loss and gradient. Each has a function."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
 from jax.typing import ArrayLike
 
 from spidersqn_jax.transforms import estimators, vectors
 from spidersqn_jax.transforms.auto import (
     curvature,
+    model,
     refresh_rule,
     region,
     safeguard,
@@ -20,11 +19,9 @@ from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.auto.region import Region
 from spidersqn_jax.transforms.auto.safeguard import SafeguardState
 from spidersqn_jax.transforms.auto.scaling import ScalingState
+from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import penalised, subgradient
 from spidersqn_jax.transforms.vectors import Tree
-
-if TYPE_CHECKING:
-    from spidersqn_jax.transforms.auto.optimizer import AutoState
 
 # With measured curvature, a sampled epoch's path may be this many times as long as Newton's step.
 SAMPLED_ROOM = 2.0
@@ -33,7 +30,7 @@ JITTER_WEIGHT = 2.0
 
 
 class Setting(NamedTuple):
-    """What `update` is told about the problem. Only a driver can hold measured `axes`."""
+    """What a step knows of the problem."""
 
     batch_fraction: ArrayLike
     axes: Curvature | None
@@ -45,10 +42,13 @@ class Setting(NamedTuple):
         return None if self.axes is None or self.axes.rotation is None else self.axes
 
 
-class Lesson(NamedTuple):
-    """The state after a batch or a refresh, and what is to be done to the memory."""
+class Iterate(NamedTuple):
+    """The optimizer's state but for its memory, which a branch would copy, and what to do to that."""
 
-    state: "AutoState"
+    estimator: estimators.EstimatorState
+    model: model.Model
+    refresh_rule: refresh_rule.RefreshRuleState
+    safeguard: SafeguardState
     pair_complete: jax.Array
     forget: jax.Array
 
@@ -68,12 +68,10 @@ class _Epoch(NamedTuple):
     gain: jax.Array  # the logarithm of the factor by which the gradient's size fell
 
 
-def begin_epoch(
-    state: "AutoState", z: Tree, value: jax.Array, grad: Tree, setting: Setting
-) -> Lesson:
+def begin_epoch(state: Iterate, z: Tree, value: jax.Array, grad: Tree, setting: Setting) -> Iterate:
     """Learn from the full loss and gradient at `z`, and begin an epoch at the best point."""
     old_rule, matrix = state.refresh_rule, setting.matrix
-    steps = jnp.maximum(1, refresh_rule.batches(old_rule, setting.batch_fraction))
+    steps = xp.maximum(1, refresh_rule.batches(old_rule, setting.batch_fraction))
     passes = refresh_rule.passes(old_rule)
     value = value if setting.region is None else penalised(setting.region.constraints, z, value)
     guard, slopes = _judge(state.safeguard, z, value, grad, steps, passes, setting)
@@ -87,7 +85,7 @@ def begin_epoch(
         guard, measured = _measured_matrix(
             state.model.scaling, guard, epoch.slope, batches, anew, setting
         )
-        initial = optax.tree.where(matrix.age >= 0, measured, initial)
+        initial = vectors.where(matrix.age >= 0, measured, initial)
     if setting.region is not None:
         # A step that corners cut short can point uphill, however short. One without pairs cannot.
         uphill = ~guard.accepted & region.rises(setting.region, guard.anchor, guard.anchor_grad, z)
@@ -95,16 +93,13 @@ def begin_epoch(
     learnt = state.model._replace(
         scaling=initial,
         step_size=_tune_step_size(state, guard, epoch, z, grad, outdated, setting),
-        variance=jnp.zeros_like(value),
+        variance=xp.zeros_like(value),
         s=epoch.s,
         y=epoch.y,
     )
     estimator = _restart_estimate(state.estimator, guard, epoch, batches)
-    new = state._replace(
-        estimator=estimator, model=learnt, refresh_rule=rule, safeguard=guard, memory=None
-    )
     turns_exact = rule.exact & ~old_rule.exact  # noisy pairs would mislead exact steps
-    return Lesson(new, epoch.has_pair, outdated | turns_exact)
+    return Iterate(estimator, learnt, rule, guard, epoch.has_pair, outdated | turns_exact)
 
 
 def _judge(
@@ -126,11 +121,11 @@ def _judge(
         subgradient(limits, old.anchor, old.anchor_grad),
     )
     guard = safeguard.judge(old, z, value, grad, steps, passes, setting.axes, limits, here)
-    return guard, (before, optax.tree.where(guard.accepted, here, before))
+    return guard, (before, vectors.where(guard.accepted, here, before))
 
 
 def _review(
-    state: "AutoState",
+    state: Iterate,
     guard: SafeguardState,
     z: Tree,
     value: jax.Array,
@@ -140,9 +135,9 @@ def _review(
 ) -> _Epoch:
     """The `slopes` are those at the old anchor and at the new."""
     old, axes = state.safeguard, setting.axes
-    first, sampled = jnp.isinf(old.start_value), state.refresh_rule.position > 0
-    exploded = ~(value - guard.anchor_value <= jnp.abs(guard.anchor_value))
-    s, y = optax.tree.sub((z, grad), (old.anchor, old.anchor_grad))
+    first, sampled = xp.isinf(old.start_value), state.refresh_rule.position > 0
+    exploded = ~(value - guard.anchor_value <= xp.abs(guard.anchor_value))
+    s, y = vectors.sub((z, grad), (old.anchor, old.anchor_grad))
     y = region.on_face(setting.region, z, s, y)
     pair = curvature.to_axes(axes, s), curvature.slopes(axes, y)
     sy, s_size, y_size = scaling.pair_products(state.model.scaling, *pair)
@@ -151,7 +146,7 @@ def _review(
     before, after = old.anchor_norm, guard.anchor_norm
     if setting.matrix is not None:
         before, after = (vectors.norm(curvature.whiten(axes, slope)) for slope in slopes)
-    s, y = optax.tree.where(exploded, vectors.zeros((s, y)), (s, y))
+    s, y = vectors.where(exploded, vectors.zeros((s, y)), (s, y))
     return _Epoch(
         sampled=sampled,
         misleading=first | (exploded & sampled),
@@ -159,10 +154,10 @@ def _review(
         s=s,
         y=y,
         has_pair=~first & ~exploded & (guard.accepted | ~sampled) & (sizes > 0),
-        cosine=jnp.where(moved, vectors.ratio(sy, sizes), 0),
+        cosine=xp.where(moved, vectors.ratio(sy, sizes), 0),
         moved=moved,
         still=sampled & guard.accepted & (s_size == 0),
-        gain=jnp.where(first, 0, jnp.log(vectors.ratio(before, after, 1))),
+        gain=xp.where(first, 0, xp.log(vectors.ratio(before, after, 1))),
     )
 
 
@@ -175,9 +170,9 @@ def _learnt_matrix(
 ) -> ScalingState:
     """The diagonal that the batches and pairs suggest. With none, a step goes as far as it may."""
     slope = vectors.norm(curvature.slopes(axes, epoch.slope))
-    reach = vectors.ratio(guard.radius / jnp.maximum(1, batches), slope, 1)
+    reach = vectors.ratio(guard.radius / xp.maximum(1, batches), slope, 1)
     fresh = scaling.start(guard.anchor)._replace(scalar=reach)
-    return optax.tree.where(epoch.misleading, fresh, scaling.rebuild(old))
+    return vectors.where(epoch.misleading, fresh, scaling.rebuild(old))
 
 
 def _measured_matrix(
@@ -191,14 +186,14 @@ def _measured_matrix(
     """The inverse of the curvature, damped to fit the radius, which a first measurement sets."""
     axes = setting.matrix
     assert axes is not None
-    room = jnp.where(batches > 0, SAMPLED_ROOM, 1)
-    noise = jnp.where(batches > 0, JITTER_WEIGHT / setting.batch_fraction, 0)
+    room = xp.where(batches > 0, SAMPLED_ROOM, 1)
+    noise = xp.where(batches > 0, JITTER_WEIGHT / setting.batch_fraction, 0)
     first = room * curvature.first_radius(axes, guard.anchor, slope)
-    radius = jnp.where(axes.first & (axes.age == 0), first, guard.radius)
+    radius = xp.where(axes.first & (axes.age == 0), first, guard.radius)
     inverse, damped = curvature.damped_inverse(axes, slope, radius / room, noise)
     # A radius that damps the steps binds them, and grows if they succeed.
     guard = guard._replace(radius=radius, clipped=(damped & (axes.age >= 0)).astype(radius.dtype))
-    scalar = jnp.where(anew | (axes.age == 0), 1, old.scalar)
+    scalar = xp.where(anew | (axes.age == 0), 1, old.scalar)
     return guard, old._replace(diagonal=inverse, scalar=scalar)
 
 
@@ -208,7 +203,7 @@ def _measurement_outdates_pairs(matrix: Curvature | None, batches: jax.Array) ->
 
 
 def _tune_step_size(
-    state: "AutoState",
+    state: Iterate,
     guard: SafeguardState,
     epoch: _Epoch,
     z: Tree,
@@ -219,19 +214,19 @@ def _tune_step_size(
     """Bolder if the epoch left more gradient than error, and more careful if it was rejected."""
     v, old, axes = state.estimator.estimate, state.model.step_size, setting.axes
     square = lambda x: scaling.gradient_square(state.model.scaling, curvature.slopes(axes, x))
-    missed = region.on_face(setting.region, z, vectors.zeros(z), optax.tree.sub(grad, v))
+    missed = region.on_face(setting.region, z, vectors.zeros(z), vectors.sub(grad, v))
     left, error = vectors.dots(square(region.slope(setting.region, z, v)), square(missed))
     free = epoch.sampled & epoch.moved & (state.safeguard.clipped <= safeguard.CLIPPED_SHARE)
-    tuned = optax.tree.where(free, step_size.adapt(old, left, error), old)
-    tuned = optax.tree.where(epoch.sampled & ~guard.accepted, step_size.back_off(tuned), tuned)
-    tuned = optax.tree.where(epoch.still, step_size.start(z), tuned)
-    return tuned._replace(smoothness=jnp.where(outdated, 0, tuned.smoothness))
+    tuned = vectors.where(free, step_size.adapt(old, left, error), old)
+    tuned = vectors.where(epoch.sampled & ~guard.accepted, step_size.back_off(tuned), tuned)
+    tuned = vectors.where(epoch.still, step_size.start(z), tuned)
+    return tuned._replace(smoothness=xp.where(outdated, 0, tuned.smoothness))
 
 
 def _restart_estimate(
     old: estimators.EstimatorState, guard: SafeguardState, epoch: _Epoch, batches: jax.Array
 ) -> estimators.EstimatorState:
-    error = jnp.where(epoch.sampled, old.audit.estimator_error, 0)
+    error = xp.where(epoch.sampled, old.audit.estimator_error, 0)
     return old._replace(
         point=guard.anchor,
         estimate=guard.anchor_grad,

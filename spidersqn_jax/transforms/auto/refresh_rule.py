@@ -8,10 +8,10 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.vectors import Tree
 
 # The cost of an epoch's batches. Its error falls only with the root of this, so it pays to stay
@@ -46,20 +46,20 @@ class RefreshRuleState(NamedTuple):
 
 def start(params: Tree) -> RefreshRuleState:
     return RefreshRuleState(
-        exact=jnp.array(False),
-        position=jnp.int32(0),
+        exact=xp.array(False),
+        position=xp.int32(0),
         travel=vectors.scalar(0, params),
         rival_gain=vectors.scalar(0, params),
         credit=vectors.scalar(0, params),
-        wait=jnp.int32(0),
-        next_wait=jnp.int32(FIRST_WAIT),
+        wait=xp.int32(0),
+        next_wait=xp.int32(FIRST_WAIT),
     )
 
 
 def sampled_steps(batch_fraction: ArrayLike) -> jax.Array:
     """The steps of a sampled epoch, at two batch gradients each; 0 if too few to help."""
-    steps = jnp.round(BATCH_PASSES / 2 / jnp.asarray(batch_fraction)).astype(jnp.int32)
-    return jnp.where(steps < MIN_STEPS, 0, steps)
+    steps = xp.round(BATCH_PASSES / 2 / xp.asarray(batch_fraction)).astype(xp.int32)
+    return xp.where(steps < MIN_STEPS, 0, steps)
 
 
 def can_sample(batch_fraction: float) -> bool:
@@ -69,7 +69,7 @@ def can_sample(batch_fraction: float) -> bool:
 
 def batches(state: RefreshRuleState, batch_fraction: ArrayLike) -> jax.Array:
     """The batches in the current epoch."""
-    return jnp.where(state.exact, 0, sampled_steps(batch_fraction))
+    return xp.where(state.exact, 0, sampled_steps(batch_fraction))
 
 
 def passes(state: RefreshRuleState) -> jax.Array:
@@ -80,16 +80,16 @@ def passes(state: RefreshRuleState) -> jax.Array:
 def next_epoch(state: RefreshRuleState, gain: jax.Array, cosine: jax.Array) -> RefreshRuleState:
     """Choose between sampled and exact steps, after an epoch that gained `gain` in all."""
     gain = gain / passes(state)
-    credit = jnp.minimum(SLACK, state.credit + gain - state.rival_gain)
+    credit = xp.minimum(SLACK, state.credit + gain - state.rival_gain)
     fails = state.exact & (credit < -SLACK)
     promising = (cosine > ALIGNED) | (state.travel < CRAWL)
     begins = (state.position > 0) & (state.wait <= 1) & (gain < SLOW_GAIN) & promising
     return RefreshRuleState(
         exact=begins | (state.exact & ~fails),
-        position=jnp.int32(0),
-        travel=jnp.zeros_like(gain),
-        rival_gain=jnp.where(begins, jnp.maximum(gain, LEAST_GAIN), state.rival_gain),
-        credit=jnp.where(state.exact, credit, 0),
-        wait=jnp.where(fails, state.next_wait, jnp.maximum(state.wait - 1, 0)),
-        next_wait=jnp.where(fails, 2 * state.next_wait, state.next_wait),
+        position=xp.int32(0),
+        travel=xp.zeros_like(gain),
+        rival_gain=xp.where(begins, xp.maximum(gain, LEAST_GAIN), state.rival_gain),
+        credit=xp.where(state.exact, credit, 0),
+        wait=xp.where(fails, state.next_wait, xp.maximum(state.wait - 1, 0)),
+        next_wait=xp.where(fails, 2 * state.next_wait, state.next_wait),
     )

@@ -9,22 +9,20 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
-from jax.flatten_util import ravel_pytree
 
 from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms import linalg, vectors
 from spidersqn_jax.transforms.auto import active_set, curvature
 from spidersqn_jax.transforms.auto.active_set import Face
 from spidersqn_jax.transforms.auto.curvature import Curvature
+from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
 
 
 class Region(NamedTuple):
-    """The constraints. Only a driver can hold the rest, which needs a measured matrix."""
+    """The constraints, and what a measured matrix adds to them."""
 
     constraints: Constraints
     face: Face | None = None
@@ -35,8 +33,8 @@ class Move(NamedTuple):
     """A quasi-Newton step that takes no notice of the corners."""
 
     slope: Tree  # that it goes down
-    rate: jax.Array  # with no pairs, `wish` is this multiple of the step in the face's metric
-    wish: Tree
+    rate: jax.Array  # with no pairs, `newton` is this multiple of the step in the face's metric
+    newton: Tree
     step: Tree  # as much of that as the safeguard allows
 
 
@@ -49,14 +47,14 @@ def least_slope(
         return least
 
     def by_matrix() -> Tree:
-        (x, unravel), g = ravel_pytree(vectors.widen(point)), ravel_pytree(grad)[0]
+        (x, unravel), g = vectors.ravel(vectors.widen(point)), vectors.ravel(grad)[0]
         lower, upper, l1 = corners.as_vectors(constraints, point)
         # Seen from so near that no other corner is in reach, with the point as the origin.
-        origin = jnp.zeros_like(x)
-        low, high = jnp.where(x <= lower, origin, -jnp.inf), jnp.where(x >= upper, origin, jnp.inf)
-        cone = Constraints(low, high, jnp.where(x == 0, l1, 0))
+        origin = xp.zeros_like(x)
+        low, high = xp.where(x <= lower, origin, -xp.inf), xp.where(x >= upper, origin, xp.inf)
+        cone = Constraints(low, high, xp.where(x == 0, l1, 0))
         face = active_set.at(cone, origin, curvature.root(axes, axes.roots))
-        step = active_set.proximal(face, cone, origin, g + l1 * jnp.sign(x), origin)[0]
+        step = active_set.proximal(face, cone, origin, g + l1 * xp.sign(x), origin)[0]
         return corners.subgradient(constraints, point, grad, unravel(-active_set.times(face, step)))
 
     return run_if(axes.age >= 0, by_matrix, least)
@@ -69,7 +67,7 @@ def slope(region: Region | None, point: Tree, grad: Tree) -> Tree:
     least = corners.subgradient(region.constraints, point, grad)
     if (face := region.face) is None:
         return least
-    vector, unravel = ravel_pytree(least)
+    vector, unravel = vectors.ravel(least)
     return unravel(run_if(face.known, lambda: active_set.restrict(face, vector), vector))
 
 
@@ -77,7 +75,7 @@ def on_face(region: Region | None, point: Tree, s: Tree, y: Tree) -> Tree:
     """The change `y` in the gradient over a step `s` to `point`, as the free parameters see it."""
     if region is None:
         return y
-    moving = jax.tree.map(
+    moving = vectors.each(
         lambda free, s: free | (s != 0), corners.free(region.constraints, point), s
     )
     plain = corners.only(moving, y)
@@ -85,8 +83,8 @@ def on_face(region: Region | None, point: Tree, s: Tree, y: Tree) -> Tree:
         return plain
 
     def by_matrix() -> Tree:
-        change, unravel = ravel_pytree(y)
-        expected = active_set.times(face, ravel_pytree(s)[0])
+        change, unravel = vectors.ravel(y)
+        expected = active_set.times(face, vectors.ravel(s)[0])
         return unravel(expected + active_set.restrict(face, change - expected))
 
     return run_if(face.known, by_matrix, plain)
@@ -96,8 +94,8 @@ def begin_epoch(region: Region, axes: Curvature | None, point: Tree, diagonal: T
     """With the face of `point`, in the metric whose inverse has this `diagonal` along the axes."""
     if region.face is None or axes is None:
         return region
-    root = lambda: curvature.root(axes, jax.tree.map(jax.lax.rsqrt, diagonal))
-    old = region.face._replace(known=jnp.array(False))
+    root = lambda: curvature.root(axes, vectors.each(lambda d: d**-0.5, diagonal))
+    old = region.face._replace(known=xp.array(False))
     new = run_if(axes.age >= 0, lambda: _face_at(region.constraints, point, root()), old)
     return region._replace(face=new)
 
@@ -106,15 +104,15 @@ def land(region: Region, point: Tree, grad: Tree, move: Move) -> tuple[Tree, Fac
     """Where a `move` from `point` ends, and on which face."""
     constraints, face = region.constraints, region.face
     piece = corners.piece(constraints, point, move.slope)
-    cut = corners.clip(optax.tree.add(point, move.step), *piece)
+    cut = corners.clip(vectors.add(point, move.step), *piece)
     if face is None:
         return cut, None
-    rate = move.rate * vectors.ratio(vectors.norm(move.step), vectors.norm(move.wish), 1)
+    rate = move.rate * vectors.ratio(vectors.norm(move.step), vectors.norm(move.newton), 1)
 
     def by_matrix() -> tuple[Tree, Face]:
-        (x, unravel), flat = ravel_pytree(point), corners.as_vectors(constraints, point)
+        (x, unravel), flat = vectors.ravel(point), corners.as_vectors(constraints, point)
         # The step already answers to the slope, so only the rest of the gradient acts again.
-        rest, step = (ravel_pytree(x)[0] for x in (optax.tree.sub(grad, move.slope), move.step))
+        rest, step = (vectors.ravel(x)[0] for x in (vectors.sub(grad, move.slope), move.step))
         scaled = flat._replace(l1=rate * flat.l1)
         new, reached = active_set.proximal(
             face, scaled, x, rate * rest, active_set.along(face, step)
@@ -126,7 +124,7 @@ def land(region: Region, point: Tree, grad: Tree, move: Move) -> tuple[Tree, Fac
 
 def rises(region: Region, start: Tree, grad: Tree, end: Tree) -> jax.Array:
     """Whether the objective would be higher at `end` even if the loss had no curvature."""
-    change = vectors.dot(grad, optax.tree.sub(end, start))
+    change = vectors.dot(grad, vectors.sub(end, start))
     return change + corners.penalty_change(region.constraints, start, end) > 0
 
 
@@ -137,15 +135,15 @@ def whitening(
     if free is None or axes is None or axes.rotation is None:
         whiten = lambda x: corners.only(free, curvature.whiten(axes, x))
         return whiten, lambda x: corners.only(free, curvature.unwhiten(axes, x))
-    basis = active_set.basis(curvature.root(axes, axes.roots), ravel_pytree(free)[0])
+    basis = active_set.basis(curvature.root(axes, axes.roots), vectors.ravel(free)[0])
 
     def times(matrix: jax.Array, tree: Tree) -> Tree:
-        vector, unravel = ravel_pytree(tree)
-        return unravel(jnp.matmul(matrix, vector, precision="highest"))
+        vector, unravel = vectors.ravel(tree)
+        return unravel(linalg.matmul(matrix, vector))
 
     return lambda x: times(basis.T, x), lambda x: times(basis, x)
 
 
 def _face_at(constraints: Constraints, point: Tree, root: jax.Array) -> Face:
-    vector = ravel_pytree(vectors.widen(point))[0]
+    vector = vectors.ravel(vectors.widen(point))[0]
     return active_set.at(corners.as_vectors(constraints, point), vector, root)

@@ -4,13 +4,12 @@ import enum
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
 
 from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto import curvature
 from spidersqn_jax.transforms.auto.curvature import Curvature
+from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -25,7 +24,7 @@ RADIUS_FACTOR = 4.0
 # A loss that falls by more than this many roundings has surely fallen.
 SURE_ROUNDINGS = 4
 # One that rises by fewer than this many may have fallen too, and the gradients decide.
-DOUBTFUL_ROUNDINGS = 128
+NOISE_ROUNDINGS = 128
 # The run has stalled after this many passes that lower neither the loss, nor the least gradient
 # norm by the factor below. L-BFGS on a hard problem has long runs without a new least norm.
 STALL_PASSES = 24
@@ -39,6 +38,7 @@ class Cause(enum.IntEnum):
     KINK = 2
     NO_MINIMUM = 3
     PLATEAU = 4
+    UNKNOWN = 5
 
 
 class SafeguardState(NamedTuple):
@@ -50,7 +50,9 @@ class SafeguardState(NamedTuple):
     anchor_norm: jax.Array
     start_value: jax.Array  # no point above it is accepted; infinite before the first check
     radius: jax.Array  # the longest path of one epoch
-    clipped: jax.Array  # the share of this epoch's steps that it has shortened; see also `blame`
+    clipped: (
+        jax.Array
+    )  # the share of this epoch's steps that it has shortened; see also `with_cause`
     accepted: jax.Array
     rejections: jax.Array
     record_value: jax.Array  # the loss and the gradient norm that last counted as progress
@@ -60,17 +62,17 @@ class SafeguardState(NamedTuple):
 
 def start(params: Tree) -> SafeguardState:
     return SafeguardState(
-        anchor=jax.tree.map(jnp.copy, vectors.widen(params)),
-        anchor_value=vectors.scalar(jnp.inf, params),
+        anchor=vectors.each(xp.copy, vectors.widen(params)),
+        anchor_value=vectors.scalar(xp.inf, params),
         anchor_grad=vectors.zeros(params),
         anchor_norm=vectors.scalar(0, params),
-        start_value=vectors.scalar(jnp.inf, params),
+        start_value=vectors.scalar(xp.inf, params),
         radius=vectors.scalar(0, params),
         clipped=vectors.scalar(0, params),
-        accepted=jnp.array(False),
-        rejections=jnp.int32(0),
-        record_value=vectors.scalar(jnp.inf, params),
-        record_norm=vectors.scalar(jnp.inf, params),
+        accepted=xp.array(False),
+        rejections=xp.int32(0),
+        record_value=vectors.scalar(xp.inf, params),
+        record_norm=vectors.scalar(xp.inf, params),
         idle_passes=vectors.scalar(0, params),
     )
 
@@ -90,48 +92,48 @@ def judge(
 
     With `constraints`, `value` includes their penalty, and a `subgradient` measures progress.
     """
-    move, least = optax.tree.sub(point, state.anchor), corners.subgradient(constraints, point, grad)
+    move, least = vectors.sub(point, state.anchor), corners.subgradient(constraints, point, grad)
     whitened = curvature.whiten(axes, grad if constraints is None else subgradient)
-    slope = vectors.dot(move, optax.tree.add(grad, state.anchor_grad))
+    slope = vectors.dot(move, vectors.add(grad, state.anchor_grad))
     if constraints is not None:
         slope += 2 * corners.penalty_change(constraints, state.anchor, point)
     distance, grad_norm, steepness, size = vectors.norms(
         curvature.scaled(axes, move), least, whitened, point
     )
-    finite = jnp.isfinite(value) & jnp.isfinite(grad_norm)
-    first = jnp.isinf(state.start_value)
-    rounding = jnp.finfo(value.dtype).eps * jnp.where(finite, jnp.abs(value), 0)
+    finite = xp.isfinite(value) & xp.isfinite(grad_norm)
+    first = xp.isinf(state.start_value)
+    rounding = xp.finfo(value.dtype).eps * xp.where(finite, xp.abs(value), 0)
     rise = value - state.anchor_value
     # The trapezoid rule gives the change in the loss long after its value has run out of digits.
-    lower = rise < rounding * jnp.where(slope < 0, DOUBTFUL_ROUNDINGS, -SURE_ROUNDINGS)
+    lower = rise < rounding * xp.where(slope < 0, NOISE_ROUNDINGS, -SURE_ROUNDINGS)
     # The anchor itself is checked again when a run is taken up anew.
     accepted = finite & ((distance == 0) | (lower & (value <= state.start_value)))
 
-    radius = jnp.where(state.clipped > CLIPPED_SHARE, RADIUS_FACTOR, 1) * state.radius
-    radius = jnp.where(accepted, radius, distance / RADIUS_FACTOR)
-    first_radius = jnp.maximum(1, size) * jnp.minimum(FIRST_RADIUS, FIRST_STEP * steps)
-    radius = jnp.where(first, first_radius, radius)
+    radius = xp.where(state.clipped > CLIPPED_SHARE, RADIUS_FACTOR, 1) * state.radius
+    radius = xp.where(accepted, radius, distance / RADIUS_FACTOR)
+    first_radius = xp.maximum(1, size) * xp.minimum(FIRST_RADIUS, FIRST_STEP * steps)
+    radius = xp.where(first, first_radius, radius)
 
     # If the anchor's loss has changed, so has the problem, and the old records do not count.
-    renewed = (distance == 0) & (jnp.abs(rise) > DOUBTFUL_ROUNDINGS * rounding)
+    renewed = (distance == 0) & (xp.abs(rise) > NOISE_ROUNDINGS * rounding)
     new_value = accepted & (renewed | (value < state.record_value - SURE_ROUNDINGS * rounding))
     new_norm = accepted & (renewed | (steepness < STALL_FACTOR * state.record_norm))
     # A plain rise says that the step was too long, not that the precision is used up.
-    idle = state.idle_passes + jnp.where(rise <= DOUBTFUL_ROUNDINGS * rounding, passes, 0)
+    idle = state.idle_passes + xp.where(rise <= NOISE_ROUNDINGS * rounding, passes, 0)
     moved = state._replace(
         anchor=point, anchor_value=value, anchor_grad=grad, anchor_norm=grad_norm
     )
-    return optax.tree.where(accepted, moved, state)._replace(
-        start_value=jnp.where(
+    return vectors.where(accepted, moved, state)._replace(
+        start_value=xp.where(
             accepted & (first | (value > state.start_value)), value, state.start_value
         ),
         radius=radius,
-        clipped=jnp.zeros_like(radius),
+        clipped=xp.zeros_like(radius),
         accepted=accepted,
         rejections=state.rejections + ~accepted,
-        record_value=jnp.where(new_value, value, state.record_value),
-        record_norm=jnp.where(new_norm, steepness, state.record_norm),
-        idle_passes=jnp.where(new_value | new_norm, 0, idle),
+        record_value=xp.where(new_value, value, state.record_value),
+        record_norm=xp.where(new_norm, steepness, state.record_norm),
+        idle_passes=xp.where(new_value | new_norm, 0, idle),
     )
 
 
@@ -144,11 +146,11 @@ def clip(
     """
     share = 1 / steps.astype(state.radius.dtype)
     length, limit = vectors.norm(curvature.scaled(axes, step)), share * state.radius
-    step = vectors.scale(jnp.minimum(1, vectors.ratio(limit, length, 1)), step)
-    step = optax.tree.where(jnp.isfinite(length), step, vectors.zeros(step))
+    step = vectors.scale(xp.minimum(1, vectors.ratio(limit, length, 1)), step)
+    step = vectors.where(xp.isfinite(length), step, vectors.zeros(step))
     # The first step is made to fit the limit, and rounding must not decide whether it counts.
     bound = length > 0.999 * limit
-    return step, state._replace(clipped=state.clipped + jnp.where(bound, share, 0))
+    return step, state._replace(clipped=state.clipped + xp.where(bound, share, 0))
 
 
 def confine(
@@ -158,11 +160,11 @@ def confine(
 
     The step that was clipped says nothing of a parameter that is freed after it.
     """
-    step = optax.tree.sub(end, start)
+    step = vectors.sub(end, start)
     path = vectors.norm(curvature.scaled(axes, step)) * steps.astype(state.radius.dtype)
     beyond = path > 2 * state.radius
     step, clipped = clip(state, step, steps, axes)
-    return optax.tree.where(beyond, (optax.tree.add(start, step), clipped), (end, state))
+    return vectors.where(beyond, (vectors.add(start, step), clipped), (end, state))
 
 
 def stalled(state: SafeguardState) -> jax.Array:
@@ -170,15 +172,17 @@ def stalled(state: SafeguardState) -> jax.Array:
     return state.idle_passes >= STALL_PASSES
 
 
-def blame(state: SafeguardState, flag: jax.Array, cause: jax.Array) -> SafeguardState:
-    """If `flag` holds, note the `Cause` that a driver has found, or with 0 that it has none.
+def with_cause(state: SafeguardState, cause: jax.Array, converged: jax.Array) -> SafeguardState:
+    """For `diagnose`, at the end of a run whose `result.state` has no field for a stall's `Cause`.
 
     Saved states fix the fields, so it goes, negated, in one that the next check clears.
     """
-    note = jnp.where(flag, -cause.astype(state.clipped.dtype), state.clipped)
-    idle = jnp.where(flag & (cause == 0), 0, state.idle_passes)
-    return state._replace(clipped=note, idle_passes=idle)
+    note = xp.where(cause > 0, -cause.astype(state.clipped.dtype), state.clipped)
+    return state._replace(clipped=note, idle_passes=xp.where(converged, 0, state.idle_passes))
 
 
-def blamed(state: SafeguardState) -> Cause | None:
-    return Cause(round(-float(state.clipped))) if state.clipped <= -1 else None
+def cause(state: SafeguardState) -> Cause | None:
+    """That of `with_cause`, or else what the state's counters say."""
+    if state.clipped <= -1:
+        return Cause(round(-float(state.clipped)))
+    return Cause.UNKNOWN if stalled(state) else None

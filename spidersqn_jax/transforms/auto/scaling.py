@@ -7,11 +7,10 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
 
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto.curvature import Curvature, from_axes, slopes
+from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.vectors import Tree
 
 # Running means: of about two epochs' batches, and of about half the memory's pairs.
@@ -40,36 +39,36 @@ class ScalingState(NamedTuple):
 def start(params: Tree) -> ScalingState:
     return ScalingState(
         scalar=vectors.scalar(1, params),
-        diagonal=optax.tree.ones_like(vectors.zeros(params)),
+        diagonal=vectors.ones(params),
         noise=vectors.zeros(params),
         s_squared=vectors.zeros(params),
         y_squared=vectors.zeros(params),
-        batches_seen=jnp.int32(0),
-        pairs_seen=jnp.int32(0),
+        batches_seen=xp.int32(0),
+        pairs_seen=xp.int32(0),
     )
 
 
 def apply(state: ScalingState, grad: Tree, axes: Curvature | None = None) -> Tree:
-    scaled = optax.tree.mul(state.diagonal, slopes(axes, grad))
+    scaled = vectors.mul(state.diagonal, slopes(axes, grad))
     return from_axes(axes, vectors.scale(state.scalar, scaled))
 
 
 def gradient_square(state: ScalingState, y: Tree) -> tuple[Tree, Tree]:
     """The factors of y.Dy, the squared size of a gradient, for `vectors.dots`."""
-    return y, optax.tree.mul(state.diagonal, y)
+    return y, vectors.mul(state.diagonal, y)
 
 
 def pair_products(state: ScalingState, s: Tree, y: Tree) -> list[jax.Array]:
     """s.y, and the sizes of s and y in the metric of D."""
     sy, ss, yy = vectors.dots(
-        (s, y), (s, optax.tree.div(s, state.diagonal)), gradient_square(state, y)
+        (s, y), (s, vectors.div(s, state.diagonal)), gradient_square(state, y)
     )
-    return [sy, jnp.sqrt(ss), jnp.sqrt(yy)]
+    return [sy, xp.sqrt(ss), xp.sqrt(yy)]
 
 
 def observe_noise(state: ScalingState, deviation: Tree, square: jax.Array) -> ScalingState:
     """Take in a batch gradient's `deviation` from the estimate, whose squared size is `square`."""
-    valid = jnp.isfinite(square) & (square > 0)
+    valid = xp.isfinite(square) & (square > 0)
     count = state.batches_seen + valid
     noise = _mean_square(state.noise, deviation, square, valid, count, NOISE_DECAY)
     return state._replace(noise=noise, batches_seen=count)
@@ -81,11 +80,11 @@ def observe_pair(
     """Take in a curvature pair, if `keep` holds."""
     sy, s_size, y_size = pair_products(state, s, y)
     # Noise in y shrinks the usual s.y / y.y twice as fast as the ratio of the sizes.
-    scalar = vectors.ratio(*optax.tree.where(exact, (sy, y_size**2), (s_size, y_size)))
-    keep = keep & jnp.isfinite(scalar) & (scalar > 0)
+    scalar = vectors.ratio(*vectors.where(exact, (sy, y_size**2), (s_size, y_size)))
+    keep = keep & xp.isfinite(scalar) & (scalar > 0)
     count = state.pairs_seen + keep
     return state._replace(
-        scalar=jnp.where(keep, scalar, state.scalar),
+        scalar=xp.where(keep, scalar, state.scalar),
         s_squared=_mean_square(state.s_squared, s, sy, keep, count, PAIR_DECAY),
         y_squared=_mean_square(state.y_squared, y, sy, keep, count, PAIR_DECAY),
         pairs_seen=count,
@@ -98,42 +97,42 @@ def rebuild(state: ScalingState) -> ScalingState:
     It is one over the root of the gradient noise, as in Adam, which suits sparse features. For
     features on very different scales it turns into the secant diagonal, sqrt(s^2 / y^2).
     """
-    ones = optax.tree.ones_like(state.noise)
+    ones = vectors.ones(state.noise)
     # A parameter whose gradient never changed says nothing about its curvature.
-    known = jax.tree.map(lambda y: (y > 0).astype(y.dtype), state.y_squared)
+    known = vectors.each(lambda y: (y > 0).astype(y.dtype), state.y_squared)
     raw = state.noise, state.s_squared, state.y_squared
     *totals, n_known = vectors.dots(*((x, ones) for x in (*raw, known)))
-    size = float(max(optax.tree.size(ones), 1))
+    size = float(max(vectors.size(ones), 1))
     noise, s2, y2 = (
         _offset(vectors.scale(vectors.ratio(size, total), x), floor)
         for x, total, floor in zip(raw, totals, (NOISE_FLOOR, PAIR_FLOOR, PAIR_FLOOR), strict=True)
     )
-    base = jax.tree.map(lambda n: -jnp.log(n) / 2, noise)
-    shift = jax.tree.map(lambda s, y, n: jnp.log(s / y * n) / 2, s2, y2, noise)
+    base = vectors.each(lambda n: -xp.log(n) / 2, noise)
+    shift = vectors.each(lambda s, y, n: xp.log(s / y * n) / 2, s2, y2, noise)
     s_square, y_square, least, base_total, shift_total = vectors.dots(
-        (s2, jax.tree.map(jnp.sqrt, noise)),
-        (y2, jax.tree.map(jax.lax.rsqrt, noise)),
-        (jax.tree.map(jnp.sqrt, optax.tree.mul(s2, y2)), ones),
+        (s2, vectors.each(xp.sqrt, noise)),
+        (y2, vectors.each(lambda n: n**-0.5, noise)),
+        (vectors.each(xp.sqrt, vectors.mul(s2, y2)), ones),
         (base, ones),
         (shift, known),
     )
     # The product of the pairs' sizes in a metric is least for the secant diagonal.
-    gain = jnp.log(s_square * y_square / least**2) / 2
-    weight = jnp.clip(gain / math.log(SECANT_GAIN) - 1, 0, 1) * (state.pairs_seen >= MIN_PAIRS)
-    shift = optax.tree.mul(known, _offset(shift, -vectors.ratio(shift_total, n_known)))
+    gain = xp.log(s_square * y_square / least**2) / 2
+    weight = xp.clip(gain / math.log(SECANT_GAIN) - 1, 0, 1) * (state.pairs_seen >= MIN_PAIRS)
+    shift = vectors.mul(known, _offset(shift, -vectors.ratio(shift_total, n_known)))
     log = vectors.add_scaled(_offset(base, -base_total / size), weight, shift)
-    return state._replace(diagonal=jax.tree.map(jnp.exp, log))
+    return state._replace(diagonal=vectors.each(xp.exp, log))
 
 
 def _mean_square(
     mean: Tree, new: Tree, size: jax.Array, valid: jax.Array, count: jax.Array, decay: float
 ) -> Tree:
     """Move `mean` towards new^2 / size. The first values get equal weights."""
-    span = jnp.clip(count.astype(size.dtype), 1, 1 / (1 - decay))
-    size = jnp.where(valid, size, 1)
-    move = lambda m, x: jnp.where(valid, m + (x * (x / size) - m) / span, m).astype(m.dtype)
-    return jax.tree.map(move, mean, new)
+    span = xp.clip(count.astype(size.dtype), 1, 1 / (1 - decay))
+    size = xp.where(valid, size, 1)
+    move = lambda m, x: xp.where(valid, m + (x * (x / size) - m) / span, m).astype(m.dtype)
+    return vectors.each(move, mean, new)
 
 
 def _offset(tree: Tree, amount: float | jax.Array) -> Tree:
-    return jax.tree.map(lambda x: x + jnp.asarray(amount, x.dtype), tree)
+    return vectors.each(lambda x: x + xp.asarray(amount, x.dtype), tree)

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.vectors import Tree
 
 # Steps are `boldness / smoothness`. At 1 a step would cancel the stiffest or noisiest direction.
@@ -36,10 +36,10 @@ def measure(state: StepSizeState, sy: jax.Array, yhy: jax.Array) -> StepSizeStat
 
     y.Hy / s.y grows both with curvature that H has missed and with the batch's noise.
     """
-    seen = vectors.ratio(yhy, jnp.abs(sy))
-    mean = jnp.where(state.smoothness > 0, DECAY * state.smoothness + (1 - DECAY) * seen, seen)
-    valid = jnp.isfinite(seen) & (seen > 0)
-    return state._replace(smoothness=jnp.where(valid, mean, state.smoothness))
+    seen = vectors.ratio(yhy, xp.abs(sy))
+    mean = xp.where(state.smoothness > 0, DECAY * state.smoothness + (1 - DECAY) * seen, seen)
+    valid = xp.isfinite(seen) & (seen > 0)
+    return state._replace(smoothness=xp.where(valid, mean, state.smoothness))
 
 
 def adapt(state: StepSizeState, left: jax.Array, error: jax.Array) -> StepSizeState:
@@ -48,8 +48,8 @@ def adapt(state: StepSizeState, left: jax.Array, error: jax.Array) -> StepSizeSt
     Longer steps leave less of the gradient and make more error.
     """
     change = vectors.ratio(left, error, 1) ** FEEDBACK_POWER
-    boldness = state.boldness * jnp.clip(change, 1 / MAX_CHANGE, MAX_CHANGE)
-    return state._replace(boldness=jnp.fmin(boldness, MAX_BOLDNESS))
+    boldness = state.boldness * xp.clip(change, 1 / MAX_CHANGE, MAX_CHANGE)
+    return state._replace(boldness=xp.fmin(boldness, MAX_BOLDNESS))
 
 
 def back_off(state: StepSizeState) -> StepSizeState:
@@ -60,6 +60,6 @@ def back_off(state: StepSizeState) -> StepSizeState:
 def current(state: StepSizeState, progress: jax.Array) -> jax.Array:
     """The step size when a share `progress` of the epoch is done: at most the Newton step, 1."""
     ramped = state.boldness * (1 + RAMP * (2 * progress - 1))
-    return jnp.minimum(
-        1, vectors.ratio(jnp.minimum(ramped, MAX_RAMPED_BOLDNESS), state.smoothness, 1)
+    return xp.minimum(
+        1, vectors.ratio(xp.minimum(ramped, MAX_RAMPED_BOLDNESS), state.smoothness, 1)
     )

@@ -11,8 +11,8 @@ from jax.experimental.sparse import BCOO
 
 import spidersqn_jax as sq
 from spidersqn_jax.data.rows import rows_of
-from spidersqn_jax.drivers.problem import form, objective, rowwise
-from spidersqn_jax.drivers.problem.loss import bind
+from spidersqn_jax.problem import form, objective, rowwise
+from spidersqn_jax.problem.loss import bind
 
 N, D, CHUNK = 1500, 4, 400
 RNG = np.random.default_rng(0)

@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 
 from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Batch, Rows
-from spidersqn_jax.drivers.problem import form, numeric_check, probes, split
-from spidersqn_jax.drivers.problem.form import Form
-from spidersqn_jax.drivers.problem.graph import Values
-from spidersqn_jax.drivers.problem.loss import Loss
+from spidersqn_jax.problem import form, numeric_check, split, threads
+from spidersqn_jax.problem.form import Form
+from spidersqn_jax.problem.graph import Values
+from spidersqn_jax.problem.loss import Loss
 from spidersqn_jax.transforms import arguments, gradients, vectors
-from spidersqn_jax.transforms.constraints import Constraints, penalised
+from spidersqn_jax.transforms.auto.oracle import DENSE_PARAMETERS, Plan
+from spidersqn_jax.transforms.constraints import Constraints, as_vectors, penalised
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
@@ -60,6 +60,7 @@ class Objective:
         default=None, metadata={"static": True}
     )
     takes_key: bool = dataclasses.field(default=False, metadata={"static": True})
+    threads: int = dataclasses.field(default=1, metadata={"static": True})  # each takes a `Part`
     constraints: Constraints | None = None  # values and gradients here leave out their penalty
 
     @property
@@ -67,20 +68,40 @@ class Objective:
         return self.form.split.rounds if self.form.split else 0
 
     @property
-    def probe(self) -> probes.Probe:
-        assert self.form.probe is not None
-        return self.form.probe
+    def plan(self) -> Plan:
+        assert self.form.plan is not None
+        return self.form.plan
+
+    @property
+    def has_scores(self) -> bool:
+        """Whether single rows are measured, through their scores."""
+        found = self.form.split
+        return self.plan.size == 1 and found is not None and found.score is not None
+
+    @property
+    def seed(self) -> jax.Array:
+        """The key, as the samplers take it."""
+        return jnp.resize(jax.random.key_data(self.key), (2,))
 
     @property
     def needs_cross_check(self) -> bool:
         """Random numbers differ between two partitions, so a loss with a key cannot have one."""
-        return self.form.doubt is not None and not self.takes_key
+        return self.form.caveat is not None and not self.takes_key
 
     @property
     def has_parts(self) -> bool:
         """Whether threads may take a `Part` each. A callback in the loss would not expect that."""
         chunked = self.form.split is not None and self.form.chunk_size < self.rows.count
         return chunked and not self.form.graph(self.rows.count).holds_code
+
+    def packed(self, params: optax.Params) -> Self:
+        """For these `params` as one vector."""
+        unravel, outer = vectors.Unravel.to(params), self.unpack
+        return dataclasses.replace(
+            self,
+            unpack=(lambda x: outer(unravel(x))) if outer else unravel,
+            constraints=self.constraints and as_vectors(self.constraints, params),
+        )
 
     def with_totals(self, params: optax.Params) -> Self:
         """Ready for use, after `setup_passes` passes over the data."""
@@ -121,10 +142,10 @@ class Objective:
         return self._mean(measure, vectors.zeros(params), self.form.chunk_size)
 
     def apart_from_rows(self, point: Tree) -> jax.Array:
-        """The part of the loss that the groups of the probe do not show."""
+        """The part of the loss that the groups of the plan do not show."""
         count, found = self.rows.count, self.form.split
         if found is None:
-            if self.probe.count:
+            if self.plan.count:
                 return vectors.scalar(0, point)
             return self._evaluate(point, self.rows.chunk(0, self.rows.per_shard), count, 0)[0]
         inputs = self._inputs(point, self.rows.shapes(count), 0)
@@ -132,8 +153,8 @@ class Objective:
         return split.without_rows(found, whole, constants, self.totals, inputs)
 
     def on_group(self, batch: Batch, index: jax.Array) -> ValueFn:
-        """The rest of the loss, estimated from one group of the probe."""
-        size = self.probe.size
+        """The rest of the loss, estimated from one group of the plan."""
+        size = self.plan.size
         return lambda at: self._evaluate(at, batch, size, index)[0] - self.apart_from_rows(at)
 
     def through_score(
@@ -226,11 +247,30 @@ def chunk_rows(params: optax.Params, rows: Rows, chunk_size: int | None) -> int:
     return rows.round_up(arguments.static_size("chunk_size", chunk_size))
 
 
-def exact_chunk_rows(chunk: int, rows: Rows, parameters: int) -> int:
-    """At most `chunk` rows, and few enough for a gradient that is right along its flattest axis."""
-    long, short = (size * rows.shards for size in SUM_ROWS)
-    helps = parameters <= probes.DENSE_PARAMETERS and jax.default_backend() == "cpu"
-    return min(chunk, short) if helps and rows.count > long else chunk
+def sizes_for(
+    loss: Loss,
+    params: optax.Params,
+    rows: Rows,
+    chunk_size: int | None,
+    exact: bool,
+    cores: int = 1,
+) -> form.Sizes:
+    """With all the rows as the batch. `exact` is for a gradient that is right along every axis."""
+    parameters, chunk, quick_chunk = (
+        vectors.size(params),
+        chunk_rows(params, rows, chunk_size),
+        None,
+    )
+    # Each chunk has a key of its own, so other chunks would make another objective.
+    if chunk_size is None and not loss.takes_key:
+        quick_chunk = rows.quickest_chunk_size(parameters, chunk)
+        quick_chunk = threads.chunk_size(rows) if cores > 1 else quick_chunk
+        long, short = (size * rows.shards for size in SUM_ROWS)
+        helps = parameters <= DENSE_PARAMETERS and jax.default_backend() == "cpu"
+        if exact and helps and rows.count > long:
+            chunk, quick_chunk = min(chunk, short), min(quick_chunk, short)
+    keep_chunk = chunk_size is not None or rows.on_host
+    return form.Sizes(rows.count, chunk, False, keep_chunk, parameters, quick_chunk=quick_chunk)
 
 
 def define(
@@ -249,59 +289,18 @@ def define(
 def refusal(objective: Objective) -> ValueError:
     """The error for a loss that had to be evaluated in chunks, and is not their mean."""
     return ValueError(
-        f"loss_fn is not a mean over the rows: it {objective.form.doubt}. So chunks of "
+        f"loss_fn is not a mean over the rows: it {objective.form.caveat}. So chunks of "
         f"{objective.form.chunk_size:,} rows do not add up to it. Write it as a plain, weighted or "
         "masked mean plus a penalty or, if all the rows fit in memory at once, pass "
         f"chunk_size={objective.rows.count}."
     )
 
 
-def warn_of_doubt(objective: Objective, stacklevel: int) -> None:
+def warn_of_caveat(objective: Objective, stacklevel: int) -> None:
     """For a loss that is evaluated in chunks, although no cross-check can be made."""
     warnings.warn(
         f"The full loss is taken as the mean of loss_fn over chunks of "
         f"{objective.form.chunk_size:,} rows. That is the loss on all the data only if it is a "
-        f"plain mean, which does not show: it {objective.form.doubt}.",
+        f"plain mean, which does not show: it {objective.form.caveat}.",
         stacklevel=stacklevel,
     )
-
-
-@jax.custom_jvp
-def full_value(objective: Objective, point: Tree) -> jax.Array:
-    """The loss on all the rows. Its gradient for the `point` takes one chunk's memory."""
-    return _evaluate_all(objective, point)[0]
-
-
-@functools.partial(full_value.defjvp, symbolic_zeros=True)
-def _full_value_and_change(inputs: Tree, changes: Tree) -> tuple[jax.Array, jax.Array]:
-    objective, point = inputs
-    value, grad = _evaluate_all(objective, point)
-    pairs = zip(*map(jax.tree.leaves, (grad, changes[1])), strict=True)
-    terms = [jnp.sum(g * x.astype(g.dtype)) for g, x in pairs if moves(x)]
-    if moving := moving_leaves(changes[0]):
-        evaluate = lambda leaves: _evaluate_all(with_leaves(objective, leaves), point)[0]
-        leaves = jax.tree.leaves(objective)
-        terms.append(jax.jvp(evaluate, ({i: leaves[i] for i in moving},), (moving,))[1])
-    return value, sum((x.astype(value.dtype) for x in terms), jnp.zeros_like(value))
-
-
-def _evaluate_all(objective: Objective, point: Tree) -> tuple[jax.Array, Tree]:
-    def evaluate(objective: Objective, point: Tree) -> tuple[jax.Array, Tree]:
-        ready = objective if objective.totals else objective.with_totals(point)
-        return ready.value_and_grad(point)
-
-    return meshes.with_auto_axes(evaluate, objective, point, like=(0.0, point))
-
-
-def moves(change: object) -> bool:
-    return not isinstance(change, SymbolicZero)
-
-
-def moving_leaves(changes: Objective) -> dict[int, jax.Array]:
-    """The tangents that are not zero, by their index among the leaves."""
-    return {i: x for i, x in enumerate(jax.tree.leaves(changes)) if moves(x)}
-
-
-def with_leaves(objective: Objective, leaves: dict[int, jax.Array]) -> Objective:
-    old, structure = jax.tree.flatten(objective)
-    return jax.tree.unflatten(structure, (leaves.get(i, x) for i, x in enumerate(old)))

@@ -8,8 +8,8 @@ import jax
 from jax.extend import core
 
 from spidersqn_jax import jit_cache
-from spidersqn_jax.drivers.problem import graph
-from spidersqn_jax.drivers.problem.graph import Graph, Values
+from spidersqn_jax.problem import graph
+from spidersqn_jax.problem.graph import Graph, Values
 from spidersqn_jax.transforms.vectors import Tree
 
 

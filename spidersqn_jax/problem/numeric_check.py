@@ -15,10 +15,10 @@ import optax
 from spidersqn_jax.data import meshes, varying
 from spidersqn_jax.data.rows import Rows
 from spidersqn_jax.data.sparse import is_sparse
-from spidersqn_jax.drivers.problem import split
-from spidersqn_jax.drivers.problem.graph import Graph, Values
-from spidersqn_jax.drivers.problem.loss import Loss, shapes_of
-from spidersqn_jax.drivers.problem.recent import Recent
+from spidersqn_jax.problem import split
+from spidersqn_jax.problem.graph import Graph, Values
+from spidersqn_jax.problem.loss import Loss, shapes_of
+from spidersqn_jax.problem.recent import Recent
 from spidersqn_jax.transforms.vectors import Tree
 
 # Two parts of so many rows each.
@@ -59,11 +59,11 @@ def _can_run(whole: Graph, inputs: Tree) -> bool:
 
 
 def _differ(whole: Graph, part: Graph, inputs: Tree, constants: Values) -> bool:
-    params, batch = inputs[:2]
+    (params, batch), shapes = inputs[:2], (inputs, constants)
     found = split.find(whole, part, (2 * PART_ROWS, PART_ROWS), split.leaves(params, batch))
 
     def both(inputs: Tree, constants: Values) -> Tree:
-        params, batch, *rest = inputs
+        (params, batch, *rest), constants = _with_keys((inputs, constants), shapes)
         halves = jax.tree.map(lambda x: x.reshape(2, PART_ROWS, *x.shape[1:]), batch)
 
         def estimates(point: Tree, totals: Values) -> tuple[jax.Array, Values]:
@@ -96,10 +96,16 @@ def _differ(whole: Graph, part: Graph, inputs: Tree, constants: Values) -> bool:
         return bool(error[0] > share * (abs(plain[0]) + slope) or error[1:].max() > share * slope)
 
 
+def _with_keys(tree: Tree, shapes: Tree) -> Tree:
+    """Outside the program, making a random key would compile another."""
+    fill = lambda x, like: jnp.zeros(like.shape, like.dtype) if meshes.is_key(like) else x
+    return jax.tree.map(fill, tree, shapes)
+
+
 def _made_up(like: jax.ShapeDtypeStruct, scale: float = 1.0) -> Tree:
     """Fractions, or zeros and ones, at which most losses are defined."""
     if meshes.is_key(like):
-        return jnp.zeros(like.shape, like.dtype)
+        return 0  # `_with_keys` makes it
     wave = np.cos(2 * np.arange(math.prod(like.shape))).reshape(like.shape)
     real = jnp.issubdtype(like.dtype, jnp.inexact)
     return np.asarray(scale * (0.5 + 0.4 * wave) if real else wave > 0).astype(like.dtype)

@@ -5,12 +5,12 @@ import math
 from collections.abc import Callable
 
 from spidersqn_jax.data.rows import Rows
-from spidersqn_jax.drivers.problem import graph, probes, split
-from spidersqn_jax.drivers.problem.graph import Graph, Values
-from spidersqn_jax.drivers.problem.probes import Probe
-from spidersqn_jax.drivers.problem.recent import Recent
-from spidersqn_jax.drivers.problem.rowwise import NotAMean, OtherSteps, Unreadable
-from spidersqn_jax.drivers.problem.split import Split
+from spidersqn_jax.problem import graph, plans, split
+from spidersqn_jax.problem.graph import Graph, Values
+from spidersqn_jax.problem.recent import Recent
+from spidersqn_jax.problem.rowwise import NotAMean, OtherSteps, Unreadable
+from spidersqn_jax.problem.split import Split
+from spidersqn_jax.transforms.auto.oracle import Plan
 
 # A loss is evaluated whole only if that makes no array larger than this, for each device, or than
 # one that the devices hold anyway.
@@ -28,8 +28,12 @@ class Sizes:
     chunk: int
     keep_batch: bool  # even if the loss is no mean, so that a batch gives no estimate of it
     keep_chunk: bool  # even if the loss may be no mean, and would fit in memory whole
-    wish: probes.Wish | None = None
+    parameters: int = 0
+    forms: tuple[str, ...] = ()  # of curvature, for which the run has a use
     quick_chunk: int | None = None  # to be taken for `chunk` if the loss surely is a mean
+
+    def wanted(self, plan: Plan) -> Plan | None:
+        return plan if plan.form in self.forms else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,27 +44,9 @@ class Form:
     batch_size: int
     chunk_size: int
     split: Split | None = None  # without one, a batch or chunk gets the loss as it was written
-    doubt: str | None = None  # why the mean over chunks may not be the loss, if it may not
+    caveat: str | None = None  # why the mean over chunks may not be the loss, if it may not
     refused: bool = False  # it surely is not
-    probe: Probe | None = None  # if curvature is measured
-
-    @property
-    def dense(self) -> bool:
-        """Whether curvature is measured as a matrix."""
-        return self.probe is not None and self.probe.dense
-
-    @property
-    def by_rows(self) -> bool:
-        """Whether it is measured on single rows."""
-        return self.probe is not None and self.probe.size == 1
-
-    @property
-    def has_scores(self) -> bool:
-        return self.by_rows and self.split is not None and self.split.score is not None
-
-    @property
-    def has_linear_scores(self) -> bool:
-        return self.split is not None and self.split.linear
+    plan: Plan | None = None  # if curvature is measured
 
     @property
     def has_rules(self) -> bool:
@@ -88,8 +74,9 @@ def choose(
         return known, {count: constants}
     obstacle: Exception | None = None
     chunk = sizes.quick_chunk or sizes.chunk
-    for probe in probes.to_try(sizes.wish, rows, sizes.chunk, whole):
-        shown = {sizes.batch, *chunk_sizes(rows, chunk), *_group_size(probe)}
+    candidates = plans.to_try(sizes.parameters, leaves.params, rows, sizes.chunk, whole)
+    for plan in dict.fromkeys(map(sizes.wanted, candidates)):
+        shown = {sizes.batch, *chunk_sizes(rows, chunk), *_group_size(plan)}
         try:
             parts = {size: trace(size)[0] for size in sorted(shown - {count})}
         except Exception:  # it works on all the rows, and may read an array that is as long as they
@@ -103,14 +90,14 @@ def choose(
             obstacle = error
             continue
         graphs, first = ((count, whole), *parts.items()), next(iter(found), None)
-        form = Form(graphs, sizes.batch, chunk, first, probe=probe)
+        form = Form(graphs, sizes.batch, chunk, first, plan=plan)
         if not whole.holds_code:
             _splits.put(key, form)
         return form, {count: constants}
     if obstacle is None:
-        probe = probes.without_rows(sizes.wish)
-        return Form(((count, whole),), count, count, probe=probe), {count: constants}
-    return _without_split(trace, rows, sizes, probe, obstacle)
+        plan = sizes.wanted(plans.without_rows(sizes.parameters))
+        return Form(((count, whole),), count, count, plan=plan), {count: constants}
+    return _without_split(trace, rows, sizes, plan, obstacle)
 
 
 def partition(rows: Rows, chunk_size: int) -> tuple[int, int, int]:
@@ -127,19 +114,19 @@ def chunk_sizes(rows: Rows, chunk_size: int) -> set[int]:
 
 
 def cross_size(rows: Rows, chunk_size: int) -> int:
-    """The chunks of a second partition, with which a doubt is tested."""
+    """The chunks of a second partition, for the cross-check."""
     return rows.round_up(-(-chunk_size // 2))
 
 
-def _group_size(probe: Probe | None) -> set[int]:
-    return {probe.size} if probe and probe.count else set()
+def _group_size(plan: Plan | None) -> set[int]:
+    return {plan.size} if plan and plan.count else set()
 
 
 def _without_split(
-    trace: Tracer, rows: Rows, sizes: Sizes, probe: Probe | None, obstacle: Exception
+    trace: Tracer, rows: Rows, sizes: Sizes, plan: Plan | None, obstacle: Exception
 ) -> tuple[Form, Constants]:
     count, surely = rows.count, isinstance(obstacle, NotAMean)
-    probe = probes.without_rows(sizes.wish) if surely else probe
+    plan = sizes.wanted(plans.without_rows(sizes.parameters)) if surely else plan
     batch = count if surely and not sizes.keep_batch else sizes.batch
     spare_memory = sizes.keep_chunk and not isinstance(obstacle, NotAMean | OtherSteps)
     chunked = sizes.chunk < count and (spare_memory or not _fits(trace(count)[0], rows))
@@ -150,10 +137,10 @@ def _without_split(
         shown = chunk_sizes(rows, sizes.chunk) | chunk_sizes(rows, cross_size(rows, sizes.chunk))
         shown.add(sizes.batch)
         form = Form((), sizes.batch, sizes.chunk, None, str(obstacle), surely)
-    traces = {size: trace(size) for size in {count, *_group_size(probe), *shown}}
+    traces = {size: trace(size) for size in {count, *_group_size(plan), *shown}}
     graphs = tuple((size, traces[size][0]) for size in sorted(traces))
     constants = {size: values for size, (_, values) in traces.items()}
-    return dataclasses.replace(form, graphs=graphs, probe=probe), constants
+    return dataclasses.replace(form, graphs=graphs, plan=plan), constants
 
 
 def _fits(whole: Graph, rows: Rows) -> bool:

@@ -8,8 +8,8 @@ from jax import lax
 
 import spidersqn_jax as sq
 from spidersqn_jax.data.rows import rows_of
-from spidersqn_jax.drivers.problem import form, numeric_check, objective
-from spidersqn_jax.drivers.problem.loss import bind
+from spidersqn_jax.problem import form, numeric_check, objective
+from spidersqn_jax.problem.loss import bind
 
 N, D, CHUNK = 44, 4, 16
 RNG = np.random.default_rng(0)

@@ -19,7 +19,7 @@ from jax.extend.core import JaxprEqn
 import spidersqn_jax as sq
 from spidersqn_jax.data import meshes
 from spidersqn_jax.drivers import fitting
-from spidersqn_jax.drivers.problem.loss import bind
+from spidersqn_jax.problem.loss import bind
 
 X = np.linspace(1, 3, 16, dtype=np.float32)
 SGD = optax.sgd(0.2)

@@ -14,8 +14,8 @@ import optax
 
 from spidersqn_jax.data import arrays, host, sparse, varying
 from spidersqn_jax.data.rows import Batch
-from spidersqn_jax.drivers.problem import tracing
-from spidersqn_jax.drivers.problem.graph import Graph, Values
+from spidersqn_jax.problem import tracing
+from spidersqn_jax.problem.graph import Graph, Values
 from spidersqn_jax.transforms import gradients, vectors
 from spidersqn_jax.transforms.vectors import Tree
 

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from spidersqn_jax.drivers.problem import rowwise
-from spidersqn_jax.drivers.problem.graph import Graph, Node, Slot, Values
-from spidersqn_jax.drivers.problem.rowwise import Axis, NotAMean, Unreadable
+from spidersqn_jax.problem import rowwise
+from spidersqn_jax.problem.graph import Graph, Node, Slot, Values
+from spidersqn_jax.problem.rowwise import Axis, NotAMean, Unreadable
 from spidersqn_jax.transforms.vectors import Tree
 
 # How a total over all the rows follows from those over parts of them.

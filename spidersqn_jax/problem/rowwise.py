@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spidersqn_jax.drivers.problem import graph
-from spidersqn_jax.drivers.problem.graph import Graph, Node, Slot
+from spidersqn_jax.problem import graph
+from spidersqn_jax.problem.graph import Graph, Node, Slot
 
 Axis = int | None
 Sizes = tuple[int, int]  # the rows of the whole graph, and of the part

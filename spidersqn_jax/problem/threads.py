@@ -14,6 +14,7 @@ import optax
 
 from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Rows
+from spidersqn_jax.transforms import backend
 from spidersqn_jax.transforms.vectors import Tree
 
 # With fewer entries for each thread, the return to the host costs more than it saves.
@@ -28,9 +29,7 @@ def count(rows: Rows, params: optax.Params, args: Tree) -> int:
     """The threads that should share an evaluation."""
     # With one output for each row, the time goes on reading them. XLA shares out larger products.
     reads = optax.tree.size(params) < 2 * rows.row_entries and not (rows.sparse or rows.on_host)
-    spread = any(map(meshes.is_spread, jax.tree.leaves((rows, params, args))))
-    spread |= not jax.sharding.get_abstract_mesh().empty
-    if spread or not reads or jax.default_backend() != "cpu":
+    if not reads or not backend.suits_host(params) or meshes.any_spread((rows, args)):
         return 1
     return max(1, min(_cores(), MOST_THREADS, rows.count * rows.row_entries // LEAST_ENTRIES))
 

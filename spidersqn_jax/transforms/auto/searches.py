@@ -1,22 +1,18 @@
-"""Moves that the driver makes itself, where steps from local curvature would fail."""
+"""Searches for the places where steps from local curvature would fail: exponentials and saddles."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
-from jax import lax
 
-from spidersqn_jax.data import samplers
-from spidersqn_jax.drivers.problem.objective import Objective
-from spidersqn_jax.drivers.stopping import Checked
-from spidersqn_jax.drivers.survey import samples
-from spidersqn_jax.drivers.survey.measurement import Measurement
+from spidersqn_jax.transforms import backend, noise, vectors
 from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto import region
+from spidersqn_jax.transforms.auto.curvature import Measurement
+from spidersqn_jax.transforms.auto.distance import Checked
+from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.auto.safeguard import SURE_ROUNDINGS
+from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -47,13 +43,13 @@ def best_stride(
     def further(carry: Tree) -> Tree:
         best, lowest, stride, count, _ = carry
         value = value_fn(stride)
-        longer, falls = jnp.maximum(stride + 1, STRIDE_GROWTH * stride), value < lowest
+        longer, falls = xp.maximum(stride + 1, STRIDE_GROWTH * stride), value < lowest
         goes_on = falls & (count + 1 < MOST_STRIDES)
-        return jnp.where(falls, stride, best), value, longer, count + 1, goes_on
+        return xp.where(falls, stride, best), value, longer, count + 1, goes_on
 
     zero = vectors.scalar(0, params)
-    start = zero, zero + jnp.inf, zero + 2, jnp.int32(0), jnp.array(True)
-    best, _, _, count, _ = lax.while_loop(lambda carry: carry[-1], further, start)
+    start = zero, zero + xp.inf, zero + 2, xp.int32(0), xp.array(True)
+    best, _, _, count, _ = backend.while_loop(lambda carry: carry[-1], further, start)
     return best, count
 
 
@@ -61,109 +57,107 @@ class Surroundings(NamedTuple):
     """What lies around a point whose gradient has vanished."""
 
     lower: jax.Array  # whether `point` has a lower loss: it was a saddle or a maximum
-    point: optax.Params
+    point: Tree
     level: jax.Array  # whether it is on a plateau
     passes: jax.Array
 
 
 def look_around(
-    objective: Objective,
+    oracle: Oracle,
     at: Checked,
     grad: Tree,
     slopes: Tree,
     measured: Measurement,
     budget: jax.Array,
-    least_gap: jax.Array,
+    least: jax.Array,
 ) -> Surroundings:
-    """Search for a way down, within a `budget` of passes. A gap under `least_gap` is none.
+    """Search for a way down, within a `budget` of passes. A decrement under `least` is none.
 
     `grad` is the loss's gradient, and `slopes` the objective's gradient or subgradient.
     """
     params, axes, blank = at.params, measured.curvature, vectors.norm(measured.diagonal) == 0
-    constraints, loose, movable = objective.constraints, None, None
+    constraints, loose, movable = oracle.constraints, None, None
     if constraints is not None:
         loose = corners.loose(constraints, params, grad)
-        movable = jax.tree.map(jnp.logical_or, corners.free(constraints, params), loose)
-    noise = corners.only(movable, samplers.noise(vectors.widen(params), jnp.uint32(0)))
-    idle = jax.tree.map(lambda x: (x == 0).astype(x.dtype), measured.diagonal)
+        movable = vectors.each(xp.logical_or, corners.free(constraints, params), loose)
+    probe = corners.only(movable, noise.uniform(vectors.widen(params), 0))
+    idle = vectors.each(lambda x: (x == 0).astype(x.dtype), measured.diagonal)
     idle = corners.only(movable, idle)
-    nudge, any_idle = optax.tree.mul(idle, noise), optax.tree.sum(idle) > 0
-    hessian = lambda step: objective.mean_of(
-        lambda fn: samples.hessian_times(fn, params, step, constraints), params
-    )
+    nudge, any_idle = vectors.mul(idle, probe), vectors.total(idle) > 0
+    hessian = lambda step: oracle.hessian_times(params, step)
     # No row's gradient gives the units of an idle parameter, such as a standard deviation at 0.
     probed = any_idle & (budget >= 2)
     whiten, unwhiten = _with_units(*region.whitening(axes, movable), hessian, nudge, probed)
-    budget -= probed
+    budget = budget - probed
 
     def product(x: Tree) -> tuple[Tree, Tree]:
         change = hessian(unwhiten(x))
         return whiten(change), change
 
     # A matrix has seen every valley, but a diagonal misses those of nearly collinear columns.
-    flat = jnp.where(blank, 0, FLAT if objective.form.dense else FLAT**2)
-    most = jnp.minimum(budget, MOST_PRODUCTS)
-    direction, change, bend, products = _least_bend(product, noise, flat, most)
+    flat = xp.where(blank, 0, FLAT if oracle.plan.dense else FLAT**2)
+    most = xp.minimum(budget, MOST_PRODUCTS)
+    direction, change, bend, products = _least_bend(product, probe, flat, most)
     direction, bend, products = _steepen(product, direction, whiten(change), bend, products, most)
     way = vectors.scale(vectors.ratio(1, vectors.norm(direction)), unwhiten(direction))
-    way = jax.tree.map(lambda x, c: jnp.where(c == 0, 0, x), way, change)  # a frozen leaf stays
-    slope, size = vectors.dot(slopes, way), jnp.where(at.value == 0, 1, jnp.abs(at.value))
-    newton = -vectors.ratio(slope, jnp.maximum(bend, flat))
+    way = vectors.each(lambda x, c: xp.where(c == 0, 0, x), way, change)  # a frozen leaf stays
+    slope, size = vectors.dot(slopes, way), xp.where(at.value == 0, 1, xp.abs(at.value))
+    newton = -vectors.ratio(slope, xp.maximum(bend, flat))
     # The rows' curvatures may cancel, down to the noise of their mean.
-    saddle = bend < -jnp.where(blank, 0, min(FLAT, 0.1 / objective.rows.count**0.5))
-    valley = (-slope * newton > least_gap) & (not objective.form.dense)
-    eps = jnp.finfo(size.dtype).eps
-    margin, rounding = jnp.maximum(least_gap, eps * size) / 16, SURE_ROUNDINGS * eps * size
-    falls = jnp.maximum(size * jnp.array(FALLS, size.dtype), 2 * margin)
+    saddle = bend < -xp.where(blank, 0, min(FLAT, 0.1 / oracle.traits.rows**0.5))
+    valley = (-slope * newton > least) & (not oracle.plan.dense)
+    eps = xp.finfo(size.dtype).eps
+    margin, rounding = xp.maximum(least, eps * size) / 16, SURE_ROUNDINGS * eps * size
+    falls = xp.maximum(size * xp.array(FALLS, size.dtype), 2 * margin)
     heading, cut = (-slope, False) if loose is None else _way_in(loose, way, direction, -slope)
-    lengths = jnp.copysign(jnp.sqrt(vectors.ratio(2 * falls, -bend)), heading)
-    lengths = jnp.where(saddle, lengths, jnp.where(valley, newton, NUDGE))
-    step = optax.tree.where(saddle | valley, way, nudge)
-    trials = jnp.where(saddle, len(FALLS), valley | any_idle)
+    lengths = xp.copysign(xp.sqrt(vectors.ratio(2 * falls, -bend)), heading)
+    lengths = xp.where(saddle, lengths, xp.where(valley, newton, NUDGE))
+    step = vectors.where(saddle | valley, way, nudge)
+    trials = xp.where(saddle, len(FALLS), valley | any_idle)
 
     def attempt(found: Surroundings) -> Surroundings:
         point = corners.project(constraints, along(params, lengths[found.passes], step))
-        value, grad = objective.value_and_grad(point)
+        value, grad = oracle.value_and_grad(point)
         value = corners.penalised(constraints, point, value)
         grad = corners.subgradient(constraints, point, grad)
-        woke = (bend <= flat) & (vectors.norm(optax.tree.mul(idle, grad)) > 0)
+        woke = (bend <= flat) & (vectors.norm(vectors.mul(idle, grad)) > 0)
         # A way off a saddle that gains nothing proves a minimum, unless the bounds have cut it.
-        woke = jnp.where(saddle, woke & cut, woke)
+        woke = xp.where(saddle, woke & cut, woke)
         # Off a saddle, the trapezoid rule gives a fall that the values are too coarse for.
-        fall = -vectors.dot(optax.tree.add(slopes, grad), optax.tree.sub(point, params)) / 2
-        fall = jnp.where(jnp.abs(at.value - value) <= rounding, saddle * fall, at.value - value)
-        lower = jnp.where(saddle, fall > margin, valley & (fall > least_gap / 4))
+        fall = -vectors.dot(vectors.add(slopes, grad), vectors.sub(point, params)) / 2
+        fall = xp.where(xp.abs(at.value - value) <= rounding, saddle * fall, at.value - value)
+        lower = xp.where(saddle, fall > margin, valley & (fall > least / 4))
         return Surroundings(lower, point, found.level | woke, found.passes + 1)
 
-    start = Surroundings(jnp.array(False), params, blank & (bend <= 0), jnp.int32(0))
+    start = Surroundings(xp.array(False), params, blank & (bend <= 0), xp.int32(0))
     trying = lambda x: ~x.lower & (x.passes < trials) & (products + x.passes + 1 <= budget)
-    found = lax.while_loop(trying, attempt, start)
+    found = backend.while_loop(trying, attempt, start)
     return found._replace(passes=found.passes + products + probed)
 
 
 def _way_in(loose: Tree, way: Tree, whitened: Tree, downhill: jax.Array) -> Tree:
     """The sign with which most of `way` stays inside the bounds, and whether some does not."""
-    shares = jax.tree.map(lambda a, b, x: jnp.sign(a * b) * x**2, loose, way, whitened)
-    net, total = optax.tree.sum(shares), optax.tree.sum(jax.tree.map(jnp.abs, shares))
-    outwards = (total - jnp.abs(net)) / 2
-    return jnp.where(net != 0, net, downhill), outwards > RESIDUAL**2
+    shares = vectors.each(lambda a, b, x: xp.sign(a * b) * x**2, loose, way, whitened)
+    net, total = vectors.total(shares), vectors.total(vectors.each(xp.abs, shares))
+    outwards = (total - xp.abs(net)) / 2
+    return xp.where(net != 0, net, downhill), outwards > RESIDUAL**2
 
 
 def _with_units(
     whiten: Linear, unwhiten: Linear, hessian: Linear, step: Tree, flag: jax.Array
 ) -> tuple[Linear, Linear]:
     """If `flag` holds, rescaled so that the parameters which `step` moves have a curvature of 1."""
-    ones = optax.tree.ones_like(step)
+    ones = vectors.ones(step)
 
     def measure() -> Tree:
         # As whitened, their curvature is the Hessian's diagonal times that of M's inverse.
         def unit(s: jax.Array, change: jax.Array, back: jax.Array) -> jax.Array:
-            return vectors.ratio(jnp.abs(s), jnp.sqrt(jnp.abs(change * back)) * (s != 0), 1)
+            return vectors.ratio(xp.abs(s), xp.sqrt(xp.abs(change * back)) * (s != 0), 1)
 
-        return jax.tree.map(unit, step, hessian(step), unwhiten(whiten(step)))
+        return vectors.each(unit, step, hessian(step), unwhiten(whiten(step)))
 
     units = run_if(flag, measure, ones)
-    return lambda x: whiten(optax.tree.mul(units, x)), lambda x: optax.tree.mul(units, unwhiten(x))
+    return lambda x: whiten(vectors.mul(units, x)), lambda x: vectors.mul(units, unwhiten(x))
 
 
 def along(params: Tree, length: jax.Array, step: Tree) -> Tree:
@@ -188,7 +182,7 @@ def _least_bend(
         following = vectors.add_scaled(new, vectors.ratio(vectors.dot(new, new), square), direction)
         return (
             new,
-            optax.tree.where(bend > 0, following, direction),
+            vectors.where(bend > 0, following, direction),
             extra,
             bend / length,
             count + 1,
@@ -199,8 +193,8 @@ def _least_bend(
         left = vectors.dot(residual, residual) > RESIDUAL**2
         return (bend > flat) & left & (count + 1 <= most)
 
-    carry = start, start, start, vectors.scalar(1, start), jnp.int32(0)
-    return lax.while_loop(unfinished, step, carry)[1:]
+    carry = start, start, start, vectors.scalar(1, start), xp.int32(0)
+    return backend.while_loop(unfinished, step, carry)[1:]
 
 
 def _steepen(
@@ -223,9 +217,9 @@ def _steepen(
         coupling = vectors.norm(residual(x, image, bend))
         other = vectors.scale(1 / coupling, residual(x, image, bend))
         other_image = product(other)[0]
-        angle = jnp.arctan2(-2 * coupling, vectors.dot(other, other_image) - bend) / 2
-        turned = vectors.scale(jnp.cos(angle), (x, image))
-        x, image = vectors.add_scaled(turned, jnp.sin(angle), (other, other_image))
+        angle = xp.arctan2(-2 * coupling, vectors.dot(other, other_image) - bend) / 2
+        turned = vectors.scale(xp.cos(angle), (x, image))
+        x, image = vectors.add_scaled(turned, xp.sin(angle), (other, other_image))
         return x, image, vectors.dot(x, image), count + 1
 
     def unfinished(carry: Tree) -> jax.Array:
@@ -234,5 +228,5 @@ def _steepen(
         return (bend < 0) & crooked & (count + 1 <= most)
 
     start = vectors.scale(vectors.ratio(1, vectors.norm(direction)), (direction, image))
-    direction, _, bend, count = lax.while_loop(unfinished, step, (*start, bend, count))
+    direction, _, bend, count = backend.while_loop(unfinished, step, (*start, bend, count))
     return direction, bend, count

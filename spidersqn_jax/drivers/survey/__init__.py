@@ -1,1 +1,0 @@
-"""What `minimize` measures of the loss besides its gradient, and the verdict that rests on it."""

@@ -1,0 +1,129 @@
+"""The loss as the default optimizer sees it: an `Oracle`, and the gradients of batches."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Self
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from spidersqn_jax.data import meshes, samplers
+from spidersqn_jax.problem import programs, samples, threads
+from spidersqn_jax.problem.objective import Objective, Part
+from spidersqn_jax.transforms import backend, gradients, vectors
+from spidersqn_jax.transforms.auto.oracle import Derivatives, Plan, Traits
+from spidersqn_jax.transforms.constraints import Constraints
+from spidersqn_jax.transforms.vectors import Tree
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluator:
+    """For a caller `on_host`, each answer comes from a small program, compiled on first use."""
+
+    objective: Objective
+    batch_fraction: float
+    on_host: bool
+
+    @property
+    def plan(self) -> Plan:
+        return self.objective.plan
+
+    @property
+    def constraints(self) -> Constraints | None:
+        return self.objective.constraints
+
+    @functools.cached_property
+    def traits(self) -> Traits:
+        objective, rows, split = self.objective, self.objective.rows, self.objective.form.split
+        linear = split is not None and split.linear
+        return Traits(
+            rows.count,
+            rows.shards,
+            rows.row_cost,
+            self.batch_fraction,
+            objective.has_scores,
+            linear,
+        )
+
+    def packed(self, params: Tree) -> Self:
+        return dataclasses.replace(self, objective=self.objective.packed(params))
+
+    def value_and_grad(self, params: Tree) -> tuple[jax.Array, Tree]:
+        if not self.on_host or self.objective.threads == 1:
+            return self._run(Objective.value_and_grad, params, like=(0.0, params))
+        return threads.total(
+            lambda k: self._run(_part, params, np.int32(k)), self.objective.threads
+        )
+
+    def batch_gradients(
+        self, params: Tree, previous: Tree, cursor: jax.Array, index: jax.Array
+    ) -> tuple[jax.Array, Tree, Tree, jax.Array]:
+        """On a sweep's next batch: the loss, its gradient, that at `previous`, and the cursor."""
+        return self._run(_batch_gradients, params, previous, cursor, index)
+
+    def hessian_times(self, params: Tree, step: Tree) -> Tree:
+        return self._run(_hessian_times, params, step, like=params)
+
+    def sample(
+        self, params: Tree, turn: jax.Array, cursor: jax.Array
+    ) -> tuple[Derivatives, jax.Array]:
+        return self._run(samples.draw, params, turn, cursor)
+
+    def rest_hessian(self, params: Tree) -> jax.Array:
+        return self._run(_rest_hessian, params)
+
+    def rest_hessian_times(self, params: Tree, step: Tree) -> Tree:
+        return self._run(_rest_hessian_times, params, step, like=params)
+
+    def passes_cross_check(self, params: Tree, value: jax.Array) -> jax.Array:
+        return self._run(Objective.passes_cross_check, params, value)
+
+    def _run(self, fn: Callable[..., Tree], params: Tree, *args: Tree, like: Tree = 0.0) -> Tree:
+        @functools.wraps(fn)
+        def evaluate(objective: Objective, params: Tree, *args: Tree) -> Tree:
+            with jax.numpy_rank_promotion("allow"):
+                return fn(
+                    objective if objective.totals else objective.with_totals(params), params, *args
+                )
+
+        if not self.on_host:
+            return meshes.with_auto_axes(evaluate, self.objective, params, *args, like=like)
+        known = programs.of_kind(jax.tree.structure(self.objective))
+        if fn not in known:
+            known[fn] = programs.program(evaluate, afresh=self.objective.form.has_rules)
+        return backend.in_jax(known[fn], self.objective, params, *args)
+
+
+def _part(objective: Objective, params: Tree, number: chex.Numeric) -> tuple[jax.Array, Tree]:
+    return objective.value_and_grad(params, Part(number, objective.threads))
+
+
+def _batch_gradients(
+    objective: Objective, params: Tree, previous: Tree, cursor: jax.Array, index: jax.Array
+) -> tuple[jax.Array, Tree, Tree, jax.Array]:
+    batch, cursor = samplers.sweep(
+        objective.rows, objective.seed, cursor, objective.form.batch_size
+    )
+    value_fn = objective.on_batch(params, batch, index)
+    value, grad = gradients.value_and_grad(value_fn, params, params)
+    return value, grad, gradients.value_and_grad(value_fn, previous, params)[1], cursor
+
+
+def _hessian_times(objective: Objective, params: Tree, step: Tree) -> Tree:
+    product = lambda fn: samples.hessian_times(fn, params, step, objective.constraints)
+    return objective.mean_of(product, params)
+
+
+def _rest_hessian_times(objective: Objective, params: Tree, step: Tree) -> Tree:
+    return samples.hessian_times(objective.apart_from_rows, params, step, objective.constraints)
+
+
+def _rest_hessian(objective: Objective, params: Tree) -> jax.Array:
+    point, unravel = vectors.ravel(vectors.widen(params))
+    column = lambda x: vectors.ravel(_rest_hessian_times(objective, params, unravel(x)))[0]
+    steps = jnp.eye(len(point), dtype=point.dtype)
+    return jax.vmap(column)(steps) if objective.plan.count else lax.map(column, steps)

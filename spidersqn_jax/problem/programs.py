@@ -1,0 +1,36 @@
+"""The compiled programs of a kind of problem, which are kept while it is among the recent ones."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable
+
+import jax
+from jax import lax
+
+from spidersqn_jax import jit_cache
+from spidersqn_jax.transforms.vectors import Tree
+
+Function = Callable[..., Tree]
+
+
+def program(fn: Function, donate: tuple[int, ...] = (), afresh: bool = False) -> Function:
+    """`fn`, compiled, for use outside any `jit`. JAX frees it with the function returned here.
+
+    `afresh` is for a loss with derivative rules, which JAX calls only while it traces `fn`.
+    """
+
+    @functools.wraps(fn)
+    def traced(*args: Tree) -> Tree:
+        # An unused argument may be the only one that says on which devices to run, so it is tied
+        # to the others. With `keep_unused`, JAX 0.12 would never free the program.
+        args = lax.optimization_barrier(args)
+        with jit_cache.bypassed() if afresh else contextlib.nullcontext():
+            return fn(*args)
+
+    return jax.jit(traced, donate_argnums=donate)
+
+
+@functools.lru_cache(maxsize=32)
+def of_kind(kind: Hashable) -> dict[Hashable, Function]:
+    """A place for the programs of all problems of this `kind`."""
+    return {}

@@ -1,0 +1,231 @@
+"""The convergence test, and the measurements and searches that it calls for.
+
+At each full evaluation, `prepare` may measure the curvature, the optimizer accepts or rejects the
+point, and `conclude` says whether the best point is the minimum.
+"""
+
+import math
+from typing import NamedTuple
+
+import chex
+import jax
+
+from spidersqn_jax.transforms import constraints as corners
+from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.auto import curvature, region, schedule, searches
+from spidersqn_jax.transforms.auto.curvature import Curvature
+from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, Distance, distance
+from spidersqn_jax.transforms.auto.oracle import Oracle
+from spidersqn_jax.transforms.auto.safeguard import NOISE_ROUNDINGS, Cause
+from spidersqn_jax.transforms.auto.schedule import ScheduleState
+from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.gradients import ValueFn
+from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.vectors import Tree
+
+# Newton's steps are stuck after this many checks at which the decrement did not halve.
+STUCK_CHECKS = 3
+# A line search is made where the gradient is this share of a row's along one axis, and its result
+# is taken if that is worth the second number of Newton steps.
+FAR_SHARE, LEAST_STRIDE = 0.3, 3
+
+
+class Goal(NamedTuple):
+    """What a run is after, and with which means."""
+
+    tol: chex.Numeric | None = None  # a gradient norm that replaces the test
+    budget: chex.Numeric = math.inf  # the passes that all measurements and searches may take
+    steers: bool = True  # whether the steps use the curvature
+    strict: bool = True  # slower methods may also stop at a small gradient, where the units agree
+
+
+class ConvergenceState(NamedTuple):
+    """The measured curvature, and what it says of the best point."""
+
+    schedule: ScheduleState
+    slope: Tree  # the gradient there, or under constraints `region.least_slope`
+    decrement: jax.Array
+    idle: jax.Array  # checks since that last halved
+    origin: Tree
+    start_value: jax.Array  # infinite until a point has been accepted
+    converged: jax.Array
+    cause: jax.Array  # the `Cause` of a stall, or 0
+
+    @property
+    def curvature(self) -> Curvature:
+        return self.schedule.measured.curvature
+
+
+class Jump(NamedTuple):
+    """Whether a search has found a better `point` to check next than the steps would."""
+
+    found: jax.Array
+    point: Tree
+
+
+def start(params: Tree, dense: bool) -> ConvergenceState:
+    return ConvergenceState(
+        schedule=schedule.start(params, dense),
+        slope=vectors.zeros(params),
+        decrement=vectors.scalar(math.inf, params),
+        idle=xp.int32(0),
+        origin=vectors.each(xp.copy, vectors.widen(params)),
+        start_value=vectors.scalar(math.inf, params),
+        converged=xp.array(False),
+        cause=xp.int32(0),
+    )
+
+
+def with_rotation(state: ConvergenceState, rotation: jax.Array | None) -> ConvergenceState:
+    measured = state.schedule.measured._replace(
+        curvature=state.curvature._replace(rotation=rotation)
+    )
+    return state._replace(schedule=state.schedule._replace(measured=measured))
+
+
+def prepare(
+    state: ConvergenceState,
+    oracle: Oracle,
+    goal: Goal,
+    at: Checked,
+    grad: Tree,
+    best: Checked,
+    passes: jax.Array,
+    warm: jax.Array | bool = False,
+) -> tuple[ConvergenceState, Tree]:
+    """Measure at a new point if that will pay for itself, or if the test needs it.
+
+    Also gives the slope there. The steps have made so many `passes` since the last check. If they
+    are `warm` from another run, their radius is in the units of that one's curvature.
+    """
+    first = xp.isinf(state.start_value)
+    best_value, best_norm = (xp.where(first, math.inf, x) for x in best[1:])
+    rounding = NOISE_ROUNDINGS * xp.finfo(at.value.dtype).eps * xp.abs(at.value)
+    lower = xp.isfinite(at.value + at.grad_norm) & (at.value <= best_value + rounding)
+    at_once = warm | (goal.tol is None or oracle.traits.batch_fraction == 1)
+    plan = schedule.begin_check(state.schedule, oracle, passes, ~lower, at_once, goal.steers)
+    slope = region.least_slope(oracle.constraints, plan.measured.curvature, at.params, grad)
+    if goal.tol is not None:
+        wanted = schedule.pays(plan, oracle, best_norm, at.grad_norm, goal.tol)
+    else:
+        left = curvature.decrement(plan.measured.curvature, slope)
+        fall = xp.where(first, 0, state.start_value - at.value)
+        far = distance(plan, oracle, at, left, state.origin, fall)
+        by_decrement = xp.sqrt(state.decrement), xp.sqrt(left), xp.sqrt(far.target)
+        by_norm = best_norm, at.grad_norm, xp.zeros_like(left)
+        wanted = schedule.pays(plan, oracle, *vectors.where(plan.known, by_decrement, by_norm))
+        ends = _is_done(oracle, goal, far, at, state.idle + 1) | far.vanished
+        wanted |= xp.where(plan.known, ends, at.grad_norm <= PLAIN_TOL)
+    affordable = plan.spent + schedule.price(plan, oracle, plan.draws) <= goal.budget
+    steers = goal.steers and oracle.plan.dense
+    measure = lambda: schedule.measure(plan, oracle, at.params, grad, slope, goal.budget, steers)
+    plan, slope = run_if(wanted & lower & ~plan.settled & affordable, measure, (plan, slope))
+    return state._replace(schedule=plan), slope
+
+
+def conclude(
+    state: ConvergenceState,
+    oracle: Oracle,
+    goal: Goal,
+    best: Checked,
+    grad: Tree,
+    slope: Tree,
+    accepted: jax.Array,
+    stalled: jax.Array,
+) -> tuple[ConvergenceState, Jump]:
+    """Test the `best` point. If the new one was `accepted` it is that, with this `slope`."""
+    slope = vectors.where(accepted, slope, state.slope)
+    left = curvature.decrement(state.curvature, slope)
+    first = accepted & xp.isinf(state.start_value)
+    state = state._replace(
+        schedule=schedule.end_check(state.schedule, oracle, left),
+        slope=slope,
+        decrement=left,
+        idle=xp.where(left < state.decrement / 2, 0, state.idle + 1),
+        start_value=xp.where(first, best.value, state.start_value),
+    )
+    plan, measured, fall = state.schedule, state.schedule.measured, state.start_value - best.value
+    far, stay = (
+        distance(plan, oracle, best, left, state.origin, fall),
+        Jump(xp.array(False), best[0]),
+    )
+    cause = xp.where(plan.known, _cause(far), Cause.UNKNOWN.value)
+    if goal.tol is not None:
+        return state._replace(cause=xp.where(stalled, cause, 0)), stay
+
+    trusted = plan.settled | (accepted & (measured.curvature.age == 0))
+    done = trusted & _is_done(oracle, goal, far, best, state.idle)
+    done = (done | (plan.known & far.close & stalled)) & xp.isfinite(fall)
+    stalled = xp.where(done, far.faded | far.hidden, stalled | (trusted & far.vanished))
+    # A matrix for linear scores hides nothing, unless the run began on a hilltop or a plateau.
+    seen = (vectors.norm(measured.diagonal) > 0) & (measured.convex | (fall > 0))
+    sure = state.converged | (seen & (oracle.plan.dense and oracle.traits.linear))
+    state = state._replace(converged=done & ~stalled, cause=xp.where(stalled, cause, 0))
+    search = lambda: _rule_out_saddle(state, oracle, goal, best, grad, far.allowed)
+    return run_if(state.converged & ~sure, search, (state, stay))
+
+
+def extrapolate(
+    state: ConvergenceState, oracle: Oracle, goal: Goal, best: Checked, batch_loss: ValueFn
+) -> tuple[ConvergenceState, Jump]:
+    """Far from the minimum, go much further than Newton's step if the loss on a batch says so."""
+    plan, constraints, stay = state.schedule, oracle.constraints, Jump(xp.array(False), best.params)
+    measured, share = plan.measured, oracle.traits.batch_fraction
+    if oracle.plan.size != 1 or share == 1:
+        return state, stay
+
+    def along(stride: jax.Array) -> Tree:
+        return corners.project(constraints, searches.along(best.params, stride, measured.step))
+
+    def search() -> tuple[ScheduleState, Jump]:
+        value = lambda x: corners.penalised(constraints, x, vectors.scalar(batch_loss(x), x))
+        stride, count = searches.best_stride(lambda stride: value(along(stride)), best.params)
+        jump = Jump(stride >= LEAST_STRIDE, along(stride))
+        return schedule.after_search(plan, share * vectors.scalar(count, stride), jump.found), jump
+
+    far = state.decrement * vectors.size(best.params) > FAR_SHARE**2 * measured.usual_spread
+    affordable = plan.spent + share * (searches.MOST_STRIDES + 2) + 1 <= goal.budget
+    going = ~state.converged & (state.cause == 0) & (measured.curvature.age == 0)
+    plan, jump = run_if(far & affordable & going, search, (plan, stay))
+    return state._replace(schedule=plan), jump
+
+
+def _rule_out_saddle(
+    state: ConvergenceState, oracle: Oracle, goal: Goal, best: Checked, grad: Tree, least: jax.Array
+) -> tuple[ConvergenceState, Jump]:
+    """At a stationary point: converge, stall on a plateau, or move to a lower point."""
+    plan, budget = state.schedule, goal.budget - state.schedule.spent
+    found = searches.look_around(oracle, best, grad, state.slope, plan.measured, budget, least)
+    # If the budget ran out first, the search has shown nothing.
+    ends = ~found.lower & (budget - found.passes >= 1)
+    if oracle.plan.dense:  # the curvature of a saddle says nothing of how far to step off it
+        blank = curvature.unmeasured(best.params, dense=True)
+        plan = plan._replace(measured=vectors.where(found.lower, blank, plan.measured))
+    return state._replace(
+        schedule=schedule.after_search(plan, vectors.scalar(found.passes, least), found.lower),
+        converged=ends & ~found.level,
+        cause=xp.int32(ends & found.level) * Cause.PLATEAU.value,
+    ), Jump(found.lower, found.point)
+
+
+def _is_done(oracle: Oracle, goal: Goal, far: Distance, at: Checked, idle: jax.Array) -> jax.Array:
+    reached = far.plain & far.reached
+    if not goal.strict:
+        return reached | ((at.grad_norm <= PLAIN_TOL) & far.rough)
+    # Under constraints the decrement also rests while the run looks for the right face.
+    if oracle.constraints or not oracle.plan.dense:
+        return reached
+    return reached | (far.plain & far.close & (idle >= STUCK_CHECKS))
+
+
+def _cause(far: Distance) -> jax.Array:
+    """The likely one, if the run has stalled."""
+    cause = xp.int32(Cause.KINK)
+    for applies, other in [  # later rows take precedence
+        (far.levelling, Cause.NO_MINIMUM),
+        (far.blurred | far.hidden, Cause.PRECISION),
+        (far.faded, Cause.PLATEAU),
+        (far.vanished, Cause.NO_MINIMUM),
+    ]:
+        cause = xp.where(applies, other.value, cause)
+    return cause

@@ -1,0 +1,125 @@
+"""How far a point is from the minimum, in any units.
+
+The measure is the decrement g.M^-1 g. That is compared with the decrement which the sampling of the
+rows leaves anyway, so that their ratio is the square of the remaining step in standard errors.
+Where there is no such noise, it is compared with what rounding the params leaves.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from spidersqn_jax.transforms import constraints as corners
+from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.auto import curvature
+from spidersqn_jax.transforms.auto.oracle import Oracle
+from spidersqn_jax.transforms.auto.schedule import ScheduleState
+from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.constraints import Constraints
+from spidersqn_jax.transforms.vectors import Tree
+
+# The remaining step is at most this many standard errors, or the second number if the run is stuck.
+STANDARD_ERRORS, LAST_STANDARD_ERRORS = 0.1, 0.3
+# A diagonal cannot tell that step's length. The limits then hold on average over the axes, and a
+# standard error counts for no more than this share of the loss.
+DIAGONAL_SHARE = 3e-4
+# The gradient is at most this share of a row's, which asks more of small data.
+ROW_SHARE = 3e-4
+# A fit is exact if what is left of the rows' errors is under this share of what the params explain.
+# It has converged within one rounding of the params or, if it is stuck, within the second number.
+EXACT, LAST_ROUNDINGS = 1e-3, 8
+# Where a row's gradient is no larger than the second number, the mean's is at most the first.
+PLAIN_TOL, WELL_SCALED = 1e-4, 100.0
+# A loss has levelled off if its gradient is this small, and its curvature explains no more than
+# this share of its fall. Large units make a gradient small too, so the decrement must be under
+# PLAIN_TOL.
+VANISHED = 1e-6
+# Rounding explains a stall if the decrement is within this factor of what it does to the loss.
+BLUR_FACTOR = 1000
+
+
+class Checked(NamedTuple):
+    """A point, with its objective and gradient norm on all the data."""
+
+    params: Tree
+    value: jax.Array
+    grad_norm: jax.Array
+
+
+def checked(constraints: Constraints | None, params: Tree, value: jax.Array, grad: Tree) -> Checked:
+    """A point where the loss has this value and gradient."""
+    least = corners.subgradient(constraints, params, grad)
+    return Checked(params, corners.penalised(constraints, params, value), vectors.norm(least))
+
+
+class Distance(NamedTuple):
+    """How far a point is from the minimum."""
+
+    target: jax.Array  # the decrement at which it has been reached
+    allowed: jax.Array  # and at which it is close
+    reached: jax.Array
+    close: jax.Array  # enough to be the answer, if the run can get no closer
+    rough: jax.Array  # likewise on average over the axes
+    plain: jax.Array  # whether the gradient's norm is small too, or has units in which it cannot be
+    blurred: jax.Array  # whether rounding can hide the fall that is left
+    faded: jax.Array  # whether an axis has lost its curvature, on a plateau or by merging with one
+    levelling: jax.Array  # whether the slope and the curvature are dying away along the run's path
+    vanished: jax.Array  # whether they have
+    hidden: jax.Array  # whether the loss slopes along an axis that rounding hides
+
+
+def distance(
+    state: ScheduleState,
+    oracle: Oracle,
+    at: Checked,
+    decrement: jax.Array,
+    origin: Tree,
+    fall: jax.Array,
+) -> Distance:
+    """Of a point whose loss is `fall` below that at the `origin`."""
+    measured, point, size = state.measured, vectors.widen(at.params), vectors.size(at.params)
+    eps = max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(at.params))
+    axes, spread, rows = measured.curvature, measured.spread, float(oracle.traits.rows)
+    # The size of the loss, without any large constant in it.
+    loss = xp.clip(fall, EXACT * xp.abs(at.value), xp.abs(at.value))
+    if not oracle.plan.count:  # no rows to compare, so the loss's own size must do
+        spread = size * loss
+    entries, first_entries = (vectors.mul(measured.diagonal, x) for x in (point, origin))
+    whitened = lambda x: vectors.mul(axes.roots, curvature.to_axes(axes, x))
+    terms = [whitened(point), whitened(vectors.sub(point, origin))]
+    terms += [entries, first_entries]
+    explained, path, magnitude, first_magnitude = vectors.dots(*((x, x) for x in terms))
+    # The start counts for a little, since a run towards params of 0 has nothing else to go by.
+    rounding = eps**2 * (magnitude + eps * first_magnitude)
+    exact = spread / size + decrement <= EXACT**2 * (explained + eps * path)
+    noise = spread / rows
+    error = noise / size if oracle.plan.dense else xp.minimum(noise, DIAGONAL_SHARE * loss)
+    target = xp.minimum(STANDARD_ERRORS**2 * error, ROW_SHARE**2 * spread)
+    target = xp.maximum(target, exact * rounding)
+    allowed = xp.maximum(LAST_STANDARD_ERRORS**2 * error, exact * LAST_ROUNDINGS**2 * rounding)
+    close = decrement <= allowed
+    stiffness = vectors.norm(vectors.mul(measured.diagonal, vectors.scale(eps, entries)))
+    least_norm = xp.maximum(PLAIN_TOL, stiffness)
+    blur = eps * xp.abs(at.value) + xp.sqrt(noise) * xp.sqrt(rounding) + rounding
+    # Rank says nothing if the sample may miss rows, or if an exact fit has left them no gradient.
+    complete = (state.draws == oracle.plan.most_draws) & (oracle.plan.size <= 1)
+    rank = measured.rank[0]
+    if oracle.constraints:  # a held parameter needs no curvature
+        free = jax.tree.leaves(corners.free(oracle.constraints, point))
+        rank = rank + sum((~x).sum(dtype=rank.dtype) for x in free)
+    faded = (rank < state.rank) & complete & (oracle.traits.has_scores | ~exact)
+    died_away = xp.where(faded, 0, path) + decrement < VANISHED * fall
+    return Distance(
+        target=target,
+        allowed=allowed,
+        reached=decrement <= target,
+        close=close,
+        rough=close | exact | (decrement <= LAST_STANDARD_ERRORS**2 * noise),
+        plain=(at.grad_norm <= least_norm) | (measured.plain_spread > WELL_SCALED),
+        blurred=decrement <= BLUR_FACTOR * blur,
+        faded=faded,
+        levelling=(path < fall / 4) & (at.grad_norm <= PLAIN_TOL),
+        vanished=died_away & (at.grad_norm < VANISHED) & (decrement < PLAIN_TOL) & ~close,
+        hidden=measured.hidden & ~exact,
+    )

@@ -1,0 +1,175 @@
+"""Curvature as a full matrix. Only roots of it are formed: matrices R such that it is R^T R."""
+
+from typing import NamedTuple
+
+import jax
+
+from spidersqn_jax.transforms import backend, linalg, vectors
+from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement, unseen_root
+from spidersqn_jax.transforms.auto.oracle import Oracle
+from spidersqn_jax.transforms.auto.sample import Sample, draw
+from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.linalg import matmul
+from spidersqn_jax.transforms.vectors import Tree, column_norms
+
+# An axis has no curvature if its root is under so many roundings of the largest, and has some
+# beyond doubt above the second number. Exactly collinear columns give up to 10.
+NO_CURVATURE, SURE_CURVATURE = 32, 320
+# A parameter whose effect fades keeps its scale, up to this factor, so that its steps stay short.
+KEPT_SCALE = 100.0
+# Along an axis of collinear columns, the sample's slope is within so many standard errors of 0.
+SURE_SLOPE = 6.0
+
+
+def cost(oracle: Oracle, size: int, draws: jax.Array | int) -> tuple[Tree, Tree]:
+    if not oracle.plan.count:
+        return size, 0
+    # A fit to the times of QR, SVD and a pass on a CPU.
+    factoring = (draws * float(oracle.plan.count) + 10 * size) * (size * (size + 150) / 8)
+    return 0, factoring / (oracle.traits.rows * oracle.traits.row_cost + 1e6)
+
+
+class _Gathered(NamedTuple):
+    """The samples so far, with the params as one vector."""
+
+    root: jax.Array
+    peaks: jax.Array  # the most that each parameter moves a row
+    grad: jax.Array
+    convex: jax.Array
+    cursor: jax.Array
+    last: Sample
+
+
+def measure(
+    oracle: Oracle, params: Tree, grad: Tree, old: Curvature, turn: jax.Array, draws: jax.Array
+) -> Measurement:
+    (slope, unravel), old_scales = vectors.ravel(grad), vectors.ravel(old.scales)[0]
+    found, count = _gather(oracle, params, turn, draws), max(1, oracle.plan.count)
+    last, rows = found.last, oracle.traits.rows
+    scales, rotation, roots, lost, rank = _axes(
+        found.root,
+        found.peaks,
+        unseen_root(slope, old_scales, last.weight, rows),
+        xp.where(old.age < 0, 0, old_scales),
+        1 / vectors.scalar(draws, params) / count,
+    )
+    if oracle.constraints:
+        roots = _slackened(rotation, roots, lost)
+    inverse = rotation / scales[:, None] / roots
+    whitened = matmul(last.directions, inverse)
+    squares = xp.square(whitened)
+    lengths, bends, errors = squares.sum(1), last.roots**2, last.slopes
+    if oracle.constraints:  # the slope that they hold back would leak into a lost axis
+        errors = errors - bends * matmul(whitened, xp.where(lost, 0, matmul(errors, whitened)))
+    sloping = matmul(errors, whitened) ** 2 > SURE_SLOPE**2 * matmul(errors**2, squares)
+    spreads = last.slopes**2 * lengths
+    if last.scaling is not None:
+        squares = xp.square(matmul(last.directions * last.scaling, inverse))
+        lengths = squares.sum(1)
+    # Where the last sample shows too little of an axis's curvature, rare rows hold the rest.
+    missing = xp.maximum(0, 1 - matmul(bends, squares)) ** 2 * (draws > 1)
+    jitter = (matmul(bends**2 * lengths, squares) + missing) * (count / rows)
+    return Measurement(
+        curvature=old._replace(
+            scales=unravel(scales), rotation=rotation, roots=unravel(roots), jitter=unravel(jitter)
+        ),
+        diagonal=unravel(column_norms(found.root)),
+        spread=spreads.sum(),
+        usual_spread=xp.sqrt(spreads).sum() ** 2 / count,
+        plain_spread=vectors.norm(last.slopes[:, None] * last.directions),
+        convex=found.convex,
+        hidden=(lost & sloping).any(),
+        rank=rank,
+        step=unravel(-matmul(inverse, matmul(found.grad, inverse))),
+    )
+
+
+def _gather(oracle: Oracle, params: Tree, turn: jax.Array, draws: jax.Array) -> _Gathered:
+    plan, traits, share = oracle.plan, oracle.traits, 1 / vectors.scalar(draws, params)
+
+    def add_sample(_: jax.Array, so_far: _Gathered) -> _Gathered:
+        sample, cursor = draw(oracle, params, turn, so_far.cursor)
+        directions = vectors.ravel_rows(sample.directions)
+        rows = sample.roots[:, None] * directions
+        rows = rows if sample.scaling is None else rows * sample.scaling
+        return _Gathered(
+            _add_rows(so_far.root, xp.sqrt(share) * rows, traits.shards),
+            xp.maximum(so_far.peaks, xp.abs(directions if traits.has_scores else rows).max(0)),
+            so_far.grad + matmul(sample.slopes, directions) * share / plan.count**0.5,
+            so_far.convex & sample.convex,
+            cursor,
+            sample._replace(directions=directions),
+        )
+
+    root, convex = _root_of(oracle.rest_hessian(params))
+    zeros, none = xp.zeros_like(root[0]), xp.zeros(max(1, plan.count), root.dtype)
+    scaling = zeros + 1 if plan.size == 1 and not traits.has_scores else None
+    blank = Sample(xp.outer(none, zeros), none, none, vectors.scalar(1, params), convex, scaling)
+    nothing = _Gathered(root, zeros, zeros, convex, xp.uint32(0), blank)
+    return backend.fori_loop(0, draws, add_sample, nothing) if plan.count else nothing
+
+
+def _root_of(hessian: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A root of it with its negative curvature turned upwards, and whether there was none."""
+    hessian = xp.where(xp.isfinite(hessian), hessian, 0)
+    diagonal = xp.diagonal(hessian)
+
+    def by_eigenvalues() -> tuple[jax.Array, jax.Array]:
+        scales = xp.sqrt(xp.where(diagonal != 0, xp.abs(diagonal), column_norms(hessian)))
+        inverse = vectors.ratio(1, scales)
+        values, axes = linalg.eigh(hessian * inverse * inverse[:, None])
+        rounding = NO_CURVATURE * xp.finfo(values.dtype).eps * xp.abs(values).max()
+        return xp.sqrt(xp.abs(values))[:, None] * axes.T * scales, (values >= -rounding).all()
+
+    plain = xp.diag(xp.sqrt(xp.abs(diagonal))), (diagonal >= 0).all()
+    return run_if((hessian != xp.diag(diagonal)).any(), by_eigenvalues, plain)
+
+
+def _add_rows(root: jax.Array, rows: jax.Array, shards: int) -> jax.Array:
+    """A triangular root, with the outer products of `rows` added. Each shard first sums its own."""
+    if shards > 1:
+        rows = linalg.triangle(rows.reshape(shards, -1, len(root))).reshape(-1, len(root))
+    return linalg.triangle(xp.vstack([root, rows]))
+
+
+def _axes(
+    root: jax.Array, peaks: jax.Array, unseen: jax.Array, old_scales: jax.Array, least: jax.Array
+) -> tuple[jax.Array, ...]:
+    """The scales, rotation and roots of a `Curvature`, the axes that have none, and its rank.
+
+    Args:
+        root: Of the curvature.
+        peaks: The most that each parameter moves a row, if it moves any. With these as the scales,
+            a step's length limits what it does to a rare category as well as to a common one.
+        unseen: The diagonal to take where `root` has none.
+        old_scales: Those of the last measurement.
+        least: The share of the largest curvature to give an axis that has none.
+    """
+    numbers, diagonal = xp.finfo(root.dtype), column_norms(root)
+    seen = diagonal > numbers.tiny / numbers.eps
+    diagonal = xp.where(seen, diagonal, unseen)
+    # Where a penalty outweighs the rows, it sets the scale.
+    logs = xp.where(peaks > 0, xp.log(vectors.ratio(peaks, diagonal)), 0)
+    typical = xp.exp(xp.nan_to_num(logs.sum() / (peaks > 0).sum(dtype=logs.dtype)))
+    scales = xp.maximum(
+        xp.where(seen, peaks, 0), diagonal * typical / xp.where(seen & (peaks > 0), KEPT_SCALE, 1)
+    )
+    scales = xp.clip(old_scales, scales, KEPT_SCALE * scales)
+    roots, turned = linalg.svd((root + xp.diag(xp.where(seen, 0, diagonal))) / scales)
+    limits = numbers.eps * roots[0] * xp.array([NO_CURVATURE, SURE_CURVATURE], roots.dtype)
+    rank = (roots > limits[:, None]).sum(1, xp.int32) - (~seen).sum(dtype=xp.int32)
+    # Rounding must not tie a frozen parameter to the others.
+    of_seen = xp.sum(turned**2 * seen, 1) > 0.5
+    turned, lost = xp.where(of_seen[:, None] == seen, turned, 0), roots <= limits[0]
+    return scales, turned.T, xp.where(lost, roots[0] * xp.sqrt(least), roots), lost, rank
+
+
+def _slackened(rotation: jax.Array, roots: jax.Array, lost: jax.Array) -> jax.Array:
+    """`roots`, with each `lost` axis no stiffer than its parameters are along the other axes.
+
+    With some parameters held, the only way down a flat valley may follow a lost axis too. The
+    curvature that `_axes` makes up for that would hide the valley.
+    """
+    slack = xp.sum((rotation * xp.where(lost, 0, 1 / roots)) ** 2, 1)
+    return xp.where(lost, xp.minimum(roots, xp.sum(rotation.T**2 * slack, 1) ** -0.5), roots)

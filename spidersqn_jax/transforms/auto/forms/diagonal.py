@@ -1,0 +1,57 @@
+"""Curvature as a diagonal, from the scatter of the gradients of groups of rows."""
+
+import jax
+
+from spidersqn_jax.transforms import backend, noise, vectors
+from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement, unmeasured, unseen_root
+from spidersqn_jax.transforms.auto.oracle import Oracle
+from spidersqn_jax.transforms.auto.sample import draw
+from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.vectors import Tree
+
+# A diagonal for the part of the loss that has no rows comes from so many products with signs.
+SIGN_PROBES = 2
+# A diagonal makes worse steps than the one that the optimizer learns, so it sets only those scales
+# that are further than this factor from the typical one, or all if that is its square from 1.
+ODD_SCALE = 1000.0
+
+
+def cost(oracle: Oracle, size: int, draws: jax.Array | int) -> tuple[Tree, Tree]:
+    return 0 if oracle.plan.count else SIGN_PROBES, 0
+
+
+def measure(
+    oracle: Oracle, params: Tree, grad: Tree, old: Curvature, turn: jax.Array, draws: jax.Array
+) -> Measurement:
+    def probe(index: jax.Array, so_far: Tree) -> Tree:
+        step = vectors.div(noise.signs(old.scales, SIGN_PROBES * turn + index), old.scales)
+        return vectors.each(xp.hypot, so_far, oracle.rest_hessian_times(params, step))
+
+    bends = backend.fori_loop(0, SIGN_PROBES, probe, vectors.zeros(params))
+    rest = vectors.each(lambda x, c: xp.sqrt(x / SIGN_PROBES**0.5) * xp.sqrt(c), bends, old.scales)
+    scatter, weight = vectors.zeros(params), vectors.scalar(1, params)
+    if oracle.plan.count:
+        sample = draw(oracle, params, turn, xp.uint32(0))[0]
+        scatter, weight = vectors.each(vectors.column_norms, sample.directions), sample.weight
+    if oracle.constraints:  # no parameter leaves 0 unless its rows pull as hard as the penalty
+        scatter = vectors.each(xp.maximum, scatter, oracle.constraints.l1)
+    diagonal = vectors.each(xp.hypot, rest, vectors.scale(xp.sqrt(weight), scatter))
+    fill = lambda x, g, c: xp.where(x > 0, x, unseen_root(g, c, weight, oracle.traits.rows))
+    roots = vectors.each(fill, diagonal, grad, vectors.mul(old.scales, old.roots))
+    scales, spread = _odd_scales(diagonal), vectors.norm(vectors.div(scatter, roots)) ** 2
+    return unmeasured(params, dense=False)._replace(
+        curvature=old._replace(scales=scales, roots=vectors.div(roots, scales)),
+        diagonal=diagonal,
+        spread=spread,
+        usual_spread=spread,
+        plain_spread=vectors.norm(scatter),
+    )
+
+
+def _odd_scales(diagonal: Tree) -> Tree:
+    logs = vectors.each(lambda x: xp.log(xp.where(x > 0, x, 1)), diagonal)
+    seen = vectors.total(vectors.each(lambda x: (x > 0).astype(x.dtype), diagonal))
+    typical = xp.exp(vectors.ratio(vectors.total(logs), seen))
+    beyond = lambda x, limit: xp.where((x > 0) & (xp.maximum(x, 1 / x) > limit), x, 1)
+    odd = vectors.each(lambda x: beyond(x / typical, ODD_SCALE), diagonal)
+    return vectors.scale(beyond(typical, ODD_SCALE**2), odd)

@@ -1,0 +1,91 @@
+"""What the default asks of a loss besides gradients. `problem/evaluator.py` gives the answers."""
+
+import dataclasses
+from typing import NamedTuple, Protocol, Self
+
+import jax
+
+from spidersqn_jax.transforms.constraints import Constraints
+from spidersqn_jax.transforms.vectors import Tree
+
+# Up to this many parameters, curvature may be measured as a matrix.
+DENSE_PARAMETERS = 1024
+# A sampled row is evaluated for its gradient, and for its second derivative along that.
+ROW_EVALUATIONS = 2
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """How curvature is measured. A sample is `count` groups of `size` rows.
+
+    With no groups, the loss is taken as a whole.
+    """
+
+    form: str  # a key of `schedule.FORMS`
+    count: int = 0
+    size: int = 0
+    first_draws: int = 1  # the samples in a measurement, until they prove too few
+    most_draws: int = 1
+
+    @property
+    def dense(self) -> bool:
+        return self.form == "dense"
+
+
+class Traits(NamedTuple):
+    """What is known of a problem before any number is."""
+
+    rows: int
+    shards: int
+    row_cost: float  # the time to evaluate a row, in that of a dense entry
+    batch_fraction: float
+    has_scores: bool  # whether a sampled row's loss depends on the params through one number
+    linear: bool  # whether that number is linear in the params
+
+
+class Derivatives(NamedTuple):
+    """Of the loss of each group in a sample. Its gradient is its slope times its direction."""
+
+    values: jax.Array
+    directions: Tree  # like the params, stacked
+    slopes: jax.Array
+    seconds: jax.Array  # along the direction or, for several rows, along random signs
+    # For a row without a score, `seconds` has a term for each parameter. This is each one's share
+    # in the direction.
+    shares: jax.Array | None = None
+
+
+class Oracle(Protocol):
+    """A smooth loss on a data set. Its values leave out the penalty of the `constraints`."""
+
+    @property
+    def plan(self) -> Plan: ...
+
+    @property
+    def traits(self) -> Traits: ...
+
+    @property
+    def constraints(self) -> Constraints | None: ...
+
+    @property
+    def on_host(self) -> bool:
+        """Whether it takes and gives NumPy's arrays."""
+
+    def packed(self, params: Tree) -> Self:
+        """The same, for these params as one vector."""
+
+    def value_and_grad(self, params: Tree) -> tuple[jax.Array, Tree]:
+        """On all the rows."""
+
+    def hessian_times(self, params: Tree, step: Tree) -> Tree:
+        """On all the rows."""
+
+    def sample(
+        self, params: Tree, turn: jax.Array, cursor: jax.Array
+    ) -> tuple[Derivatives, jax.Array]:
+        """The next sample of this `turn`'s cycle through the rows, and the next cursor."""
+
+    def rest_hessian(self, params: Tree) -> jax.Array:
+        """Of the part of the loss that no sample shows, such as a smooth penalty."""
+
+    def rest_hessian_times(self, params: Tree, step: Tree) -> Tree: ...

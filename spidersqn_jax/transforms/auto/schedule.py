@@ -1,0 +1,173 @@
+"""When a run measures its curvature, and on how many rows."""
+
+from typing import NamedTuple
+
+import chex
+import jax
+
+from spidersqn_jax.transforms import backend, vectors
+from spidersqn_jax.transforms.auto import curvature, region
+from spidersqn_jax.transforms.auto.curvature import Measurement
+from spidersqn_jax.transforms.auto.forms import Form, dense, diagonal
+from spidersqn_jax.transforms.auto.oracle import ROW_EVALUATIONS, Oracle
+from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.constraints import subgradient
+from spidersqn_jax.transforms.vectors import Tree
+
+FORMS: dict[str, Form] = {"dense": dense, "diagonal": diagonal}
+# A run spends this many times a measurement's cost before the next, but waits no more passes than
+# the second number for the first, twice that for the next, and so on. The wait for a measurement
+# that only serves the convergence test grows by the third.
+WORK_PER_MEASUREMENT, LONGEST_WAIT, WAIT_GROWTH = 2, 16, 3
+# With this many entries, the pass that an early measurement saves outweighs one that is wasted.
+LARGE_DATA = 2**26
+# A sample that has proved too small grows by this factor.
+SAMPLE_GROWTH = 8
+# A measurement holds at the minimum if it was made within so many standard errors of it, on
+# average over the axes, and with a gradient of at most this share of a row's along one axis.
+NEAR_ERRORS, NEAR_SHARE = 3.0, 0.1
+
+
+class ScheduleState(NamedTuple):
+    """The last measurement, and the plan for the next."""
+
+    measured: Measurement
+    turns: jax.Array  # measurements so far
+    draws: jax.Array  # samples in one
+    stepping: jax.Array  # the passes of the steps and their refreshes
+    spent: jax.Array  # and those of measurements and searches
+    due: jax.Array  # the sum of the two at which to measure again; 0 for at once
+    settled: jax.Array  # whether the measurement will hold at the minimum
+    rank: jax.Array  # the highest that a measurement has shown
+
+    @property
+    def known(self) -> jax.Array:
+        return self.measured.curvature.age >= 0
+
+
+def start(params: Tree, dense: bool) -> ScheduleState:
+    zero = lambda: vectors.scalar(0, params)
+    measured = curvature.unmeasured(params, dense)
+    return ScheduleState(
+        measured, xp.int32(0), xp.int32(1), zero(), zero(), zero(), xp.array(False), xp.int32(0)
+    )
+
+
+def begin_check(
+    state: ScheduleState,
+    oracle: Oracle,
+    passes: jax.Array,
+    rose: jax.Array,
+    at_once: jax.Array | bool,
+    steers: bool,
+) -> ScheduleState:
+    """After so many more `passes`. If the loss `rose`, the sample may have missed some rows.
+
+    `at_once` asks for a measurement at the first check, if it `steers` the steps and is cheap.
+    """
+    old, plan, traits = state.measured.curvature, oracle.plan, oracle.traits
+    first = _wait(state, oracle, plan.first_draws)
+    at_once = at_once | (traits.rows * traits.row_cost >= LARGE_DATA)
+    due = xp.where(at_once & (first < LONGEST_WAIT / 2), 0, 1 + first)
+    state = state._replace(
+        measured=state.measured._replace(curvature=old._replace(age=old.age + (old.age >= 0))),
+        draws=xp.maximum(state.draws, plan.first_draws),
+        stepping=state.stepping + passes,
+        due=xp.where(state.stepping > 0, state.due, due if steers else 1 + LONGEST_WAIT),
+    )
+    return _widen(state, oracle, rose & (first < LONGEST_WAIT) & (old.age >= 0))
+
+
+def pays(
+    state: ScheduleState, oracle: Oracle, old: jax.Array, new: jax.Array, target: chex.Numeric
+) -> jax.Array:
+    """Whether a measurement is due, and the way from `old` by `new` to `target` is long enough."""
+    checks = 2 + _wait(state, oracle, state.draws)
+    slow = new * vectors.ratio(new, old, 1) ** checks > target
+    return (state.stepping + state.spent >= state.due) & (new > target) & (slow | (state.due == 0))
+
+
+def price(state: ScheduleState, oracle: Oracle, draws: jax.Array | int) -> jax.Array:
+    """The passes of a measurement on so many samples."""
+    plan, size = oracle.plan, vectors.size(state.measured.diagonal)
+    sample = ROW_EVALUATIONS * plan.count * plan.size / oracle.traits.rows
+    return vectors.scalar(draws * sample + FORMS[plan.form].cost(oracle, size, draws)[0], state.due)
+
+
+def measure(
+    state: ScheduleState,
+    oracle: Oracle,
+    params: Tree,
+    grad: Tree,
+    slope: Tree,
+    budget: chex.Numeric,
+    steers: bool,
+) -> tuple[ScheduleState, Tree]:
+    """Measure at `params`, with `spent` kept within `budget`. Also renews the least `slope`."""
+    old, constraints, form = state.measured, oracle.constraints, FORMS[oracle.plan.form]
+    least = subgradient(constraints, params, grad)
+    fresh = {"age": xp.int32(0), "first": ~state.known}
+
+    def attempt(carry: Tree) -> Tree:
+        last = carry[0]
+        with jax.numpy_rank_promotion("allow"):
+            new = form.measure(oracle, params, grad, old.curvature, last.turns, last.draws)
+        new = new._replace(curvature=new.curvature._replace(**fresh))
+        new_slope = region.least_slope(constraints, new.curvature, params, grad)
+        left, near = curvature.decrement(new.curvature, new_slope), _near(new, oracle)
+        usable = xp.isfinite(left + new.spread)
+        last = last._replace(
+            measured=vectors.where(usable, new, old),
+            settled=usable & (left <= near),
+            spent=last.spent + price(last, oracle, last.draws),
+        )
+        # No gradient exceeds the rows' spread, so rows are missing. Near the end, none may be.
+        unseen = vectors.each(lambda x, g: ((x == 0) & (g != 0)).any(), new.diagonal, least)
+        gappy = xp.array(jax.tree.leaves(unseen)).any() | (new.rank[0] < last.rank)
+        wider = _widen(last, oracle, (left > 2 * new.spread) | (gappy & (left <= 100 * near)))
+        again = (wider.draws > last.draws) & (
+            last.spent + price(last, oracle, wider.draws) <= budget
+        )
+        draws = xp.where(again, wider.draws, last.draws)
+        return last._replace(draws=draws), vectors.where(usable, new_slope, slope), again
+
+    new, slope, _ = backend.while_loop(lambda x: x[2], attempt, (state, slope, xp.array(True)))
+    now, pause = new.stepping + new.spent, _wait(new, oracle, new.draws, new.turns + 1)
+    return new._replace(
+        turns=new.turns + 1,
+        due=now + (pause if steers else xp.maximum(pause, WAIT_GROWTH * now)),
+        rank=xp.maximum(new.rank, new.measured.rank[1]),
+    ), slope
+
+
+def end_check(state: ScheduleState, oracle: Oracle, decrement: jax.Array) -> ScheduleState:
+    """Take in the `decrement` at the best point."""
+    # An axis that was lost where the curvature was measured need not be lost here.
+    whole = state.measured.rank[0] >= state.rank
+    near = decrement <= 4 * _near(state.measured, oracle)
+    return state._replace(settled=state.settled & whole & near)
+
+
+def after_search(state: ScheduleState, passes: jax.Array, moved: jax.Array) -> ScheduleState:
+    """If it has `moved` the params, the next check measures."""
+    due, settled = xp.where(moved, 0, state.due), state.settled & ~moved
+    return state._replace(spent=state.spent + passes, due=due, settled=settled)
+
+
+def _wait(
+    state: ScheduleState, oracle: Oracle, draws: jax.Array | int, turns: jax.Array | int = 0
+) -> jax.Array:
+    """The passes that a measurement has to save, given the time that it takes."""
+    work = FORMS[oracle.plan.form].cost(oracle, vectors.size(state.measured.diagonal), draws)[1]
+    wait = WORK_PER_MEASUREMENT * (price(state, oracle, draws) + work)
+    return vectors.scalar(xp.minimum(wait, LONGEST_WAIT * (1 + turns)), state.due)
+
+
+def _near(measured: Measurement, oracle: Oracle) -> jax.Array:
+    size = max(1, vectors.size(measured.diagonal))
+    return min(NEAR_ERRORS**2 / oracle.traits.rows, NEAR_SHARE**2 / size) * measured.usual_spread
+
+
+def _widen(state: ScheduleState, oracle: Oracle, flag: jax.Array) -> ScheduleState:
+    wider = xp.minimum(SAMPLE_GROWTH * state.draws, oracle.plan.most_draws)
+    return state._replace(draws=xp.where(flag, wider, state.draws))

@@ -1,0 +1,218 @@
+"""`auto_spider_sqn`, put together: its steps, the measured curvature and the convergence test."""
+
+from typing import NamedTuple
+
+import jax
+import optax
+from jax.typing import ArrayLike
+
+from spidersqn_jax.transforms import (
+    arguments,
+    backend,
+    estimators,
+    linalg,
+    packing,
+    vectors,
+)
+from spidersqn_jax.transforms import constraints as corners
+from spidersqn_jax.transforms.auto import (
+    active_set,
+    convergence,
+    optimizer,
+    refresh_rule,
+    region,
+    safeguard,
+)
+from spidersqn_jax.transforms.auto.active_set import Face
+from spidersqn_jax.transforms.auto.convergence import ConvergenceState, Goal, Jump
+from spidersqn_jax.transforms.auto.distance import Checked, checked
+from spidersqn_jax.transforms.auto.optimizer import AutoState
+from spidersqn_jax.transforms.auto.oracle import DENSE_PARAMETERS, Oracle
+from spidersqn_jax.transforms.auto.refresh import Iterate, Setting, begin_epoch
+from spidersqn_jax.transforms.auto.region import Region
+from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.constraint_arguments import Bounds, define
+from spidersqn_jax.transforms.constraints import Constraints
+from spidersqn_jax.transforms.gradients import Precomputed, ValueFn
+from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.vectors import Tree
+
+# Assumed when `update` is not told: near the middle of what `minimize` chooses.
+BATCH_FRACTION = 1 / 64
+
+
+class MeasuredAutoState(NamedTuple):
+    """State of `auto_spider_sqn(measure_curvature=True)`."""
+
+    steps: AutoState
+    test: ConvergenceState
+    face: Face | None  # under constraints, if the params are few enough for a matrix
+
+
+def start_measuring(
+    params: Tree, constraints: Constraints | None, dense: bool = True
+) -> tuple[ConvergenceState, Face | None]:
+    """What `MeasuredAutoState` adds. Before the loss is known, it has room for a matrix."""
+    dense = dense and 0 < vectors.size(params) <= DENSE_PARAMETERS
+    face = active_set.unknown(params) if constraints and dense else None
+    return convergence.start(corners.project(constraints, params), dense), face
+
+
+def auto(
+    memory_size: int, bounds: Bounds | None, l1: Tree, measure_curvature: bool
+) -> optax.GradientTransformationExtraArgs:
+    """See `methods.auto_spider_sqn`. Whether `update` measures goes by the state's class."""
+    size = arguments.static_size("memory_size", memory_size)
+
+    def init_fn(params: Tree) -> AutoState | MeasuredAutoState:
+        constraints = define(params, bounds, l1)
+        steps = optimizer.start(params, size, constraints)
+        if not measure_curvature:
+            return steps
+        return MeasuredAutoState(steps, *start_measuring(params, constraints))
+
+    def update_fn(updates: Tree, state: Tree, params: Tree = None, **extra: Tree) -> Tree:
+        functions = {name: extra.get(name) for name in ("value_fn", "full_value_fn")}
+        arguments.require("auto_spider_sqn", params=params, **functions)
+        constraints = define(params, bounds, l1)
+        if "precomputed" in extra:
+            if constraints:
+                raise ValueError(
+                    "minimize cannot keep to the bounds or l1 of an auto_spider_sqn that is "
+                    "chained or wrapped. Pass it as the optimizer by itself."
+                )
+            return _update(updates, state, params, **extra)
+        arguments.check_positive("batch_fraction", extra.get("batch_fraction", BATCH_FRACTION))
+        update, extra["constraints"] = packing.for_small_leaves(_update), constraints
+        if isinstance(state, AutoState):
+            return update(updates, state, params, **extra)
+        extra["oracle"] = oracle = _oracle(extra["full_value_fn"], params, constraints)
+        if not oracle.on_host:
+            return update(updates, state, params, **extra)
+        with backend.on_host(), linalg.one_thread():
+            inputs, extra["constraints"] = backend.to_host(((updates, state, params), constraints))
+            return jax.device_put(vectors.cast_like(update(*inputs, **extra), (params, state)))
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+def _oracle(full_value_fn: ValueFn, params: Tree, constraints: Constraints | None) -> Oracle:
+    if not hasattr(full_value_fn, "oracle"):
+        raise TypeError(
+            "auto_spider_sqn(measure_curvature=True) has to see single rows of the data. Build the "
+            "arguments of update with prepare_step(loss_fn, params, batch, data), and pass its "
+            "full_value_fn on as it is."
+        )
+    return full_value_fn.oracle(params, constraints)
+
+
+def _update(
+    updates: Tree,
+    state: AutoState | MeasuredAutoState,
+    params: Tree,
+    *,
+    value_fn: ValueFn,
+    full_value_fn: ValueFn,
+    batch_fraction: ArrayLike = BATCH_FRACTION,
+    constraints: Constraints | None = None,
+    precomputed: Precomputed | None = None,
+    oracle: Oracle | None = None,
+    goal: Goal = Goal(),  # noqa: B008
+    **extra_args: object,
+) -> tuple[Tree, AutoState | MeasuredAutoState]:
+    """Learn from a refresh if one is due, and otherwise from the batch. Then take a step."""
+    steps, test, face = (state, None, None) if isinstance(state, AutoState) else state
+    if oracle and test and not oracle.plan.dense:
+        test, face = convergence.with_rotation(test, None), None
+    now = Iterate(*steps[:4], pair_complete=xp.array(False), forget=xp.array(False))
+    point, strayed = params, xp.array(False)
+    if constraints and (precomputed is None or precomputed.full):
+        point, strayed = (
+            corners.project(constraints, params),
+            corners.is_outside(constraints, params),
+        )
+        now = optimizer.move_inside(now, strayed, constraints)
+    z, grads = (
+        vectors.cast_like(point, now.estimator.point),
+        vectors.cast_like(updates, now.model.s),
+    )
+
+    def setting(test: ConvergenceState | None, face: Face | None) -> Setting:
+        axes = test.curvature if test else None
+        return Setting(batch_fraction, axes, constraints and Region(constraints, face))
+
+    def sample() -> Tree:
+        if precomputed and precomputed.previous_grad is not None:
+            y = vectors.sub(grads, precomputed.previous_grad)
+        else:
+            y = estimators.correction(now.estimator, grads, point, value_fn)
+        new = optimizer.observe_batch(now, steps.memory, z, grads, y, setting(test, face))
+        return new, test, face, test and Jump(xp.array(False), point)
+
+    def refresh() -> Tree:
+        old, known = now.estimator, precomputed
+        if known is None and oracle and test:
+            known = Precomputed(None, full=oracle.value_and_grad(point))
+        value, grad, audit = estimators.refresh(
+            old.audit, old.estimate, grads, point, value_fn, full_value_fn, known
+        )
+        # A gradient that was taken outside is not the one expected, and that is no fault to report.
+        audit = vectors.where(strayed, old.audit, audit) if constraints else audit
+        new = now._replace(estimator=old._replace(audit=audit, evaluations=xp.int32(0)))
+        if not (oracle and test):
+            return begin_epoch(new, z, value, grad, setting(None, None)), None, None, None
+        batch_loss = lambda at: backend.in_jax(value_fn, at)
+        return _refresh(
+            new, test, point, value, grad, setting(test, face), oracle, goal, batch_loss
+        )
+
+    if precomputed is None:
+        now, test, face, jump = run_if(now.estimator.refresh_due, refresh, sample())
+    else:
+        now, test, face, jump = refresh() if precomputed.full else sample()
+    updates, steps, face = optimizer.step(now, steps.memory, params, setting(test, face))
+    if isinstance(state, AutoState):
+        return updates, steps
+    assert test is not None
+    if precomputed is None or precomputed.full:
+        updates = vectors.where(
+            jump.found, corners.update_to(constraints, params, jump.point), updates
+        )
+        due = steps.estimator.refresh_due | jump.found
+        steps = steps._replace(estimator=steps.estimator._replace(refresh_due=due))
+    if test.curvature.rotation is None:
+        test = convergence.with_rotation(test, state.test.curvature.rotation)
+    return updates, MeasuredAutoState(steps, test, face or state.face)
+
+
+def _refresh(
+    state: Iterate,
+    test: ConvergenceState,
+    point: Tree,
+    value: jax.Array,
+    grad: Tree,
+    setting: Setting,
+    oracle: Oracle,
+    goal: Goal,
+    batch_loss: ValueFn,
+) -> tuple[Iterate, ConvergenceState, Face | None, Jump]:
+    """Perhaps measure the curvature, begin an epoch with it, and test the best point."""
+    best = lambda guard: Checked(
+        vectors.cast_like(guard.anchor, point), guard.anchor_value, guard.anchor_norm
+    )
+    at, inside = checked(oracle.constraints, point, value, grad), setting.region
+    passes, warm = refresh_rule.passes(state.refresh_rule), state.estimator.count > 0
+    test, slope = convergence.prepare(
+        test, oracle, goal, at, grad, best(state.safeguard), passes, warm
+    )
+    inside = inside and inside._replace(slopes=(slope, test.slope))
+    setting = Setting(setting.batch_fraction, test.curvature, inside)
+    state = begin_epoch(state, vectors.widen(point), value, grad, setting)
+    guard, diagonal = state.safeguard, state.model.scaling.diagonal
+    face = inside and region.begin_epoch(inside, test.curvature, guard.anchor, diagonal).face
+    outcome = guard.accepted, safeguard.stalled(guard)
+    test, jump = convergence.conclude(
+        test, oracle, goal, best(guard), guard.anchor_grad, slope, *outcome
+    )
+    test, further = convergence.extrapolate(test, oracle, goal, best(guard), batch_loss)
+    return state, test, face, vectors.where(further.found, further, jump)

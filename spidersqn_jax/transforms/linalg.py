@@ -1,0 +1,80 @@
+"""Dense linear algebra on either backend. As in JAX, what cannot be factored gives NaN.
+
+NumPy factors in float64 whatever it is given. For a float32 matrix A that leaves digits enough to
+work on A^T A, which is quicker than QR or an SVD.
+"""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from spidersqn_jax.transforms.backend import is_host, xp
+
+
+def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
+    return a @ b if is_host() else jnp.matmul(a, b, precision="highest")
+
+
+def triangle(rows: jax.Array) -> jax.Array:
+    """R of the QR factorization, up to the signs of its rows."""
+    if is_host() and rows.dtype == np.float32:
+        gram = _gram(rows)
+        diagonal = np.diagonal(gram)
+        # A shift by the product's rounding lets collinear columns through.
+        shift = np.where(diagonal > 0, diagonal * len(gram) * np.finfo(float).eps, 1)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            root = np.linalg.cholesky(gram + np.diag(shift)).T * (diagonal != 0)
+            return xp.asarray(root, rows.dtype)
+    return xp.linalg.qr(rows, mode="r")
+
+
+def triangular_inverse(upper: jax.Array) -> jax.Array:
+    if not is_host():
+        return solve_triangular(upper, jnp.eye(len(upper), dtype=upper.dtype))
+    try:
+        return xp.linalg.inv(upper)
+    except np.linalg.LinAlgError:
+        return upper * np.nan
+
+
+def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    try:
+        return xp.linalg.eigh((matrix + matrix.T) / 2)
+    except np.linalg.LinAlgError:
+        return matrix[0] * np.nan, matrix * np.nan
+
+
+def svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Of a square matrix: the singular values, largest first, and V^T."""
+    if is_host() and not np.isfinite(matrix).all():
+        return matrix[0] * np.nan, matrix * np.nan
+    if is_host() and matrix.dtype == np.float32:
+        squares, vectors = eigh(_gram(matrix))
+        roots = xp.sqrt(xp.abs(squares[::-1]))
+        return roots.astype(matrix.dtype), vectors.T[::-1].astype(matrix.dtype)
+    return xp.linalg.svd(matrix)[1:]
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """For BLAS, whose threads spin as they wait, and so crawl when the cores are busy."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController()
+
+
+def _gram(rows: jax.Array) -> Any:
+    wide = np.asarray(rows, float)
+    return wide.T @ wide
