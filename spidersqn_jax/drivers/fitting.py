@@ -62,6 +62,10 @@ def _solve(task: Task, params: optax.Params, state: optax.OptState | None) -> im
 _differentiable = implicit.with_derivatives(_solve)
 
 
+def suits_host(params: optax.Params, others: Tree) -> bool:
+    return backend.suits_host(params) and not meshes.any_spread(others)
+
+
 class Fit:
     """A `host_loop.Job`.
 
@@ -71,7 +75,7 @@ class Fit:
 
     def __init__(self, task: Task, params: optax.Params, state: optax.OptState | None) -> None:
         self._home, solver = meshes.home((task, params, state)), task.solver
-        small = backend.suits_host(params) and not meshes.any_spread((task, state))
+        small = suits_host(params, (task, state))
         self._steps_on_host = small and solver.is_default
         self._checks_on_host = small and (solver.is_default or not solver.judges_points)
         placed, limits = meshes.settle(task.objective, self._home), task.objective.constraints

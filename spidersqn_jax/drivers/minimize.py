@@ -21,12 +21,14 @@ from spidersqn_jax.drivers.solver import solver_for
 from spidersqn_jax.problem import objective, threads
 from spidersqn_jax.problem.loss import LossFn, bind
 from spidersqn_jax.transforms import arguments, backend, constraint_arguments, linalg
-from spidersqn_jax.transforms.auto.schedule import FORMS
+from spidersqn_jax.transforms.auto.schedule import FORMS, LARGE_DATA
 from spidersqn_jax.transforms.constraint_arguments import Bounds
 from spidersqn_jax.transforms.vectors import Tree
 
 # The history's length is a power of two in this range, so most budgets share a compiled program.
 HISTORY_SIZES = (2**10, 2**16)
+# With up to this many, curvature is cheap enough to be measured from the first step on.
+FEW_PARAMETERS = 256
 
 
 @options.standard_promotion
@@ -114,15 +116,16 @@ def minimize(
     constraints = constraint_arguments.define(params, bounds, l1)
     if state is not None:
         state = solver.take(state)
+    traced = backend.is_tracing()
+    on_host = solver.is_default and not traced and fitting.suits_host(params, (rows, loss.arrays))
     if batch_size is None:
-        batch = solver.default_batch_size(rows.count)
-        if checkpoint is None or saved_fact(checkpoint, "batch_size") != batch:
-            batch = solver.quickest_batch_size(rows)
+        at_once = tol is None or rows.count * rows.row_cost >= LARGE_DATA
+        few_steps = on_host and at_once and optax.tree.size(params) <= FEW_PARAMETERS
+        saved = None if checkpoint is None else saved_fact(checkpoint, "batch_size")
+        batch = solver.batch_size(rows, few_steps, saved)
     else:
         batch = arguments.static_size("batch_size", batch_size)
-    traced = backend.is_tracing()
-    shared = not traced and chunk_size is None and solver.is_default
-    cores = threads.count(rows, params, loss.arrays) if shared else 1
+    cores = threads.count(rows, params) if on_host and chunk_size is None else 1
     sizes = dataclasses.replace(
         objective.sizes_for(loss, params, rows, chunk_size, tol is None, cores),
         batch=rows.round_up(batch),

@@ -1,6 +1,7 @@
 """What a run of `minimize` is given, and what it carries from step to step."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import chex
@@ -10,7 +11,7 @@ import optax
 from spidersqn_jax.drivers.solver import Solver
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.problem.objective import Objective
-from spidersqn_jax.transforms import backend, vectors
+from spidersqn_jax.transforms import backend
 from spidersqn_jax.transforms.auto.active_set import Face
 from spidersqn_jax.transforms.auto.convergence import ConvergenceState
 from spidersqn_jax.transforms.auto.distance import Checked
@@ -37,7 +38,11 @@ class Task:
 
     @property
     def evaluator(self) -> Evaluator:
-        return Evaluator(self.objective, self.batch_fraction, backend.is_host())
+        return self._evaluators[backend.is_host()]
+
+    @functools.cached_property
+    def _evaluators(self) -> list[Evaluator]:
+        return [Evaluator(self.objective, self.batch_fraction, host) for host in (False, True)]
 
 
 class Position(NamedTuple):
@@ -75,7 +80,7 @@ class Run(NamedTuple):
 
 
 def passes(task: Task, run: Run, at: Position) -> jax.Array:
-    full, batches = (vectors.scalar(count, at.params) for count in (run.full_passes, at.batches))
+    full, batches = (count.astype(run.history.dtype) for count in (run.full_passes, at.batches))
     return full + batches * task.batch_fraction + (run.test.schedule.spent if run.test else 0)
 
 

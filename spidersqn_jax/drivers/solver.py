@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 
 import chex
 import jax
@@ -38,6 +39,9 @@ FEW_ROWS = 1024
 # Its step takes as long as the first number of dense entries for each feature, and its fixed cost
 # is that of the second number of features.
 STEP_COST, STEP_ENTRIES = 100, 2048
+# On NumPy a step takes as long as the first number of entries. Where measured curvature makes up for
+# fewer steps, a batch grows towards that, while the data still makes the second number of batches.
+HOST_STEP, HOST_BATCHES = 2**21, 32
 # An epoch of auto_spider_sqn ends once its estimate is this share of tol: what is left is error.
 EARLY_CHECK = 0.4
 
@@ -81,22 +85,22 @@ class Solver:
     def sampler(self) -> samplers.Sampler:
         return samplers.sweep if self.judges_points else samplers.uniform
 
-    def default_batch_size(self, rows: int) -> int:
-        if self.judges_points:
-            return rows if rows < FEW_ROWS else 16 * round(BATCH_FACTOR * rows**BATCH_POWER / 16)
-        return rows if self._has(_LINE_SEARCHES) else BATCH_SIZE
-
-    def quickest_batch_size(self, rows: Rows) -> int:
-        """The default, unless the rows are so sparse that its step would take longer than they."""
-        size = self.default_batch_size(rows.count)
-        if not (self.judges_points and rows.sparse):
-            return size
-        least = 16 * round(STEP_COST * (rows.row_entries + STEP_ENTRIES) / rows.row_cost / 16)
-        return (
-            max(size, least)
-            if self.takes_batch_steps(max(size, least) / rows.count)
-            else rows.count
+    def batch_size(self, rows: Rows, few_steps: bool, saved: int | None) -> int:
+        """The default, or the one that a checkpoint has `saved` if that is a default too."""
+        if not self.judges_points:
+            return rows.count if self._has(_LINE_SEARCHES) else BATCH_SIZE
+        rounded = lambda size: 16 * round(size / 16)
+        plain = (
+            rows.count if rows.count < FEW_ROWS else rounded(BATCH_FACTOR * rows.count**BATCH_POWER)
         )
+        usual = plain
+        if rows.sparse:
+            usual = max(
+                plain, rounded(STEP_COST * (rows.row_entries + STEP_ENTRIES) / rows.row_cost)
+            )
+            usual = usual if self.takes_batch_steps(usual / rows.count) else rows.count
+        large = max(usual, rounded(min(rows.count / HOST_BATCHES, HOST_STEP / rows.row_cost)))
+        return saved if saved and saved in (plain, usual, large) else large if few_steps else usual
 
     def takes_batch_steps(self, batch_fraction: float) -> bool:
         """Whether it may step from a point that has not been checked."""
@@ -171,9 +175,12 @@ class Solver:
         state, test, face = parts
         if not (test and self.steers):
             return *self.update(params, state, *args, **ours), test, face
+        if self.is_default:
+            updates, whole = self.update(params, MeasuredAutoState(*parts), *args, **ours)
+            return updates, *whole
         whole = replace(state, AutoState, lambda steps: MeasuredAutoState(steps, test, face))
         updates, whole = self.update(params, whole, *args, **ours)
-        [new] = [whole] if self.is_default else find(whole, MeasuredAutoState)
+        [new] = find(whole, MeasuredAutoState)
         return updates, _steps_alone(whole), new.test, new.face
 
     def last_point(self, state: AutoState) -> optax.Params:
@@ -197,7 +204,7 @@ class Solver:
         if self.judges_points and tol is not None:  # the paper's methods keep their period
             slopes = [subgradient(constraints, part.point, part.estimate) for part in estimators]
             flags += [vectors.norm(slopes) < EARLY_CHECK * tol]
-        return xp.array(flags).any() if flags else None
+        return functools.reduce(operator.or_, flags) if flags else None
 
     def verdict(self, state: optax.OptState) -> tuple[jax.Array, jax.Array]:
         """If it `judges_points`: whether it accepted the last, and whether it has stalled."""

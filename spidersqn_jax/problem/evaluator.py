@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Self
 
 import chex
@@ -83,19 +83,28 @@ class Evaluator:
         return self._run(Objective.passes_cross_check, params, value)
 
     def _run(self, fn: Callable[..., Tree], params: Tree, *args: Tree, like: Tree = 0.0) -> Tree:
-        @functools.wraps(fn)
-        def evaluate(objective: Objective, params: Tree, *args: Tree) -> Tree:
-            with jax.numpy_rank_promotion("allow"):
-                return fn(
-                    objective if objective.totals else objective.with_totals(params), params, *args
-                )
-
         if not self.on_host:
-            return meshes.with_auto_axes(evaluate, self.objective, params, *args, like=like)
-        known = programs.of_kind(jax.tree.structure(self.objective))
-        if fn not in known:
-            known[fn] = programs.program(evaluate, afresh=self.objective.form.has_rules)
-        return backend.in_jax(known[fn], self.objective, params, *args)
+            return meshes.with_auto_axes(_ready(fn), self.objective, params, *args, like=like)
+        if fn not in self._programs:
+            self._programs[fn] = programs.program(_ready(fn), afresh=self.objective.form.has_rules)
+        return backend.in_jax(self._programs[fn], self.objective, params, *args)
+
+    @functools.cached_property
+    def _programs(self) -> dict[Hashable, Callable[..., Tree]]:
+        return programs.of_kind(jax.tree.structure(self.objective))
+
+
+def _ready(fn: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`fn`, for an objective that may lack its totals, as it does in a user's own loop."""
+
+    @functools.wraps(fn)
+    def evaluate(objective: Objective, params: Tree, *args: Tree) -> Tree:
+        with jax.numpy_rank_promotion("allow"):
+            return fn(
+                objective if objective.totals else objective.with_totals(params), params, *args
+            )
+
+    return evaluate
 
 
 def _part(objective: Objective, params: Tree, number: chex.Numeric) -> tuple[jax.Array, Tree]:

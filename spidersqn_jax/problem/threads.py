@@ -12,24 +12,22 @@ import jax
 import numpy as np
 import optax
 
-from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Rows
-from spidersqn_jax.transforms import backend
 from spidersqn_jax.transforms.vectors import Tree
 
-# With fewer entries for each thread, the return to the host costs more than it saves.
-LEAST_ENTRIES = 2**24
+# With fewer entries for each thread, starting it and compiling its loop cost more than they save.
+LEAST_ENTRIES = 2**23
 # More threads than these would only wait for memory.
 MOST_THREADS = 8
 # So many entries fit one core's cache. A chunk still has the second number of rows.
 CORE_ENTRIES, LEAST_ROWS = 50_000, 64
 
 
-def count(rows: Rows, params: optax.Params, args: Tree) -> int:
+def count(rows: Rows, params: optax.Params) -> int:
     """The threads that should share an evaluation."""
     # With one output for each row, the time goes on reading them. XLA shares out larger products.
     reads = optax.tree.size(params) < 2 * rows.row_entries and not (rows.sparse or rows.on_host)
-    if not reads or not backend.suits_host(params) or meshes.any_spread((rows, args)):
+    if not reads:
         return 1
     return max(1, min(_cores(), MOST_THREADS, rows.count * rows.row_entries // LEAST_ENTRIES))
 

@@ -5,6 +5,7 @@ once. There a branch is an `if`, so rare work costs nothing until it happens.
 """
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -32,7 +33,7 @@ def _where(flag: Any, a: Any, b: Any) -> Any:
     chosen, other = (a, b) if flag else (b, a)
     if type(chosen) is type(other) and (type(a) is not np.ndarray or a.shape == b.shape):
         return chosen
-    if type(other) in _NUMBERS and getattr(chosen, "dtype", np.dtype(float)).kind == "f":
+    if type(other) in _NUMBERS and isinstance(chosen, np.floating):
         return chosen
     if type(chosen) in _NUMBERS and isinstance(other, np.floating):
         return type(other)(chosen)
@@ -40,7 +41,12 @@ def _where(flag: Any, a: Any, b: Any) -> Any:
 
 
 # Where NumPy's own function would widen float32, or is slow.
-_ON_HOST = {"where": _where, "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high)}
+_ON_HOST = {
+    "where": _where,
+    "round": np.rint,
+    "zeros_like": lambda x: np.zeros(x.shape, x.dtype),
+    "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
+}
 
 
 class _Namespace(threading.local):
@@ -74,8 +80,7 @@ def on_host(host: bool = True) -> Iterator[None]:
         vars(_namespace).update(saved)
 
 
-def is_host() -> bool:
-    return _namespace.host
+is_host: Callable[[], bool] = functools.partial(getattr, _namespace, "host")
 
 
 def is_tracing() -> bool:

@@ -6,8 +6,8 @@ on all the pairs' inner products, it forms the vector between the two loops, whi
 accurate on nearly collinear pairs and allows any diagonal initial matrix.
 """
 
-import contextlib
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from spidersqn_jax.transforms import backend, vectors
+from spidersqn_jax.transforms import backend, linalg, vectors
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -88,19 +88,24 @@ def two_loop(memory: CurvatureMemory, v: Tree, initial: Callable[[Tree], Tree]) 
 def quadratic_form(memory: CurvatureMemory, v: Tree, initial: Callable[[Tree], Tree]) -> jax.Array:
     """v.Hv, which takes the first loop alone."""
     alpha, q = _first_loop(memory, v)
-    rho = xp.diagonal(memory.table)
-    return vectors.dot(q, initial(q)) + xp.sum(alpha * vectors.ratio(alpha, rho))
+    rho = memory.table.diagonal()
+    return vectors.dot(q, initial(q)) + (alpha * vectors.ratio(alpha, rho)).sum()
 
 
 def _first_loop(memory: CurvatureMemory, v: Tree) -> tuple[jax.Array, Tree]:
-    sv = vectors.row_dots(memory.s, v) + xp.zeros_like(memory.table[0])
-    alpha = _loop(memory, sv, xp.zeros_like(sv), newest_first=True)
+    zeros = xp.zeros(len(memory.table), memory.table.dtype)
+    alpha = _loop(memory, zeros + vectors.row_dots(memory.s, v), zeros, newest_first=True)
     return alpha, vectors.sub(v, vectors.combine_rows(alpha, memory.y))
 
 
 def _loop(memory: CurvatureMemory, rhs: jax.Array, x: jax.Array, newest_first: bool) -> jax.Array:
     """One of the two loops: x_i += (rhs_i - the sum of x_j s.y over pairs j visited) / s_i.y_i."""
-    return (_in_lapack if backend.is_host() else _in_jax)(memory, rhs, x, newest_first)
+    if not backend.is_host():
+        return _in_jax(memory, rhs, x, newest_first)
+    # The loop is a triangular solve. Python would take far longer for it than for one product.
+    inverse, others = _inverse(memory.table.tobytes(), memory.table.dtype, int(memory.head))
+    inverse, others = (inverse, others) if newest_first else (inverse.T, others.T)
+    return (x + inverse @ (rhs - others @ x)).astype(x.dtype)
 
 
 @functools.partial(jax.jit, static_argnames="newest_first", inline=True)  # compiled once if eager
@@ -115,19 +120,16 @@ def _in_jax(memory: CurvatureMemory, rhs: jax.Array, x: jax.Array, newest_first:
     return lax.fori_loop(jnp.int32(0), jnp.int32(size), visit, x)
 
 
-def _in_lapack(
-    memory: CurvatureMemory, rhs: jax.Array, x: jax.Array, newest_first: bool
-) -> jax.Array:
-    """The loop is a back substitution, once the pair that it visits first comes last."""
-    table, size = memory.table if newest_first else memory.table.T, len(memory.table)
-    order = (np.arange(size) + memory.head)[:: 1 if newest_first else -1] % size
-    rho = table.diagonal()
-    system = (rho[:, None] * table).take(order, 0).take(order, 1)
-    system.flat[:: size + 1] = 1
-    solution = np.full_like(x, np.nan)
-    with contextlib.suppress(np.linalg.LinAlgError):
-        solution[order] = np.linalg.solve(system, (x + rho * rhs)[order])
-    return xp.asarray(solution)
+@functools.lru_cache(maxsize=4)
+def _inverse(entries: bytes, dtype: np.dtype, head: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of the triangle of the products s_i.y_j, and that triangle without its diagonal."""
+    table = np.frombuffer(entries, dtype).astype(float)
+    size = math.isqrt(len(table))
+    rho, table[:: size + 1] = table[:: size + 1].copy(), 0
+    others, order = table.reshape(size, size), (np.arange(size) + head) % size
+    # With the oldest pair first it is upper triangular, so no rows are exchanged.
+    unit, back = np.eye(size) + (rho[:, None] * others)[order][:, order], order.argsort()
+    return np.asarray(linalg.triangular_inverse(xp.asarray(unit)))[back][:, back] * rho, others
 
 
 def _row(rows: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:

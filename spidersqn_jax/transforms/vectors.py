@@ -52,12 +52,20 @@ def total(tree: Tree) -> jax.Array:
 
 def widen(tree: Tree) -> Tree:
     """Every leaf as an array of at least float32."""
+    if type(tree) is np.ndarray and is_host():
+        return tree
     return each(lambda x: xp.asarray(x, xp.promote_types(xp.result_type(x), xp.float32)), tree)
 
 
 def cast_like(tree: Tree, like: Tree) -> Tree:
     """`tree` in the dtypes of `like`. Unlike Optax's, this takes Python scalars."""
-    return each(lambda x, y: xp.asarray(x, xp.result_type(y)), tree, like)
+    if is_host():
+        return each(lambda x, y: x if _has_dtype(x, y.dtype) else y.dtype.type(x), tree, like)
+    return each(lambda x, y: jnp.asarray(x, jnp.result_type(y)), tree, like)
+
+
+def _has_dtype(x: Any, dtype: np.dtype) -> bool:
+    return hasattr(x, "dtype") and x.dtype == dtype
 
 
 def zeros(tree: Tree) -> Tree:
@@ -71,7 +79,7 @@ def ones(tree: Tree) -> Tree:
 
 def scalar_dtype(tree: Tree) -> jnp.dtype:
     """The dtype of inner products of `tree`."""
-    if is_host() and type(tree) is np.ndarray and tree.dtype.kind == "f":
+    if type(tree) is np.ndarray and is_host():
         return tree.dtype
     dtypes = map(xp.result_type, jax.tree.leaves(tree))
     return functools.reduce(xp.promote_types, dtypes, np.dtype(np.float32))
@@ -79,11 +87,14 @@ def scalar_dtype(tree: Tree) -> jnp.dtype:
 
 def scalar(value: ArrayLike, tree: Tree) -> jax.Array:
     """`value` in the dtype of the inner products of `tree`."""
-    return xp.array(value, scalar_dtype(tree))
+    dtype = scalar_dtype(tree)
+    return dtype.type(value) if is_host() else jnp.array(value, dtype)
 
 
 def scale(factor: ArrayLike, tree: Tree) -> Tree:
     """factor * tree, each leaf keeping its dtype."""
+    if type(tree) is np.ndarray and is_host():
+        return tree * tree.dtype.type(factor)
     return each(lambda x: xp.asarray(factor, x.dtype) * x, tree)
 
 
@@ -94,19 +105,20 @@ def add_scaled(tree: Tree, factor: ArrayLike, other: Tree) -> Tree:
 
 def dots(*pairs: tuple[Tree, Tree]) -> list[jax.Array]:
     """The inner product of each pair. Asking for several at once takes fewer kernels."""
-    if is_host() and all(type(a) is np.ndarray for a, _ in pairs):
-        return [xp.vdot(a, b) for a, b in pairs]
+    if is_host():
+        return [dot(a, b) for a, b in pairs]
     totals = [scalar(0, a) for a, _ in pairs]
     for leaves in zip(*(jax.tree.leaves(tree) for pair in pairs for tree in pair), strict=True):
-        xs, ys = leaves[::2], leaves[1::2]
-        parts = map(xp.vdot, xs, ys) if is_host() else _leaf_dots(xs, ys)
+        parts = _leaf_dots(leaves[::2], leaves[1::2])
         totals = [total + part for total, part in zip(totals, parts, strict=True)]
     return totals
 
 
 def dot(a: Tree, b: Tree) -> jax.Array:
     """The inner product."""
-    return dots((a, b))[0]
+    if not is_host():
+        return dots((a, b))[0]
+    return xp.vdot(a, b) if type(a) is np.ndarray else total(each(xp.vdot, a, b))
 
 
 def norms(*trees: Tree) -> list[jax.Array]:
@@ -145,15 +157,16 @@ def _far_unit(tree: Tree) -> float:
 
 def row_dots(rows: Tree, vector: Tree) -> jax.Array:
     """The inner products of `vector` with the vectors stacked in `rows`."""
-    contract = (lambda x, v: x.reshape(len(x), x[0].size) @ v.ravel()) if is_host() else _contract
+    if is_host() and type(vector) is np.ndarray and vector.ndim == 1:
+        return rows @ vector
+    contract = (lambda x, v: np.tensordot(x, v, np.ndim(v))) if is_host() else _contract
     return sum(jax.tree.leaves(each(contract, rows, vector)), scalar(0, vector))
 
 
 def combine_rows(weights: jax.Array, rows: Tree) -> Tree:
     """The weighted sum of the vectors stacked in `rows`."""
     if is_host():
-        flat = lambda x: weights.astype(x.dtype) @ x.reshape(len(x), x[0].size)
-        return each(lambda x: flat(x).reshape(x.shape[1:]), rows)
+        return each(lambda x: (x.T @ weights.astype(x.dtype)).T, rows)
     return each(lambda x: jnp.tensordot(weights.astype(x.dtype), x, 1, precision="highest"), rows)
 
 

@@ -1,33 +1,54 @@
 """A run compiles only what it needs."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import classification
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import spidersqn_jax as sq
-from spidersqn_jax.drivers import compiling
+
+LOSS = sq.losses.nonconvex_logistic
+START = np.zeros(7, np.float32)
 
 
-def test_the_measurement_is_compiled_when_a_run_first_needs_it(compiles):
-    x, y = classification(1511, 7)
-    solve = lambda x, tol: sq.minimize(
-        sq.losses.nonconvex_logistic, np.zeros(7, np.float32), (x, y), tol=tol
-    )
-    assert solve(x, 10.0).passes == 1
+@pytest.mark.parametrize(
+    ("rows", "options"),
+    [(1511, {}), (1512, {"l1": 0.01}), (1513, {"tol": 0}), (1514, {"callback": lambda at: None})],
+    ids=["default", "l1", "stalled", "watched"],
+)
+def test_a_plain_call_compiles_only_the_loss(rows, options, compiles):
+    data = classification(rows, 7)
+    result = sq.minimize(LOSS, START, data, max_passes=1000, **options)
+    assert result.status == (sq.Status.STALLED if "tol" in options else sq.Status.CONVERGED)
+    of_loss = "both", "value_and_grad", "_batch_gradients", "draw", "_rest_hessian"
+    assert {seen["fun_name"] for seen in compiles} <= {f"jit({name})" for name in of_loss}
+    assert len(compiles) >= 4
     compiles.clear()
-    assert solve(x * np.logspace(-2, 2, 7, dtype=np.float32), 1e-3).status == sq.Status.CONVERGED
-    assert 1 <= len(compiles) <= 2  # the measurement, and perhaps the leap
-    compiles.clear()
-    solve(x * np.logspace(-2, 2, 7, dtype=np.float32), 1e-3)
+    sq.minimize(LOSS, START, data, max_passes=1000, **options)
     assert not compiles
 
 
-def test_a_jax_that_does_not_know_the_options_still_compiles(monkeypatch):
-    monkeypatch.setattr(compiling, "QUICK", {"xla_no_such_option": True})
-    monkeypatch.setattr(compiling, "_options", compiling._options.__wrapped__)
-    assert compiling.program(jnp.square)(3.0) == 9
+def test_a_plain_call_gives_jax_arrays_of_the_optimizers_own_types():
+    start, seen = {"w": START, "b": np.float32(0)}, []
+    loss = lambda p, batch: LOSS(p["w"] + p["b"], batch)
+    result = sq.minimize(loss, start, classification(1511, 7), callback=seen.append)
+    arrays = result._replace(status=None, history=None), seen[-1].params
+    assert all(isinstance(x, jax.Array) for x in jax.tree.leaves(arrays))
+    chex.assert_trees_all_equal_shapes_and_dtypes(result.state, sq.auto_spider_sqn().init(start))
+
+
+def test_blas_has_one_thread_for_the_length_of_a_fit():
+    threads = lambda: {x["num_threads"] for x in threadpool_info() if "numpy" in x["filepath"]}
+    with threadpool_limits(2, "blas"):
+        if threads() != {2}:
+            pytest.skip("NumPy has no BLAS of its own")
+        seen = []
+        sq.minimize(LOSS, START, classification(1511, 7), callback=lambda _: seen.append(threads()))
+        assert seen[0] == {1}
+        assert threads() == {2}
 
 
 @pytest.mark.parametrize("method", [sq.auto_spider_sqn, sq.online_auto_spider_sqn])

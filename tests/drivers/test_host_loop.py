@@ -14,6 +14,7 @@ from problems import classification
 
 import spidersqn_jax as sq
 from spidersqn_jax.drivers import fitting
+from spidersqn_jax.problem import programs
 
 LOSS = sq.losses.nonconvex_logistic
 DATA = classification(3000, 8)
@@ -36,9 +37,10 @@ def test_neither_watching_nor_slicing_changes_the_run(optimizer, monkeypatch):
     shown = [(at.passes, at.value, at.grad_norm) for at in seen]
     np.testing.assert_array_equal(shown, np.transpose(plain.history))
     np.testing.assert_allclose([LOSS(at.params, DATA) for at in seen], plain.history.value, 1e-5)
-    monkeypatch.setattr(fitting, "SLICE_SECONDS", 0)  # a step at a time
-    solve()
+    monkeypatch.setattr(fitting, "SLICE_STEPS", 1)
+    programs.of_kind.cache_clear()
     chex.assert_trees_all_equal(solve(), plain)
+    programs.of_kind.cache_clear()
     jitted = jax.jit(solve)()
     assert (jitted.status, jitted.passes) == (plain.status, plain.passes)
     np.testing.assert_allclose(jitted.params, plain.params, atol=1e-4)

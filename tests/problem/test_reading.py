@@ -18,7 +18,7 @@ from jax.extend.core import JaxprEqn
 
 import spidersqn_jax as sq
 from spidersqn_jax.data import meshes
-from spidersqn_jax.drivers import fitting
+from spidersqn_jax.problem import programs
 from spidersqn_jax.problem.loss import bind
 
 X = np.linspace(1, 3, 16, dtype=np.float32)
@@ -366,8 +366,8 @@ def test_reading_a_loss_leaves_no_traces_behind(wrap):
 
 
 def test_compiled_programs_are_freed(monkeypatch):
-    assert fitting._programs.cache_info().maxsize == 16
-    monkeypatch.setattr(fitting, "_programs", functools.lru_cache(1)(fitting._programs.__wrapped__))
+    assert programs.of_kind.cache_info().maxsize == 32
+    monkeypatch.setattr(programs, "of_kind", functools.lru_cache(1)(programs.of_kind.__wrapped__))
     client, counts = jax.devices()[0].client, []
     for i in range(4):
         fit(lambda w, x: ridge(w, x, 1 / (i + 3)))

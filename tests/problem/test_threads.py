@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import spidersqn_jax as sq
-from spidersqn_jax.drivers import threads
+from spidersqn_jax.problem import threads
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(5003, 6)) * [1, 10, 100, 1, 1, 1]
