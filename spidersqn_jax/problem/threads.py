@@ -33,8 +33,12 @@ def count(rows: Rows, params: optax.Params) -> int:
 
 
 def chunk_size(rows: Rows) -> int:
-    """Rows that are still in a core's cache when the backward pass reads them."""
-    return rows.round_up(max(CORE_ENTRIES // rows.row_entries, LEAST_ROWS))
+    """Rows that are still in a core's cache when the backward pass reads them.
+
+    If it can, it leaves none over, since a last chunk of another size is compiled by itself.
+    """
+    size = max(CORE_ENTRIES // rows.row_entries, LEAST_ROWS)
+    return rows.round_up(next((k for k in range(size, size * 3 // 2) if rows.count % k == 0), size))
 
 
 def total(part: Callable[[int], Tree], parts: int) -> Tree:
