@@ -1,65 +1,27 @@
-"""The two ways to run `minimize`'s loop: as one program under `jit`, and a piece at a time."""
+"""A plain call of `minimize`, as a job that Python advances a piece at a time."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
-from spidersqn_jax import jit_cache
 from spidersqn_jax.checkpoints.store import Checkpoints
 from spidersqn_jax.data import meshes
 from spidersqn_jax.drivers import host_loop, loop, progress
-from spidersqn_jax.drivers.derivatives import implicit
 from spidersqn_jax.drivers.results import History, Result, Status
-from spidersqn_jax.drivers.run import RUNNING, Run, Task, passes, with_state
+from spidersqn_jax.drivers.run import RUNNING, Run, Task, with_state
 from spidersqn_jax.problem import objective, programs
-from spidersqn_jax.transforms import backend, packing, vectors
+from spidersqn_jax.transforms import backend, vectors
 from spidersqn_jax.transforms.auto.distance import checked
-from spidersqn_jax.transforms.constraints import project
 from spidersqn_jax.transforms.vectors import Tree
 
 # Python gets a turn after steps that have read about this many entries, or after so many steps.
 SLICE_ENTRIES, SLICE_STEPS = 2**28, 2**12
 
-
-def solve(task: Task, params: optax.Params, state: optax.OptState | None) -> Result:
-    """The whole run in one program, as `jit` and `vmap` need it."""
-    # A program that reads a host array must keep it alive, so that one is the caller's to keep.
-    # Rules have been compared as a run uses them, but a derivative of the run asks more of them.
-    rules, whole = task.objective.form.has_rules, lambda *args: _differentiable(*args)[0]
-    if task.objective.rows.on_host or rules:
-        with jit_cache.bypassed() if rules else contextlib.nullcontext():
-            return jax.jit(whole)(task, params, state)
-    known = programs.of_kind(jax.tree.structure(task))
-    return known.setdefault(solve, jax.jit(whole))(task, params, state)
-
-
-def _solve(task: Task, params: optax.Params, state: optax.OptState | None) -> implicit.Solution:
-    def to_end(task: Task, params: optax.Params, run: Run) -> Run:
-        inner, packed = _packed_task(task, params), _pack(task, params, run)
-        return _unpack(task, params, loop.run_to_end(inner, packed))
-
-    task = _with_totals(task, _totals(task, params))
-    run = loop.start(task, params, state)
-    run = meshes.with_auto_axes(to_end, task, params, run, like=run)
-    # The history repeats its last entry.
-    entries = jnp.minimum(jnp.arange(task.history_size), run.checks - 1)
-    used, state = _outcome(task, run)
-    if task.progress:
-        jax.debug.callback(progress.close, used)
-    result = Result(*run.best, used, run.status, History(*run.history[entries].T), state)
-    if run.test is None:
-        return result, None
-    axes = run.test.curvature
-    return result, axes if task.objective.plan.dense else axes._replace(rotation=None)
-
-
-_differentiable = implicit.with_derivatives(_solve)
+Piece = Callable[[Task, Run], Run]
 
 
 def suits_host(params: optax.Params, others: Tree) -> bool:
@@ -74,37 +36,36 @@ class Fit:
     """
 
     def __init__(self, task: Task, params: optax.Params, state: optax.OptState | None) -> None:
-        self._home, solver = meshes.home((task, params, state)), task.solver
-        small = suits_host(params, (task, state))
+        solver, small = task.solver, suits_host(params, (task, state))
+        self._home, self._start = meshes.home((task, params, state)), params
         self._steps_on_host = small and solver.is_default
         self._checks_on_host = small and (solver.is_default or not solver.judges_points)
-        placed, limits = meshes.settle(task.objective, self._home), task.objective.constraints
-        placed = (
-            dataclasses.replace(placed, constraints=backend.to_host(limits)) if small else placed
-        )
-        self.task, self.start = dataclasses.replace(task, objective=placed), params
+        placed = meshes.settle(task.objective, self._home)
+        if small:
+            placed = dataclasses.replace(placed, constraints=backend.to_host(placed.constraints))
+        self.task = dataclasses.replace(task, objective=placed)
         if placed.setup_passes:
-            self.task = _with_totals(self.task, self._compiled(_totals)(self.task, params))
+            self.task = self.task.with_totals(self._compiled(Task.totals)(self.task, params))
         with backend.on_host(self._steps_on_host):
-            self._inner = _packed_task(self.task, params)
+            self._packed = self.task.packed(params)
         self.begin(params, state)
 
     def begin(self, params: optax.Params, state: optax.OptState | None) -> None:
         if state is None and meshes.any_spread(params):
             state = self.task.solver.init(params)  # under jit it would be replicated
-        self.take_up(self._call(loop.start, self._steps_on_host, self.task, params, state))
-        self._saved: tuple[int, int] | None = None
+        self.take_up(self._call(self._steps_on_host, loop.start, self.task, params, state))
 
     def take_up(self, run: Run) -> None:
         """Go on from `run`, which needs no saving."""
-        run = self._convert(_pack, run)
+        run = self._convert(loop.pack, run)
         self._run = meshes.settle(run, self._home) if self._home else run
-        self._saved, self._checked = self._counts(), None
+        self._saved = self._counts()
+        self._checked: optax.Params | None = None
 
     @property
     def run(self) -> Run:
         """In the params' tree."""
-        return self._convert(_unpack, self._run)
+        return self._convert(loop.unpack, self._run)
 
     @property
     def shared(self) -> bool:
@@ -112,7 +73,7 @@ class Fit:
 
     def measure(self, params: optax.Params) -> tuple[jax.Array, jax.Array]:
         """The objective and its gradient norm on all the data."""
-        return self._call(_measure, self._checks_on_host, self.task, params)
+        return self._call(self._checks_on_host, _measure, self.task, params)
 
     def snapshot(self) -> Tree:
         tol = np.nan if self.task.tol is None else self.task.tol
@@ -120,33 +81,14 @@ class Fit:
 
     def advance(self) -> bool:
         old, self._checked = self._run, None
-        if int(old.status) == RUNNING and bool(old.due):
-            self._advance(loop.check, self._checks_on_host)
+        if int(old.status) == RUNNING and old.due:
+            self._advance(self._checks_on_host, loop.check)
             self._checked = old.position.params
         elif int(old.status) == RUNNING:
-            self._advance(_some_steps, self._steps_on_host)
+            self._advance(self._steps_on_host, _some_steps)
         if int(self._run.status) == Status.NOT_A_MEAN:
             raise objective.refusal(self.task.objective)
         return int(self._run.status) == RUNNING
-
-    def _advance(self, fn: Callable[[Task, Run], Run], on_host: bool) -> None:
-        old = self._run
-        if on_host:  # NumPy widens some scalars
-            self._run = self._call(
-                lambda *x: vectors.cast_like(fn(*x), old), True, self._inner, old
-            )
-            return
-        # The state is updated in place, unless a callback could fail and take it along.
-        problem, layout = (
-            self.task.objective,
-            jax.tree.map(lambda x: getattr(x, "sharding", self._home), old),
-        )
-        safe = not (problem.rows.on_host or problem.form.graph(problem.rows.count).holds_code)
-        program = self._compiled(_in_place(fn), donate=(2,) if safe else ())
-        with host_loop.uninterrupted():
-            self._run = program(self._inner, with_state(old, None), old.position.state)
-        if self._home:  # another layout would compile the program again
-            self._run = jax.device_put(self._run, layout)
 
     def report(self) -> None:
         passes, *rest = self._history()[-1]
@@ -155,11 +97,11 @@ class Fit:
     def new_check(self) -> host_loop.Check | None:
         if self._checked is None:
             return None
-        params, unpack = self._checked, self._inner.objective.unpack
+        params, unpack = self._checked, self._packed.objective.unpack
         with backend.on_host(self._steps_on_host):
             params = unpack(params) if unpack else params
         passes, value, grad_norm = self._history()[-1].tolist()
-        return host_loop.Check(self._placed(params), value, grad_norm, passes)
+        return host_loop.Check(backend.to_device(params, self._home), value, grad_norm, passes)
 
     def save(self, store: Checkpoints) -> None:
         if self._saved != self._counts():
@@ -170,34 +112,45 @@ class Fit:
         run, code = self.run, int(self._run.status)
         if not int(run.checks) or code == Status.NOT_A_MEAN:
             return None
-        used, state = self._call(_outcome, self._checks_on_host, self.task, run)
-        (params, value, grad_norm), used, state = self._placed((run.best, used, state))
-        status = Status.STOPPED if code == RUNNING else Status(code)
-        return Result(
-            params, value, grad_norm, used, status, History(*self._history().T.copy()), state
+        outcome = self._call(self._checks_on_host, loop.outcome, self.task, run)
+        (params, value, grad_norm), (used, state) = backend.to_device(
+            (run.best, outcome), self._home
         )
+        status = Status.STOPPED if code == RUNNING else Status(code)
+        history = History(*self._history().T.copy())
+        return Result(params, value, grad_norm, used, status, history, state)
 
-    def _call(self, fn: Callable[..., Tree], on_host: bool, task: Task, *args: Tree) -> Tree:
+    def _advance(self, on_host: bool, piece: Piece) -> None:
+        old, problem = self._run, self.task.objective
+        inputs = self._packed, with_state(old, None), old.position.state
+        if on_host:
+            self._run = self._call(True, _with_state_apart(piece), *inputs)
+            return
+        # The state is updated in place, unless a callback could fail and take it along.
+        fragile = problem.rows.on_host or problem.form.graph(problem.rows.count).holds_code
+        program = self._compiled(_with_state_apart(piece), donate=() if fragile else (2,))
+        layout = self._home and jax.tree.map(lambda x: getattr(x, "sharding", self._home), old)
+        with host_loop.uninterrupted():
+            self._run = program(*inputs)
+        if layout:  # another one would compile the program again
+            self._run = jax.device_put(self._run, layout)
+
+    def _call(self, on_host: bool, fn: programs.Function, task: Task, *args: Tree) -> Tree:
         if not on_host:
             return self._compiled(fn)(task, *args)
         with backend.on_host():
             return fn(task, *backend.to_host(args))
 
-    def _compiled(
-        self, fn: Callable[..., Tree], donate: tuple[int, ...] = ()
-    ) -> Callable[..., Tree]:
+    def _compiled(self, fn: programs.Function, donate: tuple[int, ...] = ()) -> programs.Function:
         known = programs.of_kind(jax.tree.structure(self.task))
         if fn not in known:
             known[fn] = programs.program(fn, donate, afresh=self.task.objective.form.has_rules)
         return known[fn]
 
-    def _convert(self, fn: Callable[[Task, optax.Params, Run], Run], run: Run) -> Run:
-        if self._inner is self.task:
+    def _convert(self, fn: programs.Function, run: Run) -> Run:
+        if self._packed is self.task:
             return run
-        return self._call(fn, self._steps_on_host, self.task, self.start, run)
-
-    def _placed(self, tree: Tree) -> Tree:
-        return jax.device_put(tree, self._home) if self._checks_on_host else tree
+        return self._call(self._steps_on_host, fn, self.task, self._start, run)
 
     def _counts(self) -> tuple[int, int]:
         return int(self._run.position.steps), int(self._run.checks)
@@ -213,23 +166,15 @@ def _some_steps(task: Task, run: Run) -> Run:
 
 
 @functools.cache
-def _in_place(fn: Callable[[Task, Run], Run]) -> Callable[[Task, Run, optax.OptState], Run]:
-    """`fn`, with the state as an argument of its own, which can be donated."""
+def _with_state_apart(piece: Piece) -> Callable[[Task, Run, optax.OptState], Run]:
+    """So that the state can be donated. The run keeps its dtypes, which NumPy might widen."""
 
-    def apart(task: Task, run: Run, state: optax.OptState) -> Run:
+    def advance(task: Task, run: Run, state: optax.OptState) -> Run:
         run = with_state(run, state)
-        return meshes.with_auto_axes(lambda *x: vectors.cast_like(fn(*x), run), task, run, like=run)
+        call = lambda task, run: vectors.cast_like(piece(task, run), run)
+        return meshes.with_auto_axes(call, task, run, like=run)
 
-    return apart
-
-
-def _totals(task: Task, params: optax.Params) -> Tree:
-    totals = lambda problem, x: problem.with_totals(project(problem.constraints, x)).totals
-    return meshes.with_auto_axes(totals, task.objective, params)
-
-
-def _with_totals(task: Task, totals: Tree) -> Task:
-    return dataclasses.replace(task, objective=dataclasses.replace(task.objective, totals=totals))
+    return advance
 
 
 def _measure(task: Task, params: optax.Params) -> tuple[jax.Array, jax.Array]:
@@ -238,33 +183,3 @@ def _measure(task: Task, params: optax.Params) -> tuple[jax.Array, jax.Array]:
         return checked(task.objective.constraints, params, value, grad)[1:]
 
     return meshes.with_auto_axes(measure, task, params)
-
-
-def _outcome(task: Task, run: Run) -> tuple[jax.Array, optax.OptState]:
-    """The passes, and the state as the user's optimizer has it."""
-    stalled, converged = run.status == Status.STALLED.value, run.status == Status.CONVERGED.value
-    state = task.solver.to_report(
-        run.position.state, run.test, run.position.face, stalled, converged
-    )
-    return passes(task, run, run.position), state
-
-
-def _packs(task: Task, params: optax.Params) -> bool:
-    """Whether the loop takes small leaves as one vector."""
-    return task.solver.is_default and packing.is_worthwhile(params)
-
-
-def _packed_task(task: Task, params: optax.Params) -> Task:
-    if not _packs(task, params):
-        return task
-    return dataclasses.replace(task, objective=task.objective.packed(params))
-
-
-def _pack(task: Task, params: optax.Params, run: Run) -> Run:
-    return packing.pack(run, params) if _packs(task, params) else run
-
-
-def _unpack(task: Task, params: optax.Params, run: Run) -> Run:
-    return (
-        packing.unpack(run, params, loop.start(task, params, None)) if _packs(task, params) else run
-    )

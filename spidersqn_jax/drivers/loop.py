@@ -14,7 +14,7 @@ from spidersqn_jax.drivers import progress
 from spidersqn_jax.drivers.results import Status
 from spidersqn_jax.drivers.run import RUNNING, Evaluation, Position, Run, Task, affordable, passes
 from spidersqn_jax.problem.full_value import full_value
-from spidersqn_jax.transforms import backend, vectors
+from spidersqn_jax.transforms import backend, packing, vectors
 from spidersqn_jax.transforms.auto import convergence
 from spidersqn_jax.transforms.auto.convergence import ConvergenceState, Goal
 from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, checked
@@ -105,6 +105,24 @@ def steps(task: Task, run: Run, most: int | None = None) -> Run:
         position = backend.while_loop(more, lambda at: _step(task, run, at, None)[0], position)
     last = last and last._replace(unused=xp.array(False))
     return run._replace(position=position, due=due(position), last=last)
+
+
+def outcome(task: Task, run: Run) -> tuple[jax.Array, optax.OptState]:
+    """The passes, and the state as the user's optimizer has it."""
+    stalled, converged = (run.status == x.value for x in (Status.STALLED, Status.CONVERGED))
+    at = run.position
+    return passes(task, run, at), task.solver.to_report(
+        at.state, run.test, at.face, stalled, converged
+    )
+
+
+def pack(task: Task, params: optax.Params, run: Run) -> Run:
+    """As `task.packed(params)` wants it."""
+    return packing.pack(run, params) if task.packs(params) else run
+
+
+def unpack(task: Task, params: optax.Params, run: Run) -> Run:
+    return packing.unpack(run, params, start(task, params, None)) if task.packs(params) else run
 
 
 def _evaluate(task: Task, here: Position) -> tuple[jax.Array, optax.Updates, jax.Array]:

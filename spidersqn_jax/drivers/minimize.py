@@ -14,7 +14,7 @@ from spidersqn_jax import methods
 from spidersqn_jax.checkpoints.store import saved_fact
 from spidersqn_jax.data import host, varying
 from spidersqn_jax.data.rows import rows_of
-from spidersqn_jax.drivers import fitting, host_loop, options, resuming
+from spidersqn_jax.drivers import fitting, host_loop, options, resuming, traced
 from spidersqn_jax.drivers.results import Result
 from spidersqn_jax.drivers.run import Task
 from spidersqn_jax.drivers.solver import solver_for
@@ -116,8 +116,8 @@ def minimize(
     constraints = constraint_arguments.define(params, bounds, l1)
     if state is not None:
         state = solver.take(state)
-    traced = backend.is_tracing()
-    on_host = solver.is_default and not traced and fitting.suits_host(params, (rows, loss.arrays))
+    tracing = backend.is_tracing()
+    on_host = solver.is_default and not tracing and fitting.suits_host(params, (rows, loss.arrays))
     if batch_size is None:
         at_once = tol is None or rows.count * rows.row_cost >= LARGE_DATA
         few_steps = on_host and at_once and optax.tree.size(params) <= FEW_PARAMETERS
@@ -151,18 +151,18 @@ def minimize(
         solver,
         _history_size(max_passes if checkpoint is None else np.inf),
     )
-    if traced:
+    if tracing:
         for name, given in (("callback", callback), ("checkpoint", checkpoint)):
             if given is not None:
                 raise TypeError(
                     f"{name} does not work under jit, vmap or grad. Call minimize directly."
                 )
         task = dataclasses.replace(task, progress=progress)
-        return varying.on_each_device(fitting.solve, loss.axes, task, params, state)
+        return varying.on_each_device(traced.solve, loss.axes, task, params, state)
     if task.objective.form.refused:
         raise objective.refusal(task.objective)
 
-    with host.lending(task) as lent, linalg.one_thread():
+    with host.lending(task) as lent, linalg.one_thread:
         fit = fitting.Fit(lent, params, state)
         if checkpoint is None:
             return host_loop.drive(fit, callback, progress, None)

@@ -74,7 +74,7 @@ def prepare_step(
         }
         # Only an optimizer that measures curvature asks for it, and so pays for reading the loss.
         oracle = functools.partial(_oracle, loss, point, rows, chunk_size, share)
-        vars(extra["full_value_fn"])["oracle"] = oracle
+        extra["full_value_fn"].oracle = oracle
     return jax.grad(value_fn)(params), extra
 
 

@@ -2,19 +2,22 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import chex
 import jax
 import optax
 
+from spidersqn_jax.data import meshes
 from spidersqn_jax.drivers.solver import Solver
 from spidersqn_jax.problem.evaluator import Evaluator
+from spidersqn_jax.problem.graph import Values
 from spidersqn_jax.problem.objective import Objective
-from spidersqn_jax.transforms import backend
+from spidersqn_jax.transforms import backend, packing
 from spidersqn_jax.transforms.auto.active_set import Face
 from spidersqn_jax.transforms.auto.convergence import ConvergenceState
 from spidersqn_jax.transforms.auto.distance import Checked
+from spidersqn_jax.transforms.constraints import project
 
 # The status of a run that has not ended.
 RUNNING = -1
@@ -43,6 +46,25 @@ class Task:
     @functools.cached_property
     def _evaluators(self) -> list[Evaluator]:
         return [Evaluator(self.objective, self.batch_fraction, host) for host in (False, True)]
+
+    def totals(self, params: optax.Params) -> Values:
+        """The objective's; see `problem.split`."""
+        totals = lambda problem, x: problem.with_totals(project(problem.constraints, x)).totals
+        return meshes.with_auto_axes(totals, self.objective, params)
+
+    def with_totals(self, totals: Values) -> Self:
+        return dataclasses.replace(
+            self, objective=dataclasses.replace(self.objective, totals=totals)
+        )
+
+    def packs(self, params: optax.Params) -> bool:
+        """Whether the loop takes these params as one vector."""
+        return self.solver.is_default and packing.is_worthwhile(params)
+
+    def packed(self, params: optax.Params) -> Self:
+        if not self.packs(params):
+            return self
+        return dataclasses.replace(self, objective=self.objective.packed(params))
 
 
 class Position(NamedTuple):

@@ -39,8 +39,8 @@ FEW_ROWS = 1024
 # Its step takes as long as the first number of dense entries for each feature, and its fixed cost
 # is that of the second number of features.
 STEP_COST, STEP_ENTRIES = 100, 2048
-# On NumPy a step takes as long as the first number of entries. Where measured curvature makes up for
-# fewer steps, a batch grows towards that, while the data still makes the second number of batches.
+# On NumPy a step takes as long as the first number of entries. Where measured curvature makes up
+# for fewer steps, a batch grows towards that, while the data makes the second number of batches.
 HOST_STEP, HOST_BATCHES = 2**21, 32
 # An epoch of auto_spider_sqn ends once its estimate is this share of tol: what is left is error.
 EARLY_CHECK = 0.4
@@ -169,7 +169,7 @@ class Solver:
         return updates, vectors.cast_like(new, state)
 
     def update_with_test(
-        self, params: optax.Params, parts: Tree, *args: Tree, **ours: object
+        self, params: optax.Params, parts: Tree, *args: Tree, **ours: Tree
     ) -> tuple[optax.Updates, optax.OptState, ConvergenceState | None, Face | None]:
         """Likewise for these `parts`: the state, the convergence test and the face."""
         state, test, face = parts

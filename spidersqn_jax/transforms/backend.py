@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import Sharding, SingleDeviceSharding
 
 T = TypeVar("T")
 
@@ -105,9 +105,18 @@ def suits_host(params: Any) -> bool:
 
 
 def to_host(tree: T) -> T:
-    """With NumPy's arrays for JAX's, but for random keys. On a CPU that copies nothing."""
-    movable = lambda x: isinstance(x, jax.Array) and isinstance(x.dtype, np.dtype)
-    return jax.tree.map(lambda x: np.asarray(x)[()] if movable(x) else x, tree)
+    """With NumPy's arrays for JAX's, but for random keys. On a CPU that copies nothing.
+
+    All get one layout, since NumPy's roundings depend on it, and a resumed run's must not change.
+    """
+    movable = lambda x: isinstance(getattr(x, "dtype", None), np.dtype)
+    return jax.tree.map(lambda x: np.asarray(x, order="C")[()] if movable(x) else x, tree)
+
+
+def to_device(tree: T, sharding: Sharding | None = None) -> T:
+    """With JAX's arrays for NumPy's. They are copies, which the caller's arrays cannot change."""
+    move = lambda x: x if isinstance(x, jax.Array) else jax.device_put(np.array(x), sharding)
+    return jax.tree.map(move, tree)
 
 
 def in_jax(fn: Callable[..., T], *args: Any) -> T:

@@ -6,7 +6,8 @@ work on A^T A, which is quicker than QR or an SVD.
 
 import contextlib
 import functools
-from collections.abc import Iterator
+import sys
+import threading
 from typing import Any
 
 import jax
@@ -58,18 +59,40 @@ def svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         squares, vectors = eigh(_gram(matrix))
         roots = xp.sqrt(xp.abs(squares[::-1]))
         return roots.astype(matrix.dtype), vectors.T[::-1].astype(matrix.dtype)
-    return xp.linalg.svd(matrix)[1:]
+    _, roots, turned = xp.linalg.svd(matrix)
+    return roots, turned
 
 
-@contextlib.contextmanager
-def one_thread() -> Iterator[None]:
-    """For BLAS, whose threads spin as they wait, and so crawl when the cores are busy."""
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        yield
+class _OneThread:
+    """A context for BLAS, whose threads spin as they wait, and so crawl when the cores are busy.
+
+    The limit holds for the whole process, so of several callers the last one to leave lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._callers = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._limit = _thread_pools("scipy.linalg" in sys.modules).limit(
+                    limits=1, user_api="blas"
+                )
+            self._callers += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.restore_original_limits()
+
+
+one_thread = _OneThread()
 
 
 @functools.cache
-def _thread_pools() -> Any:
+def _thread_pools(with_scipy: bool) -> Any:
+    """Those loaded so far. JAX's own factorizations bring SciPy's."""
     import threadpoolctl
 
     return threadpoolctl.ThreadpoolController()

@@ -1,11 +1,12 @@
 """Pytrees as vectors, on either backend. They keep their sharding, and are at least float32."""
 
+import dataclasses
 import functools
 import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import chex
 import jax
@@ -178,14 +179,15 @@ def ratio(numerator: ArrayLike, denominator: jax.Array, otherwise: ArrayLike = 0
     return xp.where(positive, numerator / xp.where(positive, denominator, 1), otherwise)
 
 
-class Unravel(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Unravel:
     """From one vector, or a stack of them, back to a tree. Equal ones share a compiled program."""
 
     structure: chex.PyTreeDef
     types: tuple[tuple[tuple[int, ...], np.dtype], ...]
 
     @classmethod
-    def to(cls, tree: Tree) -> "Unravel":
+    def to(cls, tree: Tree) -> Self:
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple((np.shape(x), xp.result_type(x)) for x in leaves))
 

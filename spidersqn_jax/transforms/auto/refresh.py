@@ -43,7 +43,7 @@ class Setting(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """The optimizer's state but for its memory, which a branch would copy, and what to do to that."""
+    """The state but for the memory, which a branch would copy, and what is to be done to that."""
 
     estimator: estimators.EstimatorState
     model: model.Model

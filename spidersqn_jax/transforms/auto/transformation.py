@@ -89,9 +89,9 @@ def auto(
         extra["oracle"] = oracle = _oracle(extra["full_value_fn"], params, constraints)
         if not oracle.on_host:
             return update(updates, state, params, **extra)
-        with backend.on_host(), linalg.one_thread():
+        with backend.on_host(), linalg.one_thread:
             inputs, extra["constraints"] = backend.to_host(((updates, state, params), constraints))
-            return jax.device_put(vectors.cast_like(update(*inputs, **extra), (params, state)))
+            return backend.to_device(vectors.cast_like(update(*inputs, **extra), (params, state)))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 

@@ -1,0 +1,46 @@
+"""A run of `minimize` as one program, which is how `jit`, `vmap` and `grad` need it."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from spidersqn_jax import jit_cache
+from spidersqn_jax.data import meshes
+from spidersqn_jax.drivers import loop, progress
+from spidersqn_jax.drivers.derivatives import implicit
+from spidersqn_jax.drivers.results import History, Result
+from spidersqn_jax.drivers.run import Run, Task
+from spidersqn_jax.problem import programs
+
+
+def solve(task: Task, params: optax.Params, state: optax.OptState | None) -> Result:
+    rules = task.objective.form.has_rules
+    program: programs.Function = jax.jit(lambda *args: implicit.with_derivatives(_solve)(*args)[0])
+    # A program that reads a host array must keep it alive, so that one is the caller's to keep.
+    # Rules have been compared as a run uses them, but a derivative of the run asks more of them.
+    if not (task.objective.rows.on_host or rules):
+        program = programs.of_kind(jax.tree.structure(task)).setdefault(solve, program)
+    with jit_cache.bypassed() if rules else contextlib.nullcontext():
+        return program(task, params, state)
+
+
+def _solve(task: Task, params: optax.Params, state: optax.OptState | None) -> implicit.Solution:
+    def to_end(task: Task, params: optax.Params, run: Run) -> Run:
+        run = loop.run_to_end(task.packed(params), loop.pack(task, params, run))
+        return loop.unpack(task, params, run)
+
+    task = task.with_totals(task.totals(params))
+    run = loop.start(task, params, state)
+    run = meshes.with_auto_axes(to_end, task, params, run, like=run)
+    used, state = loop.outcome(task, run)
+    if task.progress:
+        jax.debug.callback(progress.close, used)
+    entries = jnp.minimum(jnp.arange(task.history_size), run.checks - 1)  # the last is repeated
+    (params, value, grad_norm), history = run.best, History(*run.history[entries].T)
+    result = Result(params, value, grad_norm, used, run.status, history, state)
+    if run.test is None:
+        return result, None
+    axes = run.test.curvature
+    return result, axes if task.objective.plan.dense else axes._replace(rotation=None)
