@@ -33,7 +33,7 @@ def _where(flag: Any, a: Any, b: Any) -> Any:
     chosen, other = (a, b) if flag else (b, a)
     if type(chosen) is type(other) and (type(a) is not np.ndarray or a.shape == b.shape):
         return chosen
-    if type(other) in _NUMBERS and isinstance(chosen, np.floating):
+    if type(other) in _NUMBERS and (type(chosen) in _NUMBERS or isinstance(chosen, np.floating)):
         return chosen
     if type(chosen) in _NUMBERS and isinstance(other, np.floating):
         return type(other)(chosen)

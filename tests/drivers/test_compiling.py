@@ -1,5 +1,8 @@
 """A run compiles only what it needs."""
 
+import os
+import sys
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -38,6 +41,26 @@ def test_a_plain_call_gives_jax_arrays_of_the_optimizers_own_types():
     arrays = result._replace(status=None, history=None), seen[-1].params
     assert all(isinstance(x, jax.Array) for x in jax.tree.leaves(arrays))
     chex.assert_trees_all_equal_shapes_and_dtypes(result.state, sq.auto_spider_sqn().init(start))
+
+
+@pytest.mark.parametrize(("size", "l1"), [(8, None), (8, 0.01), (1030, None)])
+def test_numpy_widens_no_array_of_a_float32_fit(size, l1):
+    """The solver takes the size of a rounding from its arrays' dtypes."""
+    loss, widened = lambda w, batch: LOSS(w[:7] * (1 + w[7]), batch) + w @ w / 1000, set()
+
+    def watch(frame, event, _):
+        if event == "return" and f"{os.sep}auto{os.sep}" in frame.f_code.co_filename:
+            arrays = (x for x in frame.f_locals.values() if isinstance(x, np.ndarray))
+            widened.update(frame.f_code.co_name for x in arrays if x.dtype == np.float64)
+
+    solve = lambda: sq.minimize(loss, np.zeros(size, np.float32), classification(1511, 7), l1=l1)
+    assert solve().status == sq.Status.CONVERGED
+    sys.setprofile(watch)
+    try:
+        solve()
+    finally:
+        sys.setprofile(None)
+    assert not widened
 
 
 def test_blas_has_one_thread_for_the_length_of_a_fit():

@@ -188,6 +188,20 @@ def test_a_column_beyond_float32_is_blamed_on_precision():
         assert_solved(squares, x, y, fit(squares, x, y))
 
 
+def test_the_shift_that_a_softmax_ignores_is_no_hidden_slope():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(50_000, 6)).astype(np.float32)
+    y = (x @ rng.normal(size=(6, 3)) + rng.gumbel(size=(50_000, 3))).argmax(1)
+    loss = lambda p, b: optax.softmax_cross_entropy_with_integer_labels(
+        b[0] @ p[0] + p[1], b[1]
+    ).mean()
+    for seed in range(3):
+        start = np.zeros((6, 3), np.float32), np.zeros(3, np.float32)
+        assert (
+            sq.minimize(loss, start, (x, y), key=jax.random.key(seed)).status == sq.Status.CONVERGED
+        )
+
+
 def test_separable_data_has_no_minimum():
     x, _, scores = table(logistic)
     result = fit(logistic, x, 1.0 * (scores > 0))

@@ -97,7 +97,7 @@ def distance(
     error = noise / size if oracle.plan.dense else xp.minimum(noise, DIAGONAL_SHARE * loss)
     target = xp.minimum(STANDARD_ERRORS**2 * error, ROW_SHARE**2 * spread)
     target = xp.maximum(target, exact * rounding)
-    allowed = xp.maximum(LAST_STANDARD_ERRORS**2 * error, exact * LAST_ROUNDINGS**2 * rounding)
+    allowed = xp.maximum(LAST_STANDARD_ERRORS**2 * error, exact * rounding * LAST_ROUNDINGS**2)
     close = decrement <= allowed
     stiffness = vectors.norm(vectors.mul(measured.diagonal, vectors.scale(eps, entries)))
     least_norm = xp.maximum(PLAIN_TOL, stiffness)

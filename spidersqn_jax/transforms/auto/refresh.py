@@ -170,7 +170,7 @@ def _learnt_matrix(
 ) -> ScalingState:
     """The diagonal that the batches and pairs suggest. With none, a step goes as far as it may."""
     slope = vectors.norm(curvature.slopes(axes, epoch.slope))
-    reach = vectors.ratio(guard.radius / xp.maximum(1, batches), slope, 1)
+    reach = vectors.ratio(guard.radius / xp.maximum(1, batches).astype(slope.dtype), slope, 1)
     fresh = scaling.start(guard.anchor)._replace(scalar=reach)
     return vectors.where(epoch.misleading, fresh, scaling.rebuild(old))
 

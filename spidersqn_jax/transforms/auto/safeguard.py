@@ -111,7 +111,9 @@ def judge(
 
     radius = xp.where(state.clipped > CLIPPED_SHARE, RADIUS_FACTOR, 1) * state.radius
     radius = xp.where(accepted, radius, distance / RADIUS_FACTOR)
-    first_radius = xp.maximum(1, size) * xp.minimum(FIRST_RADIUS, FIRST_STEP * steps)
+    first_radius = xp.maximum(1, size) * xp.minimum(
+        FIRST_RADIUS, FIRST_STEP * steps.astype(size.dtype)
+    )
     radius = xp.where(first, first_radius, radius)
 
     # If the anchor's loss has changed, so has the problem, and the old records do not count.

@@ -62,7 +62,11 @@ def measure(
     lengths, bends, errors = squares.sum(1), last.roots**2, last.slopes
     if oracle.constraints:  # the slope that they hold back would leak into a lost axis
         errors = errors - bends * matmul(whitened, xp.where(lost, 0, matmul(errors, whitened)))
-    sloping = matmul(errors, whitened) ** 2 > SURE_SLOPE**2 * matmul(errors**2, squares)
+    slopes = xp.abs(matmul(errors, whitened))
+    sloping = slopes**2 > SURE_SLOPE**2 * matmul(errors**2, squares)
+    if not oracle.traits.has_scores:  # a gradient's roundings have a bias, as in a softmax's sum
+        steepest = matmul(xp.abs(errors), xp.abs(whitened[:, 0])) * roots[0]
+        sloping &= slopes * roots > xp.finfo(roots.dtype).eps * steepest
     spreads = last.slopes**2 * lengths
     if last.scaling is not None:
         squares = xp.square(matmul(last.directions * last.scaling, inverse))
