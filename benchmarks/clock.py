@@ -95,7 +95,7 @@ def convex(folder: Path) -> None:
 
 
 def warm_call(folder: Path) -> None:
-    """What reading the loss and the host's loop add, against the same run jitted by the user."""
+    """What reading the loss and stepping on NumPy add, against the same run jitted by the user."""
     rows = []
     small = jnp.zeros(5), jax.device_put(sq.datasets.synthetic(200, 5, density=0.8))
     for name, (start, data) in [("200 x 5", small), ("a9a", _cell(folder, "a9a"))]:

@@ -13,36 +13,51 @@ import optax
 import spidersqn_jax as sq
 from benchmarks import peers, problems
 from benchmarks.report import publish
-from benchmarks.timing import alone, compiled, timed
+from benchmarks.timing import alone, compiled, race, timed
 
 PAGE = "performance.md"
 LOSS = problems.convex_logistic
 ROUNDS = 3
 
 
-def _first_call(solver: str, correlation: float) -> float:
-    data = jax.block_until_ready(jax.device_put(problems.large(30_000, 100, correlation)))
+def _twice(case: str, data: Any) -> tuple[float, float]:
+    """The seconds of a first call, and the least of three more."""
+    start, fit = np.zeros(data[0].shape[1], np.float32), functools.partial(sq.minimize, LOSS)
     solve = {
         "peer": jax.jit(functools.partial(peers.optax_lbfgs, LOSS)),
-        "tol": functools.partial(sq.minimize, LOSS, tol=peers.TOL),
-        "jit": jax.jit(functools.partial(sq.minimize, LOSS, tol=peers.TOL)),
-        "default": functools.partial(sq.minimize, LOSS),
-    }[solver]
-    return timed(lambda: solve(np.zeros(100, np.float32), data))[0]
+        "default": fit,
+        "tol": functools.partial(fit, tol=peers.TOL),
+        "l1": functools.partial(fit, l1=1e-3),
+        "stalled": functools.partial(fit, tol=0),
+        "callback": functools.partial(fit, callback=lambda at: False),
+        "jit": jax.jit(fit),
+    }[case]
+    first, result = timed(lambda: solve(start, data))
+    assert case in ("peer", "stalled") or result.status == sq.Status.CONVERGED
+    data = jax.device_put(data)
+    return first, race(lambda: solve(start, data), rounds=3)[0]
+
+
+def _best(cases: list[str], data: Any) -> np.ndarray:
+    return np.min([[alone(_twice, case, data) for case in cases] for _ in range(ROUNDS)], 0)
 
 
 def first_call(folder: Path) -> None:
     cases = {
-        "`optax.lbfgs` in a jitted loop": ("peer", 0),
-        "`tol=1e-4`, independent features": ("tol", 0),
-        "`tol=1e-4`, correlated features, so it measures": ("tol", 0.9),
-        "`tol=None`, which always measures": ("default", 0),
-        "`tol=1e-4` inside your own `jit`": ("jit", 0),
+        "peer": "`optax.lbfgs` in a jitted loop",
+        "default": "The defaults",
+        "l1": "`l1=1e-3`",
+        "callback": "With a callback",
+        "stalled": "`tol=0`, so that it stalls",
+        "jit": "The defaults inside your own `jit`",
     }
-    times = [[alone(_first_call, *case) for case in cases.values()] for _ in range(ROUNDS)]
-    best = np.min(times, 0)
-    rows = [[name, f"{t:.1f}", f"{t / best[0]:.1f}"] for name, t in zip(cases, best, strict=True)]
-    publish(PAGE, "first_call", ["30,000 x 100, logistic", "Seconds", "Over `optax.lbfgs`"], rows)
+    best = _best(list(cases), problems.load(folder, "a9a"))
+    rows = [
+        [name, f"{first:.1f}", f"{first / best[0, 0]:.1f}", f"{1e3 * again:.0f}"]
+        for name, (first, again) in zip(cases.values(), best, strict=True)
+    ]
+    header = ["a9a", "First call, seconds", "Over `optax.lbfgs`", "Repeated, ms"]
+    publish(PAGE, "first_call", header, rows)
 
 
 def leaves(folder: Path) -> None:
@@ -58,31 +73,31 @@ def leaves(folder: Path) -> None:
         return compiled(step, params, optimizer.init(params), jnp.ones((1000, 16)))[0]
 
     rows = []
-    for optimizer in (sq.auto_spider_sqn(), sq.spider_sqn(0.01, 50)):
+    for name, optimizer in {
+        "auto_spider_sqn()": sq.auto_spider_sqn(),
+        "auto_spider_sqn(measure_curvature=True)": sq.auto_spider_sqn(measure_curvature=True),
+        "spider_sqn": sq.spider_sqn(0.01, 50),
+    }.items():
         few, many = seconds(optimizer, 4), seconds(optimizer, 40)
-        name = sq.methods.describe(optimizer)["name"]
         rows.append([f"`{name}`", f"{few:.1f}", f"{many / few:.1f}"])
     publish(PAGE, "leaves", ["Your own step", "4 leaves, seconds", "40 leaves, over that"], rows)
 
 
-def _first_fit(data: Any) -> float:
-    start = np.zeros(data[0].shape[1], np.float32)
-    seconds, result = timed(lambda: sq.minimize(LOSS, start, data, tol=peers.TOL))
-    assert result.status == sq.Status.CONVERGED
-    return seconds
-
-
 def first_fits(folder: Path) -> None:
     real = ((name, problems.load(folder, name)) for name in ("a9a", "mnist"))
-    shapes = (200_000, 100), (2_000_000, 100), (5_000_000, 100), (1_000_000, 400), (2_000_000, 400)
+    shapes = (500_000, 100), (1_000_000, 100), (2_000_000, 100), (1_000_000, 400)
     made = (("correlated", problems.large(*shape)) for shape in shapes)
     rows = []
     for name, data in itertools.chain(real, made):
-        ours, best, winner = alone(_first_fit, data), np.inf, ""
+        (ours, again), peer = _best(["tol"], data)[0], alone(_twice, "peer", data)
+        best, winner = np.inf, ""
         for solver in ("newton-cholesky", "lbfgs", "saga"):
             if seconds := peers.scikit_learn(solver, data, problems.DECAY, min(best, 2 * ours)):
                 best, winner = min((best, winner), (seconds, solver))
-        peer = [f"`{winner}`", f"{best / ours:.2f}"] if winner else ["None in time", "over 2"]
-        rows.append([name, "{:,} x {:,}".format(*data[0].shape), f"{ours:.1f}", *peer])
-    header = ["Data", "Shape", "Ours, seconds", "Best of scikit-learn", "Its time over ours"]
-    publish(PAGE, "first_fits", header, rows)
+        learn = f"{best / ours:.2f} (`{winner}`)" if winner else "over 2"
+        first = [f"{ours:.1f}", learn, f"{peer[0] / ours:.1f}"]
+        repeated = [f"{again:.2f}", f"{best / again:.1f}", f"{peer[1] / again:.1f}"]
+        rows.append(["{}, {:,} x {:,}".format(name, *data[0].shape), *first, *repeated])
+        print(*rows[-1], sep=" | ", flush=True)
+    rivals = ["scikit-learn", "`optax.lbfgs`"]
+    publish(PAGE, "first_fits", ["Data", "First fit, s", *rivals, "Repeated, s", *rivals], rows)

@@ -19,11 +19,6 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 def pytest_configure(config):
     """Workers and other processes share what they compile, in a folder that begins empty."""
     if not hasattr(config, "workerinput"):
-        # A plain call of `minimize` sets this by itself, so the quick tests of the status make no
-        # other kind. A flag that XLA does not know ends the process.
-        if config.option.markexpr == "not slow" and jax.__version__.startswith("0.10."):
-            flags = os.environ.get("XLA_FLAGS", "")
-            os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name

@@ -18,6 +18,7 @@ REFUSED = {
     "delta": [0, -1.0, np.nan, np.inf, 1j, jnp.zeros(())],
     "bounds": [1.0, (0, 1, 2), "positive"],
     "l1": [-0.1, np.nan, np.inf],
+    "measure_curvature": ["yes", None, 1],
 }
 
 

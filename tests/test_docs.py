@@ -36,6 +36,7 @@ def test_the_readme_finds_least_squares_and_both_ways_in_agree():
     names = run_code_of("README.md")
     peer = LinearRegression().fit(*names["patients"])
     np.testing.assert_allclose(names["fit"].params["weights"], peer.coef_, rtol=1e-2)
+    assert sq.converged(names["state"])
     value = names["loss"](names["params"], names["data"])
     assert value == pytest.approx(float(names["result"].value), abs=1e-5)
 

@@ -61,8 +61,14 @@ def two_weights_are_at_their_bounds(names):
     np.testing.assert_array_equal(names["params"]["w"][:2], np.float32([0.8, -0.8]))
 
 
+def it_stopped_at_the_exact_fit(names):
+    assert names["converged"]
+    np.testing.assert_allclose(names["params"]["w"], [1, -1, 0.5, 0], atol=1e-5)
+
+
 # Further checks, by a word that only their block holds.
 CHECKS = {
+    "while_loop": it_stopped_at_the_exact_fit,
     "inject_hyperparams": hyperparameter_was_set,
     "set_to_zero": leaf_stayed_frozen,
     "stop_gradient": converged_with_a_frozen_leaf,

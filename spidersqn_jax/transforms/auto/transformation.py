@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import numpy as np
 import optax
 from jax.typing import ArrayLike
 
@@ -63,6 +64,8 @@ def auto(
 ) -> optax.GradientTransformationExtraArgs:
     """See `methods.auto_spider_sqn`. Whether `update` measures goes by the state's class."""
     size = arguments.static_size("memory_size", memory_size)
+    if not isinstance(measure_curvature, bool | np.bool_):
+        raise TypeError(f"measure_curvature must be True or False, but got {measure_curvature!r}.")
 
     def init_fn(params: Tree) -> AutoState | MeasuredAutoState:
         constraints = define(params, bounds, l1)
