@@ -145,21 +145,20 @@ def _step(
     index, whole, previous = ~at.steps, task.batch_fraction == 1, None
 
     def draw() -> tuple[ValueFn, jax.Array]:
-        if solver.is_default:
-            return lambda x: evaluator.batch_gradients(x, x, at.cursor, index)[0], at.cursor
         rows, size = objective.rows, objective.form.batch_size
         if whole:
             return objective.on_batch(params, rows.chunk(0, rows.per_shard), index), at.cursor
         batch, cursor = solver.sampler(rows, objective.seed, at.cursor, size)
         return objective.on_batch(params, batch, index), cursor
 
-    value_fn, cursor = draw()
+    value_fn: ValueFn = lambda point: draw()[0](point)
     if full is not None and (whole or solver.judges_points):
         (value, grad), cost, cursor = full, 0, at.cursor
     elif solver.is_default:
         both = evaluator.batch_gradients(params, solver.last_point(at.state), at.cursor, index)
         (value, grad, previous, cursor), cost = both, 1
     else:
+        value_fn, cursor = draw()
         (value, grad), cost = jax.value_and_grad(value_fn)(params), 1
     grads = vectors.cast_like(grad, params)
     updates, state, test, face = solver.update_with_test(

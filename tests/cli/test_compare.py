@@ -27,6 +27,7 @@ def compare(flags):
     return main(["compare", "train.npz", "--no-progress", *flags.split()])
 
 
+@pytest.mark.slow
 def test_a_diverged_method_is_a_row_beside_one_that_finds_scipys_optimum(capsys):
     flags = "--methods lbfgs,adam --learning-rate 1e38 --seeds 2"
     assert compare(flags + " --json --plot curves.png") == 0

@@ -127,6 +127,7 @@ def test_robust_on_real_labels_is_a_regression(fit):
     assert report["test_rmse"] == pytest.approx(3, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_few_nonzeros_are_kept_sparse(fit):
     np.savez("wide.npz", X=np.pad(FEATURES, ((0, 0), (0, 60))), y=SIGNS)
     report, _ = fit("wide.npz --method spider_boost")
@@ -230,6 +231,7 @@ def test_a_missing_extra_gives_the_install_command(refused, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.slow
 def test_ctrl_c_ends_an_endless_run():
     # A test run in the background inherits an ignored SIGINT.
     script = (

@@ -114,6 +114,7 @@ class TestWithAnotherOptimizer:
         with pytest.raises(TypeError, match="sparse data"):
             jax.grad(lambda k: self.fit(0.5, k * BCOO.fromdense(self.x)).value)(1.0)
 
+    @pytest.mark.slow
     def test_only_what_the_minimum_determines_has_a_derivative(self):
         twins = self.x[:, [0, 0, 1]]  # only the sum of their weights is determined
 
@@ -127,6 +128,7 @@ class TestWithAnotherOptimizer:
         assert np.isnan(one)
         assert_near((both, value), (w[0], 2 * least), 1e-3)
 
+    @pytest.mark.slow
     def test_leaves_that_are_frozen_or_not_penalised(self):
         def loss(p, batch, penalty):
             fitted = ridge(p["w"], batch, penalty)

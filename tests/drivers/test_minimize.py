@@ -50,6 +50,7 @@ def test_default_reaches_the_minimum_that_scipy_finds():
     ],
     ids=["auto", "spider_sqn_med", "sdlbfgs_vr", "online", "online_auto", "adam", "lbfgs"],
 )
+@pytest.mark.slow
 def test_passes_are_the_rows_that_the_loss_saw(optimizer):
     seen = []
 
@@ -134,6 +135,7 @@ def test_divergence_returns_the_best_finite_point():
 
 
 @pytest.mark.parametrize("chunk_size", [7, 1000, 2999])
+@pytest.mark.slow
 def test_a_chunked_gradient_is_the_whole_gradient(x64, chunk_size):
     data = classification(3000, 8, dtype=float)
     params = np.linspace(-1, 1, 8)

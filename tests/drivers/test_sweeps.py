@@ -24,6 +24,7 @@ def lane(tree, i):
 
 
 @pytest.mark.parametrize("name", ["spider_sqn_mer", "online_spider_sqn_med"])
+@pytest.mark.slow
 def test_lanes_of_a_users_step_have_their_own_settings_and_fates(name):
     @jax.jit
     @jax.vmap

@@ -329,6 +329,7 @@ def test_the_same_callback_shares_its_program(compiles):
     assert not compiles
 
 
+@pytest.mark.slow
 def test_rules_that_differ_only_for_an_arg_give_their_own_derivatives():
     for factor in (2.0, -1.0):
         gain = jax.custom_jvp(lambda a: 1.0 * a)

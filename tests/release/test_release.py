@@ -98,6 +98,7 @@ def test_a_pickled_result_of_a_stream_goes_on(release, least):
     [r / name for r in RELEASES for name in stored.OPTIMIZERS if (r / name).exists()],
     ids=lambda folder: f"{folder.parent.name}-{folder.name}",
 )
+@pytest.mark.slow
 def test_a_state_saved_with_orbax_goes_on(folder):
     opt, limits = stored.OPTIMIZERS[folder.name], stored.CONSTRAINTS.get(folder.name, {})
     least, loss = minimum(**limits), lambda w: numpy_loss(w, l1=limits.get("l1", 0))

@@ -36,6 +36,7 @@ def split_minimum(value_and_grad, lower, upper, l1):
     return z[:size] - z[size:]
 
 
+@pytest.mark.slow
 def test_a_loop_over_several_penalties_reaches_their_minima():
     data, start = classification(2048, 10), {"a": np.full((2, 4), -5.0), "b": np.ones(2)}
     lower, upper = np.float32(-0.3), np.float32(0.7)

@@ -60,6 +60,7 @@ class TestEveryMethod:
         assert sq.diagnose(state) == sq.diagnose(expected_state)
         assert "Warning" not in sq.diagnose(state)
 
+    @pytest.mark.slow
     def test_vmapped_lanes_of_nested_params_equal_separate_flat_runs(self, name):
         def lane(start, batches):
             path, reported, _ = run(name, nest(start), batches)

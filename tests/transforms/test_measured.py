@@ -110,6 +110,7 @@ def test_masked_leaves_stay_and_the_rest_converge():
     assert errors(np.r_[p["free"], p["frozen"]], held=(3, 4)) < 0.3
 
 
+@pytest.mark.slow
 def test_a_saddle_is_left_and_a_loss_without_a_minimum_never_converges():
     product = lambda p, batch: jnp.mean((p[0] * p[1] * batch[0][:, 3] - batch[0][:, 3]) ** 2)
     params, state = eager(MEASURING, START[:2], MEASURING.init(START[:2]), 0, loss=product)

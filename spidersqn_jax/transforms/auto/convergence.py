@@ -10,24 +10,16 @@ from typing import NamedTuple
 import chex
 import jax
 
-from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms import vectors
-from spidersqn_jax.transforms.auto import curvature, region, schedule, searches
+from spidersqn_jax.transforms.auto import curvature, region, saddles, schedule
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, Distance, distance
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.auto.safeguard import NOISE_ROUNDINGS, Cause
 from spidersqn_jax.transforms.auto.schedule import ScheduleState
 from spidersqn_jax.transforms.backend import xp
-from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
-
-# Newton's steps are stuck after this many checks at which the decrement did not halve.
-STUCK_CHECKS = 3
-# A line search is made where the gradient is this share of a row's along one axis, and its result
-# is taken if that is worth the second number of Newton steps.
-FAR_SHARE, LEAST_STRIDE = 0.3, 3
 
 
 class Goal(NamedTuple):
@@ -45,7 +37,6 @@ class ConvergenceState(NamedTuple):
     schedule: ScheduleState
     slope: Tree  # the gradient there, or under constraints `region.least_slope`
     decrement: jax.Array
-    idle: jax.Array  # checks since that last halved
     origin: Tree
     start_value: jax.Array  # infinite until a point has been accepted
     converged: jax.Array
@@ -57,7 +48,7 @@ class ConvergenceState(NamedTuple):
 
 
 class Jump(NamedTuple):
-    """Whether a search has found a better `point` to check next than the steps would."""
+    """Whether the search at a saddle has found a lower `point`, which is to be checked next."""
 
     found: jax.Array
     point: Tree
@@ -68,7 +59,6 @@ def start(params: Tree, dense: bool) -> ConvergenceState:
         schedule=schedule.start(params, dense),
         slope=vectors.zeros(params),
         decrement=vectors.scalar(math.inf, params),
-        idle=xp.int32(0),
         origin=vectors.each(xp.copy, vectors.widen(params)),
         start_value=vectors.scalar(math.inf, params),
         converged=xp.array(False),
@@ -114,7 +104,7 @@ def prepare(
         by_decrement = xp.sqrt(state.decrement), xp.sqrt(left), xp.sqrt(far.target)
         by_norm = best_norm, at.grad_norm, xp.zeros_like(left)
         wanted = schedule.pays(plan, oracle, *vectors.where(plan.known, by_decrement, by_norm))
-        ends = _is_done(oracle, goal, far, at, state.idle + 1) | far.vanished
+        ends = _is_done(goal, far, at) | far.vanished
         wanted |= xp.where(plan.known, ends, at.grad_norm <= PLAIN_TOL)
     affordable = plan.spent + schedule.price(plan, oracle, plan.draws) <= goal.budget
     steers = goal.steers and oracle.plan.dense
@@ -141,7 +131,6 @@ def conclude(
         schedule=schedule.end_check(state.schedule, oracle, left),
         slope=slope,
         decrement=left,
-        idle=xp.where(left < state.decrement / 2, 0, state.idle + 1),
         start_value=xp.where(first, best.value, state.start_value),
     )
     plan, measured, fall = state.schedule, state.schedule.measured, state.start_value - best.value
@@ -154,7 +143,7 @@ def conclude(
         return state._replace(cause=xp.where(stalled, cause, 0)), stay
 
     trusted = plan.settled | (accepted & (measured.curvature.age == 0))
-    done = trusted & _is_done(oracle, goal, far, best, state.idle)
+    done = trusted & _is_done(goal, far, best)
     done = (done | (plan.known & far.close & stalled)) & xp.isfinite(fall)
     stalled = xp.where(done, far.faded | far.hidden, stalled | (trusted & far.vanished))
     # A matrix for linear scores hides nothing, unless the run began on a hilltop or a plateau.
@@ -165,37 +154,12 @@ def conclude(
     return run_if(state.converged & ~sure, search, (state, stay))
 
 
-def extrapolate(
-    state: ConvergenceState, oracle: Oracle, goal: Goal, best: Checked, batch_loss: ValueFn
-) -> tuple[ConvergenceState, Jump]:
-    """Far from the minimum, go much further than Newton's step if the loss on a batch says so."""
-    plan, constraints, stay = state.schedule, oracle.constraints, Jump(xp.array(False), best.params)
-    measured, share = plan.measured, oracle.traits.batch_fraction
-    if oracle.plan.size != 1 or share == 1:
-        return state, stay
-
-    def along(stride: jax.Array) -> Tree:
-        return corners.project(constraints, searches.along(best.params, stride, measured.step))
-
-    def search() -> tuple[ScheduleState, Jump]:
-        value = lambda x: corners.penalised(constraints, x, vectors.scalar(batch_loss(x), x))
-        stride, count = searches.best_stride(lambda stride: value(along(stride)), best.params)
-        jump = Jump(stride >= LEAST_STRIDE, along(stride))
-        return schedule.after_search(plan, share * vectors.scalar(count, stride), jump.found), jump
-
-    far = state.decrement * vectors.size(best.params) > FAR_SHARE**2 * measured.usual_spread
-    affordable = plan.spent + share * (searches.MOST_STRIDES + 2) + 1 <= goal.budget
-    going = ~state.converged & (state.cause == 0) & (measured.curvature.age == 0)
-    plan, jump = run_if(far & affordable & going, search, (plan, stay))
-    return state._replace(schedule=plan), jump
-
-
 def _rule_out_saddle(
     state: ConvergenceState, oracle: Oracle, goal: Goal, best: Checked, grad: Tree, least: jax.Array
 ) -> tuple[ConvergenceState, Jump]:
     """At a stationary point: converge, stall on a plateau, or move to a lower point."""
     plan, budget = state.schedule, goal.budget - state.schedule.spent
-    found = searches.look_around(oracle, best, grad, state.slope, plan.measured, budget, least)
+    found = saddles.look_around(oracle, best, grad, state.slope, plan.measured, budget, least)
     # If the budget ran out first, the search has shown nothing.
     ends = ~found.lower & (budget - found.passes >= 1)
     if oracle.plan.dense:  # the curvature of a saddle says nothing of how far to step off it
@@ -208,14 +172,9 @@ def _rule_out_saddle(
     ), Jump(found.lower, found.point)
 
 
-def _is_done(oracle: Oracle, goal: Goal, far: Distance, at: Checked, idle: jax.Array) -> jax.Array:
+def _is_done(goal: Goal, far: Distance, at: Checked) -> jax.Array:
     reached = far.plain & far.reached
-    if not goal.strict:
-        return reached | ((at.grad_norm <= PLAIN_TOL) & far.rough)
-    # Under constraints the decrement also rests while the run looks for the right face.
-    if oracle.constraints or not oracle.plan.dense:
-        return reached
-    return reached | (far.plain & far.close & (idle >= STUCK_CHECKS))
+    return reached if goal.strict else reached | ((at.grad_norm <= PLAIN_TOL) & far.rough)
 
 
 def _cause(far: Distance) -> jax.Array:

@@ -27,7 +27,6 @@ class Curvature(NamedTuple):
     scales: Tree  # C
     rotation: jax.Array | None  # V, or None for the identity if the params are many
     roots: Tree  # S
-    jitter: Tree  # the relative variance of a batch's S^2, times the batch's share of the rows
     age: jax.Array  # checks since it was measured, or -1 if it never was
     first: jax.Array  # whether it is the run's first
 
@@ -43,19 +42,15 @@ class Measurement(NamedTuple):
     convex: jax.Array  # whether nothing was seen to curve downwards
     hidden: jax.Array  # whether the loss slopes along an axis whose curvature is lost in rounding
     rank: jax.Array  # the axes that have curvature, and those that have it beyond doubt
-    step: Tree  # Newton's for the sampled rows alone
 
 
 def unmeasured(params: Tree, dense: bool) -> Measurement:
     """Each array has a buffer of its own, so that a state can be donated."""
     zero, no = lambda: vectors.scalar(0, params), lambda: xp.array(False)
-    zeros, ones = lambda: vectors.zeros(params), lambda: vectors.ones(params)
+    ones = lambda: vectors.ones(params)
     eye = xp.eye(vectors.size(params), dtype=vectors.scalar_dtype(params)) if dense else None
-    identity, rank = (
-        Curvature(ones(), eye, ones(), zeros(), xp.int32(-1), no()),
-        xp.zeros(2, xp.int32),
-    )
-    return Measurement(identity, zeros(), zero(), zero(), zero(), no(), no(), rank, zeros())
+    identity, rank = Curvature(ones(), eye, ones(), xp.int32(-1), no()), xp.zeros(2, xp.int32)
+    return Measurement(identity, vectors.zeros(params), zero(), zero(), zero(), no(), no(), rank)
 
 
 def unseen_root(slope: jax.Array, old: jax.Array, weight: jax.Array, rows: int) -> jax.Array:
@@ -124,16 +119,13 @@ def first_radius(curvature: Curvature, point: Tree, grad: Tree) -> jax.Array:
     return 1.01 * xp.where(size > 0, xp.minimum(newton, xp.maximum(size, downhill)), newton)
 
 
-def damped_inverse(
-    curvature: Curvature, grad: Tree, radius: jax.Array, noise: jax.Array
-) -> tuple[Tree, jax.Array]:
+def damped_inverse(curvature: Curvature, grad: Tree, radius: jax.Array) -> tuple[Tree, jax.Array]:
     """1 / (S^2 + m), with about the least m that keeps Newton's step within `radius`, and m > 0.
 
     This is Levenberg and Marquardt's damping. It gives up the flattest axes first, whose curvature
-    is the least to be trusted. `noise` weighs the jitter, which is added to S^2.
+    is the least to be trusted.
     """
     roots, unravel = vectors.ravel(curvature.roots)
-    roots = roots * xp.sqrt(1 + noise * vectors.ravel(curvature.jitter)[0])
     slope = vectors.ravel(slopes(curvature, grad))[0]
     # The last of them keeps any step within the radius.
     shares = np.array([0, *2.0 ** np.arange(-62, 1)], roots.dtype)

@@ -14,9 +14,8 @@ from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
 
-# A pair is summed over steps, to average its noise: at least two, and a share of the epoch.
-MIN_PAIR_STEPS = 2
-PAIRS_PER_EPOCH = 16
+# A pair is summed over this many steps, to average its noise.
+PAIR_STEPS = 2
 
 
 class AutoState(NamedTuple):
@@ -66,7 +65,7 @@ def observe_batch(
         point=z, estimate=v, refresh_due=broken | (position >= batches), evaluations=xp.int32(1)
     )
     rule = state.refresh_rule._replace(position=position)
-    complete = position % xp.maximum(MIN_PAIR_STEPS, batches // PAIRS_PER_EPOCH) == 0
+    complete = position % PAIR_STEPS == 0
     return Iterate(estimator, learnt, rule, state.safeguard, complete, xp.array(False))
 
 

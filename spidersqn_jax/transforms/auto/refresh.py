@@ -25,8 +25,6 @@ from spidersqn_jax.transforms.vectors import Tree
 
 # With measured curvature, a sampled epoch's path may be this many times as long as Newton's step.
 SAMPLED_ROOM = 2.0
-# Its steps shrink along an axis by this many times the variance of a batch's curvature there.
-JITTER_WEIGHT = 2.0
 
 
 class Setting(NamedTuple):
@@ -74,8 +72,8 @@ def begin_epoch(state: Iterate, z: Tree, value: jax.Array, grad: Tree, setting: 
     steps = xp.maximum(1, refresh_rule.batches(old_rule, setting.batch_fraction))
     passes = refresh_rule.passes(old_rule)
     value = value if setting.region is None else penalised(setting.region.constraints, z, value)
-    guard, slopes = _judge(state.safeguard, z, value, grad, steps, passes, setting)
-    epoch = _review(state, guard, z, value, grad, slopes, setting)
+    guard, slope = _judge(state.safeguard, z, value, grad, steps, passes, setting)
+    epoch = _review(state, guard, z, value, grad, slope, setting)
     rule = refresh_rule.next_epoch(old_rule, epoch.gain, epoch.cosine)
     batches = refresh_rule.batches(rule, setting.batch_fraction)
     initial = _learnt_matrix(state.model.scaling, guard, batches, epoch, setting.axes)
@@ -110,18 +108,18 @@ def _judge(
     steps: jax.Array,
     passes: jax.Array,
     setting: Setting,
-) -> tuple[SafeguardState, tuple[Tree, Tree]]:
-    """The safeguard's verdict on `z`, and the slopes at the old anchor and at the new."""
+) -> tuple[SafeguardState, Tree]:
+    """The safeguard's verdict on `z`, and the slope at the anchor that it leaves."""
     if setting.region is None:
         guard = safeguard.judge(old, z, value, grad, steps, passes, setting.axes)
-        return guard, (old.anchor_grad, guard.anchor_grad)
+        return guard, guard.anchor_grad
     limits, _, known = setting.region
     here, before = known or (
         subgradient(limits, z, grad),
         subgradient(limits, old.anchor, old.anchor_grad),
     )
     guard = safeguard.judge(old, z, value, grad, steps, passes, setting.axes, limits, here)
-    return guard, (before, vectors.where(guard.accepted, here, before))
+    return guard, vectors.where(guard.accepted, here, before)
 
 
 def _review(
@@ -130,10 +128,9 @@ def _review(
     z: Tree,
     value: jax.Array,
     grad: Tree,
-    slopes: tuple[Tree, Tree],
+    slope: Tree,
     setting: Setting,
 ) -> _Epoch:
-    """The `slopes` are those at the old anchor and at the new."""
     old, axes = state.safeguard, setting.axes
     first, sampled = xp.isinf(old.start_value), state.refresh_rule.position > 0
     exploded = ~(value - guard.anchor_value <= xp.abs(guard.anchor_value))
@@ -143,21 +140,18 @@ def _review(
     sy, s_size, y_size = scaling.pair_products(state.model.scaling, *pair)
     sizes = s_size * y_size
     moved = guard.accepted & (sizes > 0)
-    before, after = old.anchor_norm, guard.anchor_norm
-    if setting.matrix is not None:
-        before, after = (vectors.norm(curvature.whiten(axes, slope)) for slope in slopes)
     s, y = vectors.where(exploded, vectors.zeros((s, y)), (s, y))
     return _Epoch(
         sampled=sampled,
         misleading=first | (exploded & sampled),
-        slope=slopes[1],
+        slope=slope,
         s=s,
         y=y,
         has_pair=~first & ~exploded & (guard.accepted | ~sampled) & (sizes > 0),
         cosine=xp.where(moved, vectors.ratio(sy, sizes), 0),
         moved=moved,
         still=sampled & guard.accepted & (s_size == 0),
-        gain=xp.where(first, 0, xp.log(vectors.ratio(before, after, 1))),
+        gain=xp.where(first, 0, xp.log(vectors.ratio(old.anchor_norm, guard.anchor_norm, 1))),
     )
 
 
@@ -187,10 +181,9 @@ def _measured_matrix(
     axes = setting.matrix
     assert axes is not None
     room = xp.where(batches > 0, SAMPLED_ROOM, 1)
-    noise = xp.where(batches > 0, JITTER_WEIGHT / setting.batch_fraction, 0)
     first = room * curvature.first_radius(axes, guard.anchor, slope)
     radius = xp.where(axes.first & (axes.age == 0), first, guard.radius)
-    inverse, damped = curvature.damped_inverse(axes, slope, radius / room, noise)
+    inverse, damped = curvature.damped_inverse(axes, slope, radius / room)
     # A radius that damps the steps binds them, and grows if they succeed.
     guard = guard._replace(radius=radius, clipped=(damped & (axes.age >= 0)).astype(radius.dtype))
     scalar = xp.where(anew | (axes.age == 0), 1, old.scalar)

@@ -164,10 +164,7 @@ def _update(
         new = now._replace(estimator=old._replace(audit=audit, evaluations=xp.int32(0)))
         if not (oracle and test):
             return begin_epoch(new, z, value, grad, setting(None, None)), None, None, None
-        batch_loss = lambda at: backend.in_jax(value_fn, at)
-        return _refresh(
-            new, test, point, value, grad, setting(test, face), oracle, goal, batch_loss
-        )
+        return _refresh(new, test, point, value, grad, setting(test, face), oracle, goal)
 
     if precomputed is None:
         now, test, face, jump = run_if(now.estimator.refresh_due, refresh, sample())
@@ -197,7 +194,6 @@ def _refresh(
     setting: Setting,
     oracle: Oracle,
     goal: Goal,
-    batch_loss: ValueFn,
 ) -> tuple[Iterate, ConvergenceState, Face | None, Jump]:
     """Perhaps measure the curvature, begin an epoch with it, and test the best point."""
     best = lambda guard: Checked(
@@ -217,5 +213,4 @@ def _refresh(
     test, jump = convergence.conclude(
         test, oracle, goal, best(guard), guard.anchor_grad, slope, *outcome
     )
-    test, further = convergence.extrapolate(test, oracle, goal, best(guard), batch_loss)
-    return state, test, face, vectors.where(further.found, further, jump)
+    return state, test, face, jump

@@ -35,7 +35,6 @@ class _Gathered(NamedTuple):
 
     root: jax.Array
     peaks: jax.Array  # the most that each parameter moves a row
-    grad: jax.Array
     convex: jax.Array
     cursor: jax.Array
     last: Sample
@@ -56,10 +55,9 @@ def measure(
     )
     if oracle.constraints:
         roots = _slackened(rotation, roots, lost)
-    inverse = rotation / scales[:, None] / roots
-    whitened = matmul(last.directions, inverse)
+    whitened = matmul(last.directions, rotation / scales[:, None] / roots)
     squares = xp.square(whitened)
-    lengths, bends, errors = squares.sum(1), last.roots**2, last.slopes
+    spreads, bends, errors = last.slopes**2 * squares.sum(1), last.roots**2, last.slopes
     if oracle.constraints:  # the slope that they hold back would leak into a lost axis
         errors = errors - bends * matmul(whitened, xp.where(lost, 0, matmul(errors, whitened)))
     slopes = xp.abs(matmul(errors, whitened))
@@ -67,17 +65,8 @@ def measure(
     if not oracle.traits.has_scores:  # a gradient's roundings have a bias, as in a softmax's sum
         steepest = matmul(xp.abs(errors), xp.abs(whitened[:, 0])) * roots[0]
         sloping &= slopes * roots > xp.finfo(roots.dtype).eps * steepest
-    spreads = last.slopes**2 * lengths
-    if last.scaling is not None:
-        squares = xp.square(matmul(last.directions * last.scaling, inverse))
-        lengths = squares.sum(1)
-    # Where the last sample shows too little of an axis's curvature, rare rows hold the rest.
-    missing = xp.maximum(0, 1 - matmul(bends, squares)) ** 2 * (draws > 1)
-    jitter = (matmul(bends**2 * lengths, squares) + missing) * (count / rows)
     return Measurement(
-        curvature=old._replace(
-            scales=unravel(scales), rotation=rotation, roots=unravel(roots), jitter=unravel(jitter)
-        ),
+        curvature=old._replace(scales=unravel(scales), rotation=rotation, roots=unravel(roots)),
         diagonal=unravel(column_norms(found.root)),
         spread=spreads.sum(),
         usual_spread=xp.sqrt(spreads).sum() ** 2 / count,
@@ -85,7 +74,6 @@ def measure(
         convex=found.convex,
         hidden=(lost & sloping).any(),
         rank=rank,
-        step=unravel(-matmul(inverse, matmul(found.grad, inverse))),
     )
 
 
@@ -100,17 +88,15 @@ def _gather(oracle: Oracle, params: Tree, turn: jax.Array, draws: jax.Array) -> 
         return _Gathered(
             _add_rows(so_far.root, xp.sqrt(share) * rows, traits.shards),
             xp.maximum(so_far.peaks, xp.abs(directions if traits.has_scores else rows).max(0)),
-            so_far.grad + matmul(sample.slopes, directions) * share / plan.count**0.5,
             so_far.convex & sample.convex,
             cursor,
-            sample._replace(directions=directions),
+            sample._replace(directions=directions, scaling=None),
         )
 
     root, convex = _root_of(oracle.rest_hessian(params))
     zeros, none = xp.zeros_like(root[0]), xp.zeros(max(1, plan.count), root.dtype)
-    scaling = zeros + 1 if plan.size == 1 and not traits.has_scores else None
-    blank = Sample(xp.outer(none, zeros), none, none, vectors.scalar(1, params), convex, scaling)
-    nothing = _Gathered(root, zeros, zeros, convex, xp.uint32(0), blank)
+    blank = Sample(xp.outer(none, zeros), none, none, vectors.scalar(1, params), convex)
+    nothing = _Gathered(root, zeros, convex, xp.uint32(0), blank)
     return backend.fori_loop(0, draws, add_sample, nothing) if plan.count else nothing
 
 

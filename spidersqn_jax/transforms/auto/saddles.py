@@ -1,4 +1,4 @@
-"""Searches for the places where steps from local curvature would fail: exponentials and saddles."""
+"""The search for a way down from a stationary point, which may be a saddle or on a plateau."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,8 +18,6 @@ from spidersqn_jax.transforms.vectors import Tree
 
 Linear = Callable[[Tree], Tree]
 
-# A line search tries 2 Newton steps, then longer strides while they help, so many at most.
-STRIDE_GROWTH, MOST_STRIDES = 1.25, 20
 # The search for negative curvature ends after so many products, or when less than this share of
 # one axis's part is left to explain.
 MOST_PRODUCTS, RESIDUAL = 16, 0.1
@@ -30,27 +28,6 @@ FLAT = 1e-3
 FALLS = (1e-2, 1e-4, 0.0)
 # A parameter that seems to do nothing is moved by this much, to see whether that lasts.
 NUDGE = 0.1
-
-
-def best_stride(
-    value_fn: Callable[[jax.Array], jax.Array], params: Tree
-) -> tuple[jax.Array, jax.Array]:
-    """The number of Newton steps at which `value_fn` stops falling, and the evaluations made.
-
-    Far up an exponential, as with a log link from a start at 0, each Newton step gains one unit.
-    """
-
-    def further(carry: Tree) -> Tree:
-        best, lowest, stride, count, _ = carry
-        value = value_fn(stride)
-        longer, falls = xp.maximum(stride + 1, STRIDE_GROWTH * stride), value < lowest
-        goes_on = falls & (count + 1 < MOST_STRIDES)
-        return xp.where(falls, stride, best), value, longer, count + 1, goes_on
-
-    zero = vectors.scalar(0, params)
-    start = zero, zero + xp.inf, zero + 2, xp.int32(0), xp.array(True)
-    best, _, _, count, _ = backend.while_loop(lambda carry: carry[-1], further, start)
-    return best, count
 
 
 class Surroundings(NamedTuple):
@@ -116,7 +93,7 @@ def look_around(
     trials = xp.where(saddle, len(FALLS), valley | any_idle)
 
     def attempt(found: Surroundings) -> Surroundings:
-        point = corners.project(constraints, along(params, lengths[found.passes], step))
+        point = corners.project(constraints, _along(params, lengths[found.passes], step))
         value, grad = oracle.value_and_grad(point)
         value = corners.penalised(constraints, point, value)
         grad = corners.subgradient(constraints, point, grad)
@@ -160,7 +137,7 @@ def _with_units(
     return lambda x: whiten(vectors.mul(units, x)), lambda x: vectors.mul(units, unwhiten(x))
 
 
-def along(params: Tree, length: jax.Array, step: Tree) -> Tree:
+def _along(params: Tree, length: jax.Array, step: Tree) -> Tree:
     return vectors.cast_like(vectors.add_scaled(vectors.widen(params), length, step), params)
 
 
