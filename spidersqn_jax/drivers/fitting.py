@@ -160,7 +160,8 @@ class Fit:
 
 
 def _some_steps(task: Task, run: Run) -> Run:
-    row = max(task.objective.rows.row_cost, vectors.size(run.position.params))
+    rows = task.objective.rows
+    row = rows.row_cost * max(1, vectors.size(run.position.params) / rows.row_entries)
     most = np.clip(SLICE_ENTRIES / (row * task.objective.form.batch_size), 1, SLICE_STEPS)
     return loop.steps(task, run, int(most))
 

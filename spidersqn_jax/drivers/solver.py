@@ -41,7 +41,7 @@ FEW_ROWS = 1024
 STEP_COST, STEP_ENTRIES = 100, 2048
 # On NumPy a step takes as long as the first number of entries. Where measured curvature makes up
 # for fewer steps, a batch grows towards that, while the data makes the second number of batches.
-HOST_STEP, HOST_BATCHES = 2**21, 32
+HOST_STEP, HOST_BATCHES = 2**21, 48
 # An epoch of auto_spider_sqn ends once its estimate is this share of tol: what is left is error.
 EARLY_CHECK = 0.4
 
