@@ -90,17 +90,16 @@ class Solver:
         if not self.judges_points:
             return rows.count if self._has(_LINE_SEARCHES) else BATCH_SIZE
         rounded = lambda size: 16 * round(size / 16)
-        plain = (
-            rows.count if rows.count < FEW_ROWS else rounded(BATCH_FACTOR * rows.count**BATCH_POWER)
-        )
-        usual = plain
+        plain = rounded(BATCH_FACTOR * rows.count**BATCH_POWER)
+        usual = plain = rows.count if rows.count < FEW_ROWS else plain
         if rows.sparse:
-            usual = max(
-                plain, rounded(STEP_COST * (rows.row_entries + STEP_ENTRIES) / rows.row_cost)
-            )
+            least = rounded(STEP_COST * (rows.row_entries + STEP_ENTRIES) / rows.row_cost)
+            usual = max(plain, least)
             usual = usual if self.takes_batch_steps(usual / rows.count) else rows.count
         large = max(usual, rounded(min(rows.count / HOST_BATCHES, HOST_STEP / rows.row_cost)))
-        return saved if saved and saved in (plain, usual, large) else large if few_steps else usual
+        if saved and saved in (plain, usual, large):
+            return saved
+        return large if few_steps else usual
 
     def takes_batch_steps(self, batch_fraction: float) -> bool:
         """Whether it may step from a point that has not been checked."""

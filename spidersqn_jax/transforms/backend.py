@@ -27,9 +27,8 @@ _NUMBERS = (int, float)
 def _where(flag: Any, a: Any, b: Any) -> Any:
     """Quick for scalars. A choice between Python's stays one, which NumPy would make a float64."""
     if isinstance(flag, np.ndarray) and flag.ndim:
-        return np.where(
-            flag, np.float32(a) if type(a) in _NUMBERS and type(b) in _NUMBERS else a, b
-        )
+        both = type(a) in _NUMBERS and type(b) in _NUMBERS
+        return np.where(flag, np.float32(a) if both else a, b)
     chosen, other = (a, b) if flag else (b, a)
     if type(chosen) is type(other) and (type(a) is not np.ndarray or a.shape == b.shape):
         return chosen

@@ -137,6 +137,21 @@ def test_minimize_runs_the_same_optimizer_and_hands_its_state_over():
     assert again.status == sq.Status.CONVERGED
 
 
+@pytest.mark.filterwarnings("error")
+def test_params_may_be_python_numbers_and_float64_arrays():
+    loss = lambda p, batch: squares(jnp.r_[p[0], p[1]], batch)
+    start = 0.0, np.zeros(4)
+    params, state = eager(MEASURING, start, MEASURING.init(start), 0, loss=loss)
+    assert sq.converged(state)
+    assert errors(np.r_[sq.eval_params(state, params)]) < 0.3
+
+
+def test_a_new_state_can_be_donated():
+    state = sq.auto_spider_sqn(l1=0.1, measure_curvature=True).init(jnp.zeros(3))
+    buffers = [x.unsafe_buffer_pointer() for x in jax.tree.leaves(state)]
+    assert len(set(buffers)) == len(buffers)
+
+
 @pytest.mark.parametrize("opt", [sq.auto_spider_sqn(), optax.adam(0.1)])
 def test_a_state_that_cannot_know_names_the_optimizer_that_can(opt):
     with pytest.raises(TypeError, match=r"auto_spider_sqn\(measure_curvature=True\) can"):

@@ -29,8 +29,10 @@ class Face(NamedTuple):
 
 def unknown(params: Tree) -> Face:
     size, dtype = vectors.size(params), vectors.scalar_dtype(params)
-    vector, matrix = xp.zeros(size, dtype), xp.zeros((size, size), dtype)
-    return Face(Piece(vector, vector), matrix, matrix, xp.array(False))
+    zeros = lambda *shape: xp.zeros(shape, dtype)  # each its own, so that a state can be donated
+    return Face(
+        Piece(zeros(size), zeros(size)), zeros(size, size), zeros(size, size), xp.array(False)
+    )
 
 
 def at(constraints: Constraints, point: jax.Array, root: jax.Array) -> Face:

@@ -93,24 +93,24 @@ def prepare(
     rounding = NOISE_ROUNDINGS * xp.finfo(at.value.dtype).eps * xp.abs(at.value)
     lower = xp.isfinite(at.value + at.grad_norm) & (at.value <= best_value + rounding)
     at_once = warm | (goal.tol is None or oracle.traits.batch_fraction == 1)
-    plan = schedule.begin_check(state.schedule, oracle, passes, ~lower, at_once, goal.steers)
-    slope = region.least_slope(oracle.constraints, plan.measured.curvature, at.params, grad)
+    timing = schedule.begin_check(state.schedule, oracle, passes, ~lower, at_once, goal.steers)
+    slope = region.least_slope(oracle.constraints, timing.measured.curvature, at.params, grad)
     if goal.tol is not None:
-        wanted = schedule.pays(plan, oracle, best_norm, at.grad_norm, goal.tol)
+        wanted = schedule.pays(timing, oracle, best_norm, at.grad_norm, goal.tol)
     else:
-        left = curvature.decrement(plan.measured.curvature, slope)
+        left = curvature.decrement(timing.measured.curvature, slope)
         fall = xp.where(first, 0, state.start_value - at.value)
-        far = distance(plan, oracle, at, left, state.origin, fall)
+        far = distance(timing, oracle, at, left, state.origin, fall)
         by_decrement = xp.sqrt(state.decrement), xp.sqrt(left), xp.sqrt(far.target)
         by_norm = best_norm, at.grad_norm, xp.zeros_like(left)
-        wanted = schedule.pays(plan, oracle, *vectors.where(plan.known, by_decrement, by_norm))
+        wanted = schedule.pays(timing, oracle, *vectors.where(timing.known, by_decrement, by_norm))
         ends = _is_done(goal, far, at) | far.vanished
-        wanted |= xp.where(plan.known, ends, at.grad_norm <= PLAIN_TOL)
-    affordable = plan.spent + schedule.price(plan, oracle, plan.draws) <= goal.budget
+        wanted |= xp.where(timing.known, ends, at.grad_norm <= PLAIN_TOL)
+    affordable = timing.spent + schedule.price(timing, oracle, timing.draws) <= goal.budget
     steers = goal.steers and oracle.plan.dense
-    measure = lambda: schedule.measure(plan, oracle, at.params, grad, slope, goal.budget, steers)
-    plan, slope = run_if(wanted & lower & ~plan.settled & affordable, measure, (plan, slope))
-    return state._replace(schedule=plan), slope
+    measure = lambda: schedule.measure(timing, oracle, at.params, grad, slope, goal.budget, steers)
+    timing, slope = run_if(wanted & lower & ~timing.settled & affordable, measure, (timing, slope))
+    return state._replace(schedule=timing), slope
 
 
 def conclude(
@@ -133,18 +133,16 @@ def conclude(
         decrement=left,
         start_value=xp.where(first, best.value, state.start_value),
     )
-    plan, measured, fall = state.schedule, state.schedule.measured, state.start_value - best.value
-    far, stay = (
-        distance(plan, oracle, best, left, state.origin, fall),
-        Jump(xp.array(False), best[0]),
-    )
-    cause = xp.where(plan.known, _cause(far), Cause.UNKNOWN.value)
+    timing, measured, fall = state.schedule, state.schedule.measured, state.start_value - best.value
+    far = distance(timing, oracle, best, left, state.origin, fall)
+    stay = Jump(xp.array(False), best.params)
+    cause = xp.where(timing.known, _cause(far), Cause.UNKNOWN.value)
     if goal.tol is not None:
         return state._replace(cause=xp.where(stalled, cause, 0)), stay
 
-    trusted = plan.settled | (accepted & (measured.curvature.age == 0))
+    trusted = timing.settled | (accepted & (measured.curvature.age == 0))
     done = trusted & _is_done(goal, far, best)
-    done = (done | (plan.known & far.close & stalled)) & xp.isfinite(fall)
+    done = (done | (timing.known & far.close & stalled)) & xp.isfinite(fall)
     stalled = xp.where(done, far.faded | far.hidden, stalled | (trusted & far.vanished))
     # A matrix for linear scores hides nothing, unless the run began on a hilltop or a plateau.
     seen = (vectors.norm(measured.diagonal) > 0) & (measured.convex | (fall > 0))
@@ -158,15 +156,15 @@ def _rule_out_saddle(
     state: ConvergenceState, oracle: Oracle, goal: Goal, best: Checked, grad: Tree, least: jax.Array
 ) -> tuple[ConvergenceState, Jump]:
     """At a stationary point: converge, stall on a plateau, or move to a lower point."""
-    plan, budget = state.schedule, goal.budget - state.schedule.spent
-    found = saddles.look_around(oracle, best, grad, state.slope, plan.measured, budget, least)
+    timing, budget = state.schedule, goal.budget - state.schedule.spent
+    found = saddles.look_around(oracle, best, grad, state.slope, timing.measured, budget, least)
     # If the budget ran out first, the search has shown nothing.
     ends = ~found.lower & (budget - found.passes >= 1)
     if oracle.plan.dense:  # the curvature of a saddle says nothing of how far to step off it
         blank = curvature.unmeasured(best.params, dense=True)
-        plan = plan._replace(measured=vectors.where(found.lower, blank, plan.measured))
+        timing = timing._replace(measured=vectors.where(found.lower, blank, timing.measured))
     return state._replace(
-        schedule=schedule.after_search(plan, vectors.scalar(found.passes, least), found.lower),
+        schedule=schedule.after_search(timing, vectors.scalar(found.passes, least), found.lower),
         converged=ends & ~found.level,
         cause=xp.int32(ends & found.level) * Cause.PLATEAU.value,
     ), Jump(found.lower, found.point)

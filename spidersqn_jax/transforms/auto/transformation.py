@@ -92,6 +92,7 @@ def auto(
         extra["oracle"] = oracle = _oracle(extra["full_value_fn"], params, constraints)
         if not oracle.on_host:
             return update(updates, state, params, **extra)
+        updates, params = vectors.cast_like((updates, params), (params, params))  # may be Python's
         with backend.on_host(), linalg.one_thread:
             inputs, extra["constraints"] = backend.to_host(((updates, state, params), constraints))
             return backend.to_device(vectors.cast_like(update(*inputs, **extra), (params, state)))
@@ -126,19 +127,14 @@ def _update(
     """Learn from a refresh if one is due, and otherwise from the batch. Then take a step."""
     steps, test, face = (state, None, None) if isinstance(state, AutoState) else state
     if oracle and test and not oracle.plan.dense:
-        test, face = convergence.with_rotation(test, None), None
+        test, face = convergence.with_rotation(test, None), None  # put back below, unused
     now = Iterate(*steps[:4], pair_complete=xp.array(False), forget=xp.array(False))
     point, strayed = params, xp.array(False)
     if constraints and (precomputed is None or precomputed.full):
-        point, strayed = (
-            corners.project(constraints, params),
-            corners.is_outside(constraints, params),
-        )
+        strayed = corners.is_outside(constraints, params)
+        point = corners.project(constraints, params)
         now = optimizer.move_inside(now, strayed, constraints)
-    z, grads = (
-        vectors.cast_like(point, now.estimator.point),
-        vectors.cast_like(updates, now.model.s),
-    )
+    z, grads = (vectors.cast_like(x, now.estimator.point) for x in (point, updates))
 
     def setting(test: ConvergenceState | None, face: Face | None) -> Setting:
         axes = test.curvature if test else None
@@ -175,9 +171,8 @@ def _update(
         return updates, steps
     assert test is not None
     if precomputed is None or precomputed.full:
-        updates = vectors.where(
-            jump.found, corners.update_to(constraints, params, jump.point), updates
-        )
+        to_jump = corners.update_to(constraints, params, jump.point)
+        updates = vectors.where(jump.found, to_jump, updates)
         due = steps.estimator.refresh_due | jump.found
         steps = steps._replace(estimator=steps.estimator._replace(refresh_due=due))
     if test.curvature.rotation is None:
