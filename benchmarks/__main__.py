@@ -16,7 +16,6 @@ PARTS = {
     "constrained_passes": "constrained",
     "constrained_times": "constrained",
     "solution": "clock",
-    "convex": "clock",
     "plot": "plot",
     "text": "large",
     "reads": "large",

@@ -16,8 +16,6 @@ from benchmarks.timing import race, timed
 
 PAGE = "performance.md"
 KEYS = [jax.random.key(seed) for seed in range(3)]
-# A scikit-learn solver is given up once one fit has taken this many seconds.
-PATIENCE = 4
 LOGISTIC = sq.losses.nonconvex_logistic
 
 
@@ -74,24 +72,6 @@ def solution(folder: Path) -> None:
     rows.append(["**Geometric mean**", "", *means, ""])
     header = ["Problem", "Ours, ms", "`optax.lbfgs`", "Optimistix", "L-BFGS-B", "Adam's norm"]
     publish(PAGE, "solution", header, rows)
-
-
-def convex(folder: Path) -> None:
-    rows, solvers = [], ("lbfgs", "saga", "newton-cholesky")
-    for name in problems.FILES:
-        start, data = _cell(folder, name)
-        ours = _ours(problems.convex_logistic, start, data)
-        ours_time = np.mean(race(*(functools.partial(ours, key) for key in KEYS), rounds=3))
-        cells = []
-        for solver in solvers:
-            seconds = peers.scikit_learn(
-                solver, problems.load(folder, name), problems.DECAY, PATIENCE
-            )
-            cells.append(
-                f"{seconds / ours_time:.1f}" if seconds else f"over {PATIENCE / ours_time:.0f}"
-            )
-        rows.append([name, f"{1e3 * ours_time:.0f}", *cells])
-    publish(PAGE, "convex", ["Data", "Ours, ms", *(f"`{solver}`" for solver in solvers)], rows)
 
 
 def warm_call(folder: Path) -> None:

@@ -85,7 +85,7 @@ def leaves(folder: Path) -> None:
 
 def first_fits(folder: Path) -> None:
     real = ((name, problems.load(folder, name)) for name in ("a9a", "mnist"))
-    shapes = (500_000, 100), (1_000_000, 100), (2_000_000, 100), (1_000_000, 400)
+    shapes = (500_000, 100), (1_000_000, 100), (2_000_000, 100)
     made = (("correlated", problems.large(*shape)) for shape in shapes)
     rows = []
     for name, data in itertools.chain(real, made):
