@@ -12,6 +12,7 @@ RENAMED = {
     "run.survey.moved": "run.due",
     "run.survey.grad": "run.test.slope",
     "run.survey.gap": "run.test.decrement",
+    "run.survey.idle": "run.test.idle",
     "run.survey.origin": "run.test.origin",
     "run.survey": "run.test.schedule",
 }

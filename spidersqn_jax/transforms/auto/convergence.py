@@ -21,6 +21,9 @@ from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
 
+# Newton's steps are stuck after this many checks at which the decrement did not halve.
+STUCK_CHECKS = 3
+
 
 class Goal(NamedTuple):
     """What a run is after, and with which means."""
@@ -37,6 +40,7 @@ class ConvergenceState(NamedTuple):
     schedule: ScheduleState
     slope: Tree  # the gradient there, or under constraints `region.least_slope`
     decrement: jax.Array
+    idle: jax.Array  # checks since that last halved
     origin: Tree
     start_value: jax.Array  # infinite until a point has been accepted
     converged: jax.Array
@@ -59,6 +63,7 @@ def start(params: Tree, dense: bool) -> ConvergenceState:
         schedule=schedule.start(params, dense),
         slope=vectors.zeros(params),
         decrement=vectors.scalar(math.inf, params),
+        idle=xp.int32(0),
         origin=vectors.each(xp.copy, vectors.widen(params)),
         start_value=vectors.scalar(math.inf, params),
         converged=xp.array(False),
@@ -104,7 +109,7 @@ def prepare(
         by_decrement = xp.sqrt(state.decrement), xp.sqrt(left), xp.sqrt(far.target)
         by_norm = best_norm, at.grad_norm, xp.zeros_like(left)
         wanted = schedule.pays(timing, oracle, *vectors.where(timing.known, by_decrement, by_norm))
-        ends = _is_done(goal, far, at) | far.vanished
+        ends = _is_done(oracle, goal, far, at, state.idle + 1) | far.vanished
         wanted |= xp.where(timing.known, ends, at.grad_norm <= PLAIN_TOL)
     affordable = timing.spent + schedule.price(timing, oracle, timing.draws) <= goal.budget
     steers = goal.steers and oracle.plan.dense
@@ -131,6 +136,7 @@ def conclude(
         schedule=schedule.end_check(state.schedule, oracle, left),
         slope=slope,
         decrement=left,
+        idle=xp.where(left < state.decrement / 2, 0, state.idle + 1),
         start_value=xp.where(first, best.value, state.start_value),
     )
     timing, measured, fall = state.schedule, state.schedule.measured, state.start_value - best.value
@@ -141,7 +147,7 @@ def conclude(
         return state._replace(cause=xp.where(stalled, cause, 0)), stay
 
     trusted = timing.settled | (accepted & (measured.curvature.age == 0))
-    done = trusted & _is_done(goal, far, best)
+    done = trusted & _is_done(oracle, goal, far, best, state.idle)
     done = (done | (timing.known & far.close & stalled)) & xp.isfinite(fall)
     stalled = xp.where(done, far.faded | far.hidden, stalled | (trusted & far.vanished))
     # A matrix for linear scores hides nothing, unless the run began on a hilltop or a plateau.
@@ -170,9 +176,14 @@ def _rule_out_saddle(
     ), Jump(found.lower, found.point)
 
 
-def _is_done(goal: Goal, far: Distance, at: Checked) -> jax.Array:
+def _is_done(oracle: Oracle, goal: Goal, far: Distance, at: Checked, idle: jax.Array) -> jax.Array:
     reached = far.plain & far.reached
-    return reached if goal.strict else reached | ((at.grad_norm <= PLAIN_TOL) & far.rough)
+    if not goal.strict:
+        return reached | ((at.grad_norm <= PLAIN_TOL) & far.rough)
+    # Under constraints the decrement also rests while the run looks for the right face.
+    if oracle.constraints or not oracle.plan.dense:
+        return reached
+    return reached | (far.plain & far.close & (idle >= STUCK_CHECKS))
 
 
 def _cause(far: Distance) -> jax.Array:
