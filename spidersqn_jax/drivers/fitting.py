@@ -14,6 +14,7 @@ from spidersqn_jax.drivers import host_loop, loop, progress
 from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.run import RUNNING, Run, Task, with_state
 from spidersqn_jax.problem import objective, programs
+from spidersqn_jax.problem.evaluator import suits_host
 from spidersqn_jax.transforms import backend, vectors
 from spidersqn_jax.transforms.auto.distance import checked
 from spidersqn_jax.transforms.vectors import Tree
@@ -22,10 +23,6 @@ from spidersqn_jax.transforms.vectors import Tree
 SLICE_ENTRIES, SLICE_STEPS = 2**28, 2**12
 
 Piece = Callable[[Task, Run], Run]
-
-
-def suits_host(params: optax.Params, others: Tree) -> bool:
-    return backend.suits_host(params) and not meshes.any_spread(others)
 
 
 class Fit:
@@ -122,16 +119,16 @@ class Fit:
 
     def _advance(self, on_host: bool, piece: Piece) -> None:
         old, problem = self._run, self.task.objective
-        inputs = self._packed, with_state(old, None), old.position.state
-        if on_host:
-            self._run = self._call(True, _with_state_apart(piece), *inputs)
+        if on_host:  # NumPy might widen the run's dtypes
+            advance = lambda task, run: vectors.cast_like(piece(task, run), run)
+            self._run = self._call(True, advance, self._packed, old)
             return
         # The state is updated in place, unless a callback could fail and take it along.
         fragile = problem.rows.on_host or problem.form.graph(problem.rows.count).holds_code
         program = self._compiled(_with_state_apart(piece), donate=() if fragile else (2,))
         layout = self._home and jax.tree.map(lambda x: getattr(x, "sharding", self._home), old)
         with host_loop.uninterrupted():
-            self._run = program(*inputs)
+            self._run = program(self._packed, with_state(old, None), old.position.state)
         if layout:  # another one would compile the program again
             self._run = jax.device_put(self._run, layout)
 
@@ -168,7 +165,7 @@ def _some_steps(task: Task, run: Run) -> Run:
 
 @functools.cache
 def _with_state_apart(piece: Piece) -> Callable[[Task, Run, optax.OptState], Run]:
-    """So that the state can be donated. The run keeps its dtypes, which NumPy might widen."""
+    """So that the state can be donated."""
 
     def advance(task: Task, run: Run, state: optax.OptState) -> Run:
         run = with_state(run, state)

@@ -19,6 +19,7 @@ from spidersqn_jax.drivers.results import Result
 from spidersqn_jax.drivers.run import Task
 from spidersqn_jax.drivers.solver import solver_for
 from spidersqn_jax.problem import objective, threads
+from spidersqn_jax.problem.evaluator import suits_host
 from spidersqn_jax.problem.loss import LossFn, bind
 from spidersqn_jax.transforms import arguments, backend, constraint_arguments, linalg
 from spidersqn_jax.transforms.auto.schedule import FORMS, LARGE_DATA
@@ -116,8 +117,7 @@ def minimize(
     constraints = constraint_arguments.define(params, bounds, l1)
     if state is not None:
         state = solver.take(state)
-    tracing = backend.is_tracing()
-    on_host = solver.is_default and not tracing and fitting.suits_host(params, (rows, loss.arrays))
+    on_host = solver.is_default and suits_host(params, (rows, loss.arrays))
     if batch_size is None:
         at_once = tol is None or rows.count * rows.row_cost >= LARGE_DATA
         few_steps = on_host and at_once and optax.tree.size(params) <= FEW_PARAMETERS
@@ -151,7 +151,7 @@ def minimize(
         solver,
         _history_size(max_passes if checkpoint is None else np.inf),
     )
-    if tracing:
+    if backend.is_tracing():
         for name, given in (("callback", callback), ("checkpoint", checkpoint)):
             if given is not None:
                 raise TypeError(

@@ -8,11 +8,10 @@ import chex
 import jax
 import optax
 
-from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Batch, Rows, checked_batch, rows_of
 from spidersqn_jax.drivers import options
 from spidersqn_jax.problem import form, objective
-from spidersqn_jax.problem.evaluator import Evaluator
+from spidersqn_jax.problem.evaluator import Evaluator, suits_host
 from spidersqn_jax.problem.full_value import full_value
 from spidersqn_jax.problem.loss import FORMS, Loss, LossFn, bind
 from spidersqn_jax.transforms import backend, gradients, vectors
@@ -111,8 +110,7 @@ def _oracle(
     if len(jax.tree.leaves(seen)) < len(jax.tree.leaves(params)):
         problem = dataclasses.replace(problem, unpack=gradients.unmasked(lambda x: x, params))
     # A cached program would keep a host array or the masked leaves alive.
-    shareable = not (rows.on_host or problem.unpack or backend.is_tracing())
-    if not (shareable and backend.suits_host(params) and not meshes.any_spread(problem)):
+    if rows.on_host or problem.unpack or not suits_host(params, problem):
         return Evaluator(problem, batch_fraction, on_host=False)
     problem = dataclasses.replace(problem, constraints=backend.to_host(constraints))
     return Evaluator(problem, batch_fraction, on_host=True)

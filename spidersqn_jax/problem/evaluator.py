@@ -20,6 +20,11 @@ from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
 
 
+def suits_host(params: Tree, others: Tree) -> bool:
+    """Whether the default optimizer runs on NumPy, for these params and `others` of a problem."""
+    return not backend.is_tracing() and backend.suits_host(params) and not meshes.any_spread(others)
+
+
 @dataclasses.dataclass(frozen=True)
 class Evaluator:
     """For a caller `on_host`, each answer comes from a small program, compiled on first use."""
@@ -66,7 +71,7 @@ class Evaluator:
         return self._run(_batch_gradients, params, previous, cursor, index)
 
     def hessian_times(self, params: Tree, step: Tree) -> Tree:
-        return self._run(_hessian_times, params, step, like=params)
+        return self._run(Objective.hessian_times, params, step, like=params)
 
     def sample(
         self, params: Tree, turn: jax.Array, cursor: jax.Array
@@ -122,13 +127,8 @@ def _batch_gradients(
     return value, grad, gradients.value_and_grad(value_fn, previous, params)[1], cursor
 
 
-def _hessian_times(objective: Objective, params: Tree, step: Tree) -> Tree:
-    product = lambda fn: samples.hessian_times(fn, params, step, objective.constraints)
-    return objective.mean_of(product, params)
-
-
 def _rest_hessian_times(objective: Objective, params: Tree, step: Tree) -> Tree:
-    return samples.hessian_times(objective.apart_from_rows, params, step, objective.constraints)
+    return gradients.hessian_times(objective.apart_from_rows, params, step, objective.constraints)
 
 
 def _rest_hessian(objective: Objective, params: Tree) -> jax.Array:

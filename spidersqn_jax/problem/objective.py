@@ -137,9 +137,10 @@ class Objective:
             part=part,
         )
 
-    def mean_of(self, measure: Callable[[ValueFn], Tree], params: Tree) -> Tree:
-        """Something like the params and linear in the loss, as a derivative is, on all rows."""
-        return self._mean(measure, vectors.zeros(params), self.form.chunk_size)
+    def hessian_times(self, params: Tree, step: Tree) -> Tree:
+        """On all the rows."""
+        product = lambda fn: gradients.hessian_times(fn, params, step, self.constraints)
+        return self._mean(product, vectors.zeros(params), self.form.chunk_size)
 
     def apart_from_rows(self, point: Tree) -> jax.Array:
         """The part of the loss that the groups of the plan do not show."""

@@ -13,8 +13,7 @@ from spidersqn_jax.data.rows import Batch, for_each_row
 from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.transforms import gradients, noise, vectors
 from spidersqn_jax.transforms.auto.oracle import Derivatives
-from spidersqn_jax.transforms.constraints import Constraints, project
-from spidersqn_jax.transforms.gradients import ValueFn
+from spidersqn_jax.transforms.gradients import ValueFn, hessian_times
 from spidersqn_jax.transforms.vectors import Tree, column_norms
 
 
@@ -31,23 +30,6 @@ def draw(
         batch, cursor = samplers.sweep(rows, seed, cursor, count, runs=False)
     derive = _through_scores if objective.has_scores else _along_gradients
     return derive(objective, params, batch, jnp.arange(count)), cursor
-
-
-def hessian_times(
-    fn: ValueFn, params: Tree, step: Tree, constraints: Constraints | None = None
-) -> Tree:
-    """In reverse mode, which goes through a `custom_vjp`, or failing that by a difference."""
-    point, gradient = vectors.widen(params), lambda at: _gradient(fn, at, params)
-    try:
-        return jax.jit(lambda step: jax.vjp(gradient, point)[1](step)[0], inline=True)(step)
-    except (TypeError, ValueError, NotImplementedError):
-        reach = jnp.maximum(1, vectors.ratio(vectors.norm(point), vectors.norm(step)))
-        length = reach * jnp.finfo(reach.dtype).eps ** 0.5
-        wanted = vectors.add_scaled(point, length, step)
-        # What the bounds cut off the step is taken backwards from the point instead.
-        ahead = project(constraints, wanted)
-        behind = project(constraints, optax.tree.add(point, optax.tree.sub(ahead, wanted)))
-        return vectors.scale(1 / length, optax.tree.sub(gradient(ahead), gradient(behind)))
 
 
 def _through_scores(
@@ -107,10 +89,6 @@ def _of_groups(
         return vectors.dot(step, hessian_times(loss(index), params, step, objective.constraints))
 
     return Derivatives(values, grads, jnp.ones_like(values), lax.map(second, indices))
-
-
-def _gradient(fn: ValueFn, point: Tree, params: Tree) -> Tree:
-    return gradients.value_and_grad(fn, point, params)[1]
 
 
 def _descaler(stacked: Tree) -> Callable[[Tree], Tree]:

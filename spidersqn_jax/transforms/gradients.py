@@ -1,4 +1,4 @@
-"""Gradients of the `value_fn` and `full_value_fn` that callers pass to `update`."""
+"""Derivatives of the `value_fn` and `full_value_fn` that callers pass to `update`."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from spidersqn_jax.transforms import backend, vectors
+from spidersqn_jax.transforms.constraints import Constraints, project
 from spidersqn_jax.transforms.vectors import Tree
 
 ValueFn = Callable[[Tree], chex.Numeric]
@@ -55,6 +56,23 @@ def gradient_change(
     now = value_and_grad(fn, params, params)[1] if known is None else restrict(known.grad, params)
     change = optax.tree.sub(now, value_and_grad(fn, previous, params)[1])
     return change, 2 if known is None else 1
+
+
+def hessian_times(
+    fn: ValueFn, params: Tree, step: Tree, constraints: Constraints | None = None
+) -> Tree:
+    """In reverse mode, which goes through a `custom_vjp`, or failing that by a difference."""
+    point, gradient = vectors.widen(params), lambda at: value_and_grad(fn, at, params)[1]
+    try:
+        return jax.jit(lambda step: jax.vjp(gradient, point)[1](step)[0], inline=True)(step)
+    except (TypeError, ValueError, NotImplementedError):
+        reach = jnp.maximum(1, vectors.ratio(vectors.norm(point), vectors.norm(step)))
+        length = reach * jnp.finfo(reach.dtype).eps ** 0.5
+        wanted = vectors.add_scaled(point, length, step)
+        # What the bounds cut off the step is taken backwards from the point instead.
+        ahead = project(constraints, wanted)
+        behind = project(constraints, optax.tree.add(point, optax.tree.sub(ahead, wanted)))
+        return vectors.scale(1 / length, optax.tree.sub(gradient(ahead), gradient(behind)))
 
 
 def check_scalar(value: chex.Numeric) -> None:

@@ -9,7 +9,6 @@ import optax
 from jax import lax
 from jax.scipy.sparse.linalg import cg
 
-from spidersqn_jax.problem import samples
 from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms import noise, vectors
@@ -40,12 +39,7 @@ def solve(
 def _hessian(
     objective: Objective, point: optax.Params, free: Tree | None
 ) -> Callable[[Tree], Tree]:
-    def times(step: Tree) -> Tree:
-        step = corners.only(free, step)
-        product = lambda fn: samples.hessian_times(fn, point, step, objective.constraints)
-        return corners.only(free, objective.mean_of(product, point))
-
-    return times
+    return lambda step: corners.only(free, objective.hessian_times(point, corners.only(free, step)))
 
 
 def conjugate_gradients(
