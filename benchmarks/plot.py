@@ -1,4 +1,4 @@
-"""The README's plot. Each curve is one run, whose clock stops while its gradient norm is taken."""
+"""The plot of time. Each curve is one run, whose clock stops while its gradient norm is taken."""
 
 import functools
 import time

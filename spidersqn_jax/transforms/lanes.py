@@ -13,7 +13,6 @@ from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 T = TypeVar("T")
-U = TypeVar("U")
 
 
 @custom_vmap
@@ -36,7 +35,15 @@ def run_if(flag: bool | jax.Array, branch: Callable[[], T], otherwise: T) -> T:
     )
 
 
-def run_each_if(flag: jax.Array, branch: Callable[[U, T], T], given: U, otherwise: T) -> T:
-    """`branch(given, otherwise)`, in turn for the lanes where `flag` holds, and for no others."""
-    one = lambda flag, given, old: lax.cond(flag, branch, lambda _, old: old, given, old)
-    return run_if(flag, lambda: sequential_vmap(one)(flag, given, otherwise), otherwise)
+def run_each_if(flag: bool | jax.Array, branch: Callable[[], T], otherwise: T) -> T:
+    """Likewise for a costly branch: in turn for the lanes where `flag` holds, and for no others."""
+    if not isinstance(flag, jax.core.Tracer):
+        return branch() if flag else otherwise
+    traced, structure = jax.make_jaxpr(branch), jax.tree.structure(otherwise)
+    closed = traced()  # what it reads must be an argument, to be taken apart by lane
+
+    def one(flag: jax.Array, given: list[jax.Array], old: T) -> T:
+        new = lambda: jax.tree.unflatten(structure, jax.core.eval_jaxpr(closed.jaxpr, given))
+        return lax.cond(flag, lambda: optax.tree.where(flag, new(), old), lambda: old)
+
+    return sequential_vmap(one)(flag, closed.consts, otherwise)

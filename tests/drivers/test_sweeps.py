@@ -113,7 +113,7 @@ def test_a_branch_for_each_lane_runs_in_no_other():
         jax.debug.callback(lambda x: seen.append(float(x)), old)
         return given * old
 
-    run = jax.vmap(lambda flag, old: lanes.run_each_if(flag, branch, 10.0, old))
+    run = jax.vmap(lambda flag, old: lanes.run_each_if(flag, lambda: branch(10.0, old), old))
     result = jax.jit(run)(np.array([False, True, False]), np.array([1.0, 2.0, 3.0]))
     jax.effects_barrier()
     assert (result.tolist(), seen) == ([1, 20, 3], [2])

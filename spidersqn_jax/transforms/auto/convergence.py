@@ -18,7 +18,7 @@ from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.auto.safeguard import NOISE_ROUNDINGS, Cause
 from spidersqn_jax.transforms.auto.schedule import ScheduleState
 from spidersqn_jax.transforms.backend import xp
-from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.lanes import run_each_if, run_if
 from spidersqn_jax.transforms.vectors import Tree
 
 # Newton's steps are stuck after this many checks at which the decrement did not halve.
@@ -114,7 +114,8 @@ def prepare(
     affordable = timing.spent + schedule.price(timing, oracle, timing.draws) <= goal.budget
     steers = goal.steers and oracle.plan.dense
     measure = lambda: schedule.measure(timing, oracle, at.params, grad, slope, goal.budget, steers)
-    timing, slope = run_if(wanted & lower & ~timing.settled & affordable, measure, (timing, slope))
+    wanted &= lower & ~timing.settled & affordable
+    timing, slope = run_each_if(wanted, measure, (timing, slope))
     return state._replace(schedule=timing), slope
 
 
