@@ -14,6 +14,7 @@ RENAMED = {
     "run.survey.gap": "run.test.decrement",
     "run.survey.idle": "run.test.idle",
     "run.survey.origin": "run.test.origin",
+    "run.survey.measured.curvature.rotation": "run.test.schedule.measured.curvature.basis.rotation",
     "run.survey": "run.test.schedule",
 }
 # The arrays that a checkpoint or a run may be without, by the start of their names. Only format 2

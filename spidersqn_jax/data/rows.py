@@ -62,6 +62,11 @@ class Rows:
         return [x for x in self.columns if isinstance(x, SparseRows)]
 
     @property
+    def row_nonzeros(self) -> float:
+        """The entries that a row stores, on average."""
+        return self.row_entries + sum(len(x.values) / self.count - x.shape[1] for x in self.sparse)
+
+    @property
     def row_cost(self) -> float:
         """The time to evaluate a linear model on a row, in that of a dense entry."""
         extra = (NONZERO_COST * len(x.values) / self.count - x.shape[1] for x in self.sparse)

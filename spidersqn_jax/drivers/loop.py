@@ -18,7 +18,7 @@ from spidersqn_jax.transforms import backend, packing, vectors
 from spidersqn_jax.transforms.auto import convergence
 from spidersqn_jax.transforms.auto.convergence import ConvergenceState, Goal
 from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, checked
-from spidersqn_jax.transforms.auto.transformation import start_measuring
+from spidersqn_jax.transforms.auto.transformation import room
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import project
 from spidersqn_jax.transforms.gradients import Precomputed, ValueFn, unmasked
@@ -33,7 +33,8 @@ def start(task: Task, params: optax.Params, state: optax.OptState | None) -> Run
     objective, solver, test, face = task.objective, task.solver, None, None
     params, zero = project(objective.constraints, params), xp.int32(0)
     if plan := objective.form.plan:
-        test, face = start_measuring(params, objective.constraints, plan.dense or solver.measures)
+        basis, face = room(params, objective.constraints is not None, plan.form)
+        test = convergence.start(params, basis)
     state = solver.init(params) if state is None else vectors.cast_like(state, state)
     unknown, step_cost = vectors.scalar(math.inf, params), 0 if task.batch_fraction == 1 else 2
     last = Evaluation(unknown, vectors.zeros(params), xp.array(False))
@@ -110,10 +111,9 @@ def steps(task: Task, run: Run, most: int | None = None) -> Run:
 def outcome(task: Task, run: Run) -> tuple[jax.Array, optax.OptState]:
     """The passes, and the state as the user's optimizer has it."""
     stalled, converged = (run.status == x.value for x in (Status.STALLED, Status.CONVERGED))
-    at = run.position
-    return passes(task, run, at), task.solver.to_report(
-        at.state, run.test, at.face, stalled, converged
-    )
+    at, plan, limited = run.position, task.objective.form.plan, bool(task.objective.constraints)
+    parts, form = (at.state, run.test, at.face), plan.form if plan else None
+    return passes(task, run, at), task.solver.to_report(parts, form, limited, stalled, converged)
 
 
 def pack(task: Task, params: optax.Params, run: Run) -> Run:
@@ -209,7 +209,7 @@ def _test_convergence(
     assert run.test is not None
     oracle, goal = task.evaluator, _goal(task, run)
     elapsed = passes(task, run._replace(test=None), run.position) - run.test.schedule.stepping
-    test, slope = convergence.prepare(run.test, oracle, goal, at, grad, old.best, elapsed)
+    test, slope, _ = convergence.prepare(run.test, oracle, goal, at, grad, old.best, elapsed)
     test, jump = convergence.conclude(test, oracle, goal, run.best, grad, slope, accepted, stalled)
     params = vectors.where(jump.found, jump.point, run.position.params)
     return run._replace(

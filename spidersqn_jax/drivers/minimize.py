@@ -18,11 +18,12 @@ from spidersqn_jax.drivers import fitting, host_loop, options, resuming, traced
 from spidersqn_jax.drivers.results import Result
 from spidersqn_jax.drivers.run import Task
 from spidersqn_jax.drivers.solver import solver_for
-from spidersqn_jax.problem import objective, threads
+from spidersqn_jax.problem import objective, plans, threads
 from spidersqn_jax.problem.evaluator import suits_host
 from spidersqn_jax.problem.loss import LossFn, bind
-from spidersqn_jax.transforms import arguments, backend, constraint_arguments, linalg
-from spidersqn_jax.transforms.auto.schedule import FORMS, LARGE_DATA
+from spidersqn_jax.transforms import arguments, backend, constraint_arguments, linalg, vectors
+from spidersqn_jax.transforms.auto import forms
+from spidersqn_jax.transforms.auto.schedule import LARGE_DATA
 from spidersqn_jax.transforms.constraint_arguments import Bounds
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -126,12 +127,14 @@ def minimize(
     else:
         batch = arguments.static_size("batch_size", batch_size)
     cores = threads.count(rows, params) if on_host and chunk_size is None else 1
+    usable = forms.fitting(params, constraints is not None)
+    if tol is not None and not solver.measures:  # then only the steps have a use for it
+        usable = tuple(x for x in usable if solver.steers and x in ("dense", "kronecker"))
     sizes = dataclasses.replace(
         objective.sizes_for(loss, params, rows, chunk_size, tol is None, cores),
         batch=rows.round_up(batch),
         keep_batch=batch_size is not None or not solver.judges_points,
-        # The convergence test can use any form. The steps gain only from a matrix.
-        forms=tuple(FORMS) if tol is None or solver.measures else ("dense",) * solver.steers,
+        model=plans.Model(vectors.shapes(params), constraints is not None, usable),
     )
     key = options.check_key(key)
     if jax.sharding.get_abstract_mesh().manual_axes:

@@ -10,12 +10,11 @@ import optax
 
 from spidersqn_jax.data.rows import Batch, Rows, checked_batch, rows_of
 from spidersqn_jax.drivers import options
-from spidersqn_jax.problem import form, objective
+from spidersqn_jax.problem import form, objective, plans
 from spidersqn_jax.problem.evaluator import Evaluator, suits_host
 from spidersqn_jax.problem.full_value import full_value
 from spidersqn_jax.problem.loss import FORMS, Loss, LossFn, bind
 from spidersqn_jax.transforms import backend, gradients, vectors
-from spidersqn_jax.transforms.auto.schedule import FORMS as CURVATURE_FORMS
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.vectors import Tree
@@ -97,6 +96,7 @@ def _oracle(
     batch_fraction: float,
     seen: optax.Params,
     constraints: Constraints | None,
+    forms: tuple[str, ...],
 ) -> Evaluator:
     """For an optimizer that has `seen` these params, from which some leaves may be masked out."""
     if jax.sharding.get_abstract_mesh().manual_axes:
@@ -105,7 +105,8 @@ def _oracle(
             "shard_map. Call minimize there, or shard the data and leave shard_map out."
         )
     sizes = objective.sizes_for(loss, params, rows, chunk_size, exact=True)
-    sizes = dataclasses.replace(sizes, parameters=vectors.size(seen), forms=tuple(CURVATURE_FORMS))
+    model = plans.Model(vectors.shapes(seen), constraints is not None, forms)
+    sizes = dataclasses.replace(sizes, model=model)
     problem = dataclasses.replace(_define(loss, params, rows, sizes), constraints=constraints)
     if len(jax.tree.leaves(seen)) < len(jax.tree.leaves(params)):
         problem = dataclasses.replace(problem, unpack=gradients.unmasked(lambda x: x, params))

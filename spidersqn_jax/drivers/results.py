@@ -38,14 +38,14 @@ _MESSAGES = {
     ),
     Status.MAX_PASSES: (
         "The budget ran out before the run converged. Try a larger max_passes (or more batches), "
-        "or another learning rate if you set one. A loss with a kink, or without a minimum, may "
-        "never converge."
+        "or another learning rate if you set one. A loss that is not smooth, or has no minimum, "
+        "may never converge."
     ),
     Status.STALLED: (
         "The run is stuck, and not at a minimum or not within tol. diagnose(result.state) names "
         "the likely cause. If the precision is used up, try float64 (jax_enable_x64). If the loss "
-        "has no minimum, as on separable data, add a penalty. On a plateau try another start, at a "
-        "kink a smoother loss (or l1= for an L1 penalty), and with a learning rate a lower one."
+        "has no minimum, as on separable data, add a penalty. On a plateau try another start, and "
+        "with a learning rate a lower one. Give an L1 penalty as l1=."
     ),
     Status.NON_FINITE: (
         "The loss or its gradient is NaN or infinite. Check the data and the starting params for "

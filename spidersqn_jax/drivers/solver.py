@@ -19,7 +19,7 @@ from spidersqn_jax.transforms.auto.convergence import ConvergenceState
 from spidersqn_jax.transforms.auto.online import OnlineAutoState
 from spidersqn_jax.transforms.auto.optimizer import AutoState
 from spidersqn_jax.transforms.auto.safeguard import SafeguardState
-from spidersqn_jax.transforms.auto.transformation import MeasuredAutoState, start_measuring
+from spidersqn_jax.transforms.auto.transformation import MeasuredAutoState, Measuring, with_room
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints, subgradient
 from spidersqn_jax.transforms.estimators import EstimatorState
@@ -125,13 +125,14 @@ class Solver:
 
     def to_report(
         self,
-        state: optax.OptState,
-        test: ConvergenceState | None,
-        face: Face | None,
+        parts: Tree,
+        form: str | None,
+        constrained: bool,
         stalled: jax.Array,
         converged: jax.Array,
     ) -> optax.OptState:
-        """`state` at the end of a run, in the classes that the user's optimizer has."""
+        """The state at the end of a run, in the classes that the user's optimizer has."""
+        state, test, face = parts
         cause = xp.where(stalled, test.cause if test else 0, xp.int32(0))
 
         def report(own: Tree, steps: Tree) -> Tree:
@@ -141,9 +142,10 @@ class Solver:
                 )
             if not isinstance(own, MeasuredAutoState):
                 return steps
-            if not (test and self.steers):
-                return MeasuredAutoState(steps, *start_measuring(steps.safeguard.anchor, None))
-            return MeasuredAutoState(steps, test._replace(cause=cause), face)
+            fresh = with_room(steps, steps.safeguard.anchor, constrained)
+            if not (test and form and self.steers):
+                return fresh
+            return fresh.holding(form, Measuring(steps, test._replace(cause=cause), face))
 
         is_auto = lambda node: isinstance(node, AutoState | MeasuredAutoState)
         return jax.tree.map(report, self.state_shapes, state, is_leaf=is_auto)
@@ -175,11 +177,11 @@ class Solver:
         if not (test and self.steers):
             return *self.update(params, state, *args, **ours), test, face
         if self.is_default:
-            updates, whole = self.update(params, MeasuredAutoState(*parts), *args, **ours)
+            updates, whole = self.update(params, Measuring(*parts), *args, **ours)
             return updates, *whole
-        whole = replace(state, AutoState, lambda steps: MeasuredAutoState(steps, test, face))
+        whole = replace(state, AutoState, lambda steps: Measuring(steps, test, face))
         updates, whole = self.update(params, whole, *args, **ours)
-        [new] = find(whole, MeasuredAutoState)
+        [new] = find(whole, Measuring)
         return updates, _steps_alone(whole), new.test, new.face
 
     def last_point(self, state: AutoState) -> optax.Params:
@@ -255,4 +257,4 @@ def _solver(
 
 
 def _steps_alone(state: optax.OptState) -> optax.OptState:
-    return replace(state, MeasuredAutoState, lambda part: part.steps)
+    return replace(state, (MeasuredAutoState, Measuring), lambda part: part.steps)

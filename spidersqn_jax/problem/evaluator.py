@@ -7,15 +7,14 @@ from typing import Self
 
 import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from spidersqn_jax.data import meshes, samplers
-from spidersqn_jax.problem import programs, samples, threads
+from spidersqn_jax.problem import programs, samples, sketches, threads
 from spidersqn_jax.problem.objective import Objective, Part
 from spidersqn_jax.transforms import backend, gradients, vectors
-from spidersqn_jax.transforms.auto.oracle import Derivatives, Plan, Traits
+from spidersqn_jax.transforms.auto.oracle import Derivatives, Plan, Sketch, Traits
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -40,6 +39,10 @@ class Evaluator:
     @property
     def constraints(self) -> Constraints | None:
         return self.objective.constraints
+
+    @property
+    def sample_share(self) -> float:
+        return self.plan.count * self.plan.size / self.traits.rows
 
     @functools.cached_property
     def traits(self) -> Traits:
@@ -73,13 +76,21 @@ class Evaluator:
     def hessian_times(self, params: Tree, step: Tree) -> Tree:
         return self._run(Objective.hessian_times, params, step, like=params)
 
+    def hessian_times_each(self, params: Tree, steps: jax.Array) -> jax.Array:
+        return self._run(_hessian_times_each, params, steps)
+
+    def sketch(
+        self, params: Tree, scales: Tree, turn: jax.Array, cursor: jax.Array
+    ) -> tuple[Sketch, jax.Array]:
+        return self._run(sketches.draw, params, scales, turn, cursor)
+
     def sample(
         self, params: Tree, turn: jax.Array, cursor: jax.Array
     ) -> tuple[Derivatives, jax.Array]:
         return self._run(samples.draw, params, turn, cursor)
 
-    def rest_hessian(self, params: Tree) -> jax.Array:
-        return self._run(_rest_hessian, params)
+    def rest_hessian(self, params: Tree, steps: jax.Array) -> jax.Array:
+        return self._run(_rest_hessian, params, steps)
 
     def rest_hessian_times(self, params: Tree, step: Tree) -> Tree:
         return self._run(_rest_hessian_times, params, step, like=params)
@@ -131,8 +142,17 @@ def _rest_hessian_times(objective: Objective, params: Tree, step: Tree) -> Tree:
     return gradients.hessian_times(objective.apart_from_rows, params, step, objective.constraints)
 
 
-def _rest_hessian(objective: Objective, params: Tree) -> jax.Array:
-    point, unravel = vectors.ravel(vectors.widen(params))
-    column = lambda x: vectors.ravel(_rest_hessian_times(objective, params, unravel(x)))[0]
-    steps = jnp.eye(len(point), dtype=point.dtype)
-    return jax.vmap(column)(steps) if objective.plan.count else lax.map(column, steps)
+def _hessian_times_each(objective: Objective, params: Tree, steps: jax.Array) -> jax.Array:
+    return jax.vmap(_on_vector(Objective.hessian_times, objective, params))(steps)
+
+
+def _rest_hessian(objective: Objective, params: Tree, steps: jax.Array) -> jax.Array:
+    product = _on_vector(_rest_hessian_times, objective, params)
+    return jax.vmap(product)(steps) if objective.plan.count else lax.map(product, steps)
+
+
+def _on_vector(
+    product: Callable[..., Tree], objective: Objective, params: Tree
+) -> Callable[[jax.Array], jax.Array]:
+    unravel = vectors.Unravel.to(vectors.widen(params))
+    return lambda step: vectors.ravel(product(objective, params, unravel(step)))[0]

@@ -28,12 +28,8 @@ class Sizes:
     chunk: int
     keep_batch: bool  # even if the loss is no mean, so that a batch gives no estimate of it
     keep_chunk: bool  # even if the loss may be no mean, and would fit in memory whole
-    parameters: int = 0
-    forms: tuple[str, ...] = ()  # of curvature, for which the run has a use
+    model: plans.Model = plans.Model()  # noqa: RUF009
     quick_chunk: int | None = None  # to be taken for `chunk` if the loss surely is a mean
-
-    def wanted(self, plan: Plan) -> Plan | None:
-        return plan if plan.form in self.forms else None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,8 +70,7 @@ def choose(
         return known, {count: constants}
     obstacle: Exception | None = None
     chunk = sizes.quick_chunk or sizes.chunk
-    candidates = plans.to_try(sizes.parameters, leaves.params, rows, sizes.chunk, whole)
-    for plan in dict.fromkeys(map(sizes.wanted, candidates)):
+    for plan in plans.to_try(sizes.model, leaves.params, rows, sizes.chunk, whole):
         shown = {sizes.batch, *chunk_sizes(rows, chunk), *_group_size(plan)}
         try:
             parts = {size: trace(size)[0] for size in sorted(shown - {count})}
@@ -90,12 +85,14 @@ def choose(
             obstacle = error
             continue
         graphs, first = ((count, whole), *parts.items()), next(iter(found), None)
+        if plan and not plans.suits(plan, first, whole):
+            continue
         form = Form(graphs, sizes.batch, chunk, first, plan=plan)
         if not whole.holds_code:
             _splits.put(key, form)
         return form, {count: constants}
     if obstacle is None:
-        plan = sizes.wanted(plans.without_rows(sizes.parameters))
+        plan = plans.without_rows(sizes.model)
         return Form(((count, whole),), count, count, plan=plan), {count: constants}
     return _without_split(trace, rows, sizes, plan, obstacle)
 
@@ -126,7 +123,7 @@ def _without_split(
     trace: Tracer, rows: Rows, sizes: Sizes, plan: Plan | None, obstacle: Exception
 ) -> tuple[Form, Constants]:
     count, surely = rows.count, isinstance(obstacle, NotAMean)
-    plan = sizes.wanted(plans.without_rows(sizes.parameters)) if surely else plan
+    plan = plans.without_rows(sizes.model) if surely else plan
     batch = count if surely and not sizes.keep_batch else sizes.batch
     spare_memory = sizes.keep_chunk and not isinstance(obstacle, NotAMean | OtherSteps)
     chunked = sizes.chunk < count and (spare_memory or not _fits(trace(count)[0], rows))

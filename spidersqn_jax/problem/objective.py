@@ -20,7 +20,8 @@ from spidersqn_jax.problem.form import Form
 from spidersqn_jax.problem.graph import Values
 from spidersqn_jax.problem.loss import Loss
 from spidersqn_jax.transforms import arguments, gradients, vectors
-from spidersqn_jax.transforms.auto.oracle import DENSE_PARAMETERS, Plan
+from spidersqn_jax.transforms.auto.forms import dense
+from spidersqn_jax.transforms.auto.oracle import Plan
 from spidersqn_jax.transforms.constraints import Constraints, as_vectors, penalised
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.lanes import run_if
@@ -74,9 +75,9 @@ class Objective:
 
     @property
     def has_scores(self) -> bool:
-        """Whether single rows are measured, through their scores."""
-        found = self.form.split
-        return self.plan.size == 1 and found is not None and found.score is not None
+        """Whether rows are measured through their scores."""
+        found, apart = self.form.split, self.plan.size == 1 or self.plan.sketched
+        return apart and found is not None and found.score is not None
 
     @property
     def seed(self) -> jax.Array:
@@ -158,17 +159,22 @@ class Objective:
         size = self.plan.size
         return lambda at: self._evaluate(at, batch, size, index)[0] - self.apart_from_rows(at)
 
-    def through_score(
-        self, point: Tree, row: Batch, index: jax.Array, shift: jax.Array
+    def through_scores(
+        self, point: Tree, group: Batch, index: jax.Array, shifts: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """The estimate from one row if its score were greater by `shift`, and that score."""
+        """The estimate from a `group` if its scores were greater by `shifts`, and those scores."""
         scores = []
 
         def on_score(score: jax.Array) -> jax.Array:
-            scores.append(score.sum())
-            return lax.stop_gradient(score) + shift.astype(score.dtype)
+            scores.append(score.reshape(shifts.shape))
+            return lax.stop_gradient(score) + shifts.astype(score.dtype).reshape(score.shape)
 
-        return self._evaluate(point, row, 1, index, on_score)[0], scores[0]
+        return self._evaluate(point, group, self.plan.size, index, on_score=on_score)[0], scores[0]
+
+    def by_row(self, point: Tree, group: Batch, index: jax.Array) -> jax.Array:
+        """Each row's part in the estimate from a `group`."""
+        weighted = lambda w: self._evaluate(point, group, self.plan.size, index, weights=w)[0]
+        return jax.grad(weighted)(jnp.ones(self.plan.size, vectors.scalar_dtype(point)))
 
     def passes_cross_check(self, params: Tree, value: jax.Array) -> jax.Array:
         """Whether smaller chunks of far-apart rows give `value` too, as they do for a mean."""
@@ -224,12 +230,7 @@ class Objective:
         return self.unpack(point) if self.unpack else point, batch, key, self.args
 
     def _evaluate(
-        self,
-        point: Tree,
-        batch: Batch,
-        size: int,
-        index: chex.Numeric,
-        on_score: Callable[[jax.Array], jax.Array] | None = None,
+        self, point: Tree, batch: Batch, size: int, index: chex.Numeric, **changes: Tree
     ) -> tuple[jax.Array, Values]:
         """The estimate from `batch`, which has `size` rows, and the batch's own totals."""
         inputs = self._inputs(point, batch, index)
@@ -238,7 +239,7 @@ class Objective:
             return part(self.constants[size], inputs)[0], []
         whole, constants = self.form.graph(count), self.constants[count]
         return split.estimate(
-            self.form.split, whole, part, count / size, constants, self.totals, inputs, on_score
+            self.form.split, whole, part, count / size, constants, self.totals, inputs, **changes
         )
 
 
@@ -267,11 +268,11 @@ def sizes_for(
         quick_chunk = rows.quickest_chunk_size(parameters, chunk)
         quick_chunk = threads.chunk_size(rows) if cores > 1 else quick_chunk
         long, short = (size * rows.shards for size in SUM_ROWS)
-        helps = parameters <= DENSE_PARAMETERS and jax.default_backend() == "cpu"
+        helps = parameters <= dense.ALWAYS and jax.default_backend() == "cpu"
         if exact and helps and rows.count > long:
             chunk, quick_chunk = min(chunk, short), min(quick_chunk, short)
     keep_chunk = chunk_size is not None or rows.on_host
-    return form.Sizes(rows.count, chunk, False, keep_chunk, parameters, quick_chunk=quick_chunk)
+    return form.Sizes(rows.count, chunk, False, keep_chunk, quick_chunk=quick_chunk)
 
 
 def define(

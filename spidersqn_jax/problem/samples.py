@@ -40,11 +40,13 @@ def _through_scores(
     def derive(row: Batch, index: jax.Array) -> Tree:
         zero = vectors.scalar(0, params)
 
-        both = lambda point, shift: vectors.widen(objective.through_score(point, row, index, shift))
+        both = lambda point, shift: vectors.widen(
+            objective.through_scores(point, row, index, shift)
+        )
         (value, score), pull = jax.vjp(both, params, zero)
         direction = pull((jnp.zeros_like(value), jnp.ones_like(score)))[0]
         slope = pull((jnp.ones_like(value), jnp.zeros_like(score)))[1]
-        loss = lambda shift: objective.through_score(params, row, index, shift)[0]
+        loss = lambda shift: objective.through_scores(params, row, index, shift)[0]
         second = hessian_times(loss, zero, zero + 1)
         return vectors.scalar(value, params), vectors.widen(direction), slope, second
 

@@ -47,7 +47,7 @@ class Split(NamedTuple):
     """Nodes of the graph, by their part in the estimate."""
 
     by_row: frozenset[int]  # run as traced for the batch
-    sums: frozenset[int]
+    sums: tuple[tuple[int, int, int], ...]  # each with an input that has rows, and their axis
     totals: tuple[int, ...]
     rounds: int  # passes that the totals take, since one may need another
     score: int | None  # see `_find_score`
@@ -67,7 +67,7 @@ def _find(pair: rowwise.Pair, param_leaves: int) -> Split:
     whole, axes = pair.whole, pair.axes
     varying, summed = set(whole.inputs[:param_leaves]), set[Slot]()
     rounds: dict[Slot, int] = {}
-    by_row, sums, totals = set(), set(), []
+    by_row, sums, totals = set(), {}, []
     for index, node in enumerate(whole.nodes):
         if not node.outputs:  # a print
             by_row.add(index)
@@ -88,7 +88,8 @@ def _find(pair: rowwise.Pair, param_leaves: int) -> Split:
             _check_reduction(node, axes, varies, whole)
             by_row.add(index)
             if varies:
-                sums.add(index)
+                place = next(k for k, slot in enumerate(node.inputs) if axes[slot] is not None)
+                sums[index] = index, place, axes[node.inputs[place]] or 0
                 summed.update(node.outputs)
             else:
                 totals.append(index)
@@ -96,10 +97,10 @@ def _find(pair: rowwise.Pair, param_leaves: int) -> Split:
         varying.update(node.outputs if varies else ())
         rounds |= dict.fromkeys(node.outputs, depth)
     path = [i for i in sorted(by_row) if varying.intersection(whole.nodes[i].outputs)]
-    score = _find_score(whole, path, sums, varying, pair.sizes[0])
+    score = _find_score(whole, path, set(sums), varying, pair.sizes[0])
     linear = score is not None and _is_linear_in_params(whole, score, param_leaves, varying)
     passes = max(rounds.values(), default=0)
-    return Split(frozenset(by_row), frozenset(sums), tuple(totals), passes, score, linear)
+    return Split(frozenset(by_row), tuple(sums.values()), tuple(totals), passes, score, linear)
 
 
 def estimate(
@@ -111,21 +112,28 @@ def estimate(
     totals: Sequence[jax.Array],
     inputs: Tree,
     on_score: Callable[[jax.Array], jax.Array] | None = None,
+    weights: jax.Array | None = None,
 ) -> tuple[jax.Array, Values]:
     """The estimate from a batch that has 1 / `scale` of the rows, and the batch's own totals.
 
-    `on_score`, if given, is shown the rows' scores, and gives those to go on with.
+    `on_score`, if given, is shown the rows' scores, and gives those to go on with. `weights`, if
+    given, multiply the rows' terms in the sums.
     """
-    own_totals = []
+    own_totals, sums = [], {index: where for index, *where in split.sums}
 
     def apply(index: int, operands: Values) -> Values:
+        if weights is not None and index in sums:
+            place, axis = sums[index]
+            terms = jnp.moveaxis(operands[place], axis, -1)
+            each = jnp.repeat(weights, terms.shape[-1] // len(weights)).astype(terms.dtype)
+            operands[place] = jnp.moveaxis(terms * each, -1, axis)
         results = (part if index in split.by_row else whole).nodes[index](*operands)
         if on_score and index == split.score:
             return [on_score(results[0])]
         if index in split.totals:
             own_totals.append(results[0])
             return [totals[split.totals.index(index)]]
-        return [scale * results[0]] if index in split.sums else results
+        return [scale * results[0]] if index in sums else results
 
     return whole(constants, inputs, apply)[0], own_totals
 
@@ -149,7 +157,7 @@ def without_rows(
         node = whole.nodes[index]
         if index in split.totals:
             return [totals[split.totals.index(index)]]
-        if index in split.sums:
+        if any(index == found for found, *_ in split.sums):
             return [
                 jnp.zeros(whole.types[slot].shape, whole.types[slot].dtype) for slot in node.outputs
             ]

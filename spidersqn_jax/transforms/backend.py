@@ -142,6 +142,11 @@ def fori_loop(start: Any, stop: Any, body: Callable[[Any, T], T], carry: T) -> T
     return carry
 
 
+def length(needed: jax.Array, most: int) -> int:
+    """For an array that may be longer than is `needed`. Under JAX, shapes are fixed in advance."""
+    return max(1, int(needed)) if is_host() else most
+
+
 def with_row(rows: jax.Array, index: jax.Array, new: jax.Array) -> jax.Array:
     """`rows`, with `new` at an `index` that is in range."""
     if not is_host():
@@ -149,3 +154,12 @@ def with_row(rows: jax.Array, index: jax.Array, new: jax.Array) -> jax.Array:
     rows = rows.copy()
     rows[index] = new
     return rows
+
+
+def with_entries(vector: jax.Array, indices: jax.Array, new: jax.Array) -> jax.Array:
+    """`vector`, with `new` at those of the `indices` that are not past its end."""
+    if not is_host():
+        return vector.at[indices].set(new, mode="drop")
+    vector, inside = vector.copy(), indices < len(vector)
+    vector[indices[inside]] = new[inside]
+    return vector

@@ -79,6 +79,13 @@ def subgradient(
     return vectors.each(nearest, near, vectors.widen(point), grad, *constraints)
 
 
+def violation(constraints: Constraints, point: Tree, grad: Tree) -> Tree:
+    """The size of the least subgradient or, negated, how far `grad` is from making it nonzero."""
+    ends = (vectors.scale(end, vectors.ones(grad)) for end in (-xp.inf, xp.inf))
+    least, most = (subgradient(constraints, point, grad, end) for end in ends)
+    return vectors.each(lambda a, b: xp.maximum(a, -b), least, most)
+
+
 def free(constraints: Constraints, point: Tree) -> Tree:
     inside = lambda x, lower, upper, l1: (lower < x) & (x < upper) & ((x != 0) | (l1 == 0))
     return vectors.each(inside, vectors.widen(point), *constraints)

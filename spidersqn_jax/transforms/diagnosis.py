@@ -29,9 +29,13 @@ _CAUSES = {
         "centre any column whose mean is far larger than its spread."
     ),
     safeguard.Cause.KINK: (
-        "the gradient promises a lower loss, but no step finds it. Most likely the loss has a kink "
-        "here, as abs, max and ReLU have, or its gradient is wrong. Smooth the kink. Give an "
+        "the slope jumps here: the loss has a kink, as abs, max and ReLU have. Smooth it. Give an "
         "L1 penalty as l1=, and limits as bounds=."
+    ),
+    safeguard.Cause.NO_DESCENT: (
+        "the gradient promises a lower loss, but no step finds it. The curvature may change too "
+        "quickly here, as in a network on raw columns: centre and scale them, or try another "
+        "start. Check any gradient of your own."
     ),
     safeguard.Cause.NO_MINIMUM: (
         "the loss seems to have no minimum: it levels off as the params grow, as on separable "

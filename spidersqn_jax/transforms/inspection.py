@@ -23,7 +23,9 @@ def find(state: optax.OptState, kinds: type | tuple[type, ...]) -> list[Tree]:
     return [part for node in found for part in (node, *find(tuple(node), kinds))]
 
 
-def replace(state: optax.OptState, kind: type, change: Callable[[Tree], Tree]) -> optax.OptState:
+def replace(
+    state: optax.OptState, kind: type | tuple[type, ...], change: Callable[[Tree], Tree]
+) -> optax.OptState:
     """`state`, with a `change` to every part that is an instance of `kind`."""
     wanted = lambda node: isinstance(node, kind)
     return jax.tree.map(lambda x: change(x) if wanted(x) else x, state, is_leaf=wanted)

@@ -28,7 +28,7 @@ def is_worthwhile(params: Tree) -> bool:
         and not any(map(is_masked, leaves))
         and len(set(map(jnp.result_type, leaves))) == 1
         and 0 < sum(map(jnp.size, leaves)) <= MAX_ENTRIES
-        and all(jax.typeof(x).sharding.mesh.size <= 1 for x in leaves)
+        and vectors.is_unsharded(leaves)
     )
 
 

@@ -46,6 +46,19 @@ def size(tree: Tree) -> int:
     return sum(math.prod(np.shape(x)) for x in jax.tree.leaves(tree))
 
 
+def shapes(tree: Tree) -> tuple[tuple[int, ...], ...]:
+    return tuple(map(np.shape, jax.tree.leaves(tree)))
+
+
+def is_unsharded(tree: Tree) -> bool:
+    """Whether no leaf lies on a mesh, so that `ravel` loses nothing."""
+    return all(jax.typeof(x).sharding.mesh.size <= 1 for x in jax.tree.leaves(tree))
+
+
+def any_of(flags: Tree) -> jax.Array:
+    return xp.array([x.any() for x in jax.tree.leaves(flags)]).any()
+
+
 def total(tree: Tree) -> jax.Array:
     """The sum of all the entries."""
     return sum((x.sum() for x in jax.tree.leaves(tree)), scalar(0, tree))
@@ -189,7 +202,9 @@ class Unravel:
     @classmethod
     def to(cls, tree: Tree) -> Self:
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple((np.shape(x), xp.result_type(x)) for x in leaves))
+        return cls(
+            structure, tuple((np.shape(x), xp.result_type(getattr(x, "dtype", x))) for x in leaves)
+        )
 
     def __call__(self, flat: jax.Array) -> Tree:
         shapes, dtypes = zip(*self.types, strict=True)

@@ -99,15 +99,10 @@ def test_a_penalty_adds_its_own_curvature_and_no_more(penalty):
     assert len(result.history.passes) <= 4  # Newton's step is exact, once the radius allows it
 
 
-NO_MATRIX = pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="A diagonal misses the valley of a shifted column."
-)
-
-
 @pytest.mark.parametrize(
     "features, scale, shift",
     [(features, scale, 0) for features in (300, 1100) for scale in (1e-5, 1e5)]
-    + [(300, 1, 3000), pytest.param(1100, 1, 3000, marks=NO_MATRIX)],
+    + [(300, 1, 3000), (1100, 1, 3000)],
 )
 @pytest.mark.slow
 def test_one_odd_column_among_many(features, scale, shift):

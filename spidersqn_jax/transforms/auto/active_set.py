@@ -15,7 +15,6 @@ from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints, Piece
 from spidersqn_jax.transforms.lanes import run_if
-from spidersqn_jax.transforms.vectors import Tree
 
 
 class Face(NamedTuple):
@@ -27,8 +26,9 @@ class Face(NamedTuple):
     known: jax.Array  # whether there is a matrix yet
 
 
-def unknown(params: Tree) -> Face:
-    size, dtype = vectors.size(params), vectors.scalar_dtype(params)
+def unknown(like: jax.Array) -> Face:
+    """For a matrix like this one."""
+    size, dtype = len(like), like.dtype
     zeros = lambda *shape: xp.zeros(shape, dtype)  # each its own, so that a state can be donated
     return Face(
         Piece(zeros(size), zeros(size)), zeros(size, size), zeros(size, size), xp.array(False)
@@ -43,12 +43,12 @@ def at(constraints: Constraints, point: jax.Array, root: jax.Array) -> Face:
 
 def basis(root: jax.Array, free: jax.Array) -> jax.Array:
     """That of a `Face`. M is never formed, since float32 could not hold it for raw columns."""
-    order = xp.argsort(~free, stable=True)
-    among = free[order][:, None] & free[order][None]
-    eye = xp.eye(len(root), dtype=root.dtype)
-    triangle = xp.where(among, linalg.triangle(root[:, order]), eye)
-    inverse, back = xp.where(among, linalg.triangular_inverse(triangle), 0), xp.argsort(order)
-    return inverse[back][:, back]
+    order, size = xp.argsort(~free, stable=True), backend.length(free.sum(), len(free))
+    first, back = order[:size], xp.argsort(order)
+    among = free[first][:, None] & free[first][None]
+    triangle = xp.where(among, linalg.triangle(root[:, first]), xp.eye(size, dtype=root.dtype))
+    inverse = xp.where(among, linalg.triangular_inverse(triangle), 0)
+    return xp.pad(inverse, (0, len(free) - size))[back][:, back]
 
 
 def restrict(face: Face, grad: jax.Array) -> jax.Array:
@@ -108,7 +108,7 @@ def proximal(
             corners.piece(constraints, low, pull),
             face.piece,
         )
-        face = run_if(chosen.any(), lambda: _free(face, chosen), face)
+        face = run_if(chosen.any(), lambda: _free(face, xp.where(chosen, 1 / lengths, 0)), face)
         return _Search(face._replace(piece=piece), step, freed | chosen, chosen.any())
 
     start = xp.clip(point, *face.piece) - point
@@ -128,13 +128,12 @@ def _hold(face: Face, index: jax.Array, corner: jax.Array) -> Face:
     return face._replace(piece=piece, basis=xp.where(here[:, None] | here[None], 0, basis))
 
 
-def _free(face: Face, chosen: jax.Array) -> Face:
-    """Add the column that moves the `chosen` parameter, by Gram and Schmidt's method, twice."""
+def _free(face: Face, unit: jax.Array) -> Face:
+    """Add the column that takes this `unit` step, by Gram and Schmidt's method, twice."""
     conjugate = lambda _, column: column - along(face, column)
-    unit = xp.where(chosen, 1 / vectors.column_norms(face.root), 0)
     column = backend.fori_loop(0, 2, conjugate, unit)
     column = column / vectors.norm(linalg.matmul(face.root, column))
-    return face._replace(basis=xp.where(chosen[None], column[:, None], face.basis))
+    return face._replace(basis=xp.where(unit[None] != 0, column[:, None], face.basis))
 
 
 def _solve(face: Face, grad: jax.Array) -> jax.Array:

@@ -11,7 +11,8 @@ import chex
 import jax
 
 from spidersqn_jax.transforms import vectors
-from spidersqn_jax.transforms.auto import curvature, region, saddles, schedule
+from spidersqn_jax.transforms.auto import curvature, kinks, newton, region, saddles, schedule
+from spidersqn_jax.transforms.auto.bases import Basis
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, Distance, distance
 from spidersqn_jax.transforms.auto.oracle import Oracle
@@ -41,6 +42,7 @@ class ConvergenceState(NamedTuple):
     slope: Tree  # the gradient there, or under constraints `region.least_slope`
     decrement: jax.Array
     idle: jax.Array  # checks since that last halved
+    after_newton: jax.Array  # whether the next point to be checked ends Newton's true step
     origin: Tree
     start_value: jax.Array  # infinite until a point has been accepted
     converged: jax.Array
@@ -58,12 +60,13 @@ class Jump(NamedTuple):
     point: Tree
 
 
-def start(params: Tree, dense: bool) -> ConvergenceState:
+def start(params: Tree, basis: Basis | None) -> ConvergenceState:
     return ConvergenceState(
-        schedule=schedule.start(params, dense),
+        schedule=schedule.start(params, basis),
         slope=vectors.zeros(params),
         decrement=vectors.scalar(math.inf, params),
         idle=xp.int32(0),
+        after_newton=xp.array(False),
         origin=vectors.each(xp.copy, vectors.widen(params)),
         start_value=vectors.scalar(math.inf, params),
         converged=xp.array(False),
@@ -71,10 +74,8 @@ def start(params: Tree, dense: bool) -> ConvergenceState:
     )
 
 
-def with_rotation(state: ConvergenceState, rotation: jax.Array | None) -> ConvergenceState:
-    measured = state.schedule.measured._replace(
-        curvature=state.curvature._replace(rotation=rotation)
-    )
+def with_basis(state: ConvergenceState, basis: Basis | None) -> ConvergenceState:
+    measured = state.schedule.measured._replace(curvature=state.curvature._replace(basis=basis))
     return state._replace(schedule=state.schedule._replace(measured=measured))
 
 
@@ -87,11 +88,12 @@ def prepare(
     best: Checked,
     passes: jax.Array,
     warm: jax.Array | bool = False,
-) -> tuple[ConvergenceState, Tree]:
+) -> tuple[ConvergenceState, Tree, jax.Array]:
     """Measure at a new point if that will pay for itself, or if the test needs it.
 
-    Also gives the slope there. The steps have made so many `passes` since the last check. If they
-    are `warm` from another run, their radius is in the units of that one's curvature.
+    Also gives the slope there, and whether the curvature is erratic.
+    The steps have made so many `passes` since the last check. If they are `warm` from another run,
+    their radius is in the units of that one's curvature.
     """
     first = xp.isinf(state.start_value)
     best_value, best_norm = (xp.where(first, math.inf, x) for x in best[1:])
@@ -100,10 +102,10 @@ def prepare(
     at_once = warm | (goal.tol is None or oracle.traits.batch_fraction == 1)
     timing = schedule.begin_check(state.schedule, oracle, passes, ~lower, at_once, goal.steers)
     slope = region.least_slope(oracle.constraints, timing.measured.curvature, at.params, grad)
+    left = curvature.decrement(timing.measured.curvature, slope)
     if goal.tol is not None:
         wanted = schedule.pays(timing, oracle, best_norm, at.grad_norm, goal.tol)
     else:
-        left = curvature.decrement(timing.measured.curvature, slope)
         fall = xp.where(first, 0, state.start_value - at.value)
         far = distance(timing, oracle, at, left, state.origin, fall)
         by_decrement = xp.sqrt(state.decrement), xp.sqrt(left), xp.sqrt(far.target)
@@ -111,12 +113,17 @@ def prepare(
         wanted = schedule.pays(timing, oracle, *vectors.where(timing.known, by_decrement, by_norm))
         ends = _is_done(oracle, goal, far, at, state.idle + 1) | far.vanished
         wanted |= xp.where(timing.known, ends, at.grad_norm <= PLAIN_TOL)
+    steers = goal.steers and state.curvature.basis is not None
+    # No decrement exceeds the rows' spread, unless batches have left the curvature far behind, as
+    # when they wake a saturated unit.
+    erratic = lower & timing.known & (left > timing.measured.spread)
+    erratic &= steers and oracle.plan.count > 0 and oracle.traits.batch_fraction < 1
+    wanted |= region.outside(oracle.constraints, timing.measured.curvature, slope) > 0.5
     affordable = timing.spent + schedule.price(timing, oracle, timing.draws) <= goal.budget
-    steers = goal.steers and oracle.plan.dense
     measure = lambda: schedule.measure(timing, oracle, at.params, grad, slope, goal.budget, steers)
-    wanted &= lower & ~timing.settled & affordable
+    wanted = ((wanted & ~timing.settled) | erratic) & lower & affordable
     timing, slope = run_each_if(wanted, measure, (timing, slope))
-    return state._replace(schedule=timing), slope
+    return state._replace(schedule=timing), slope, erratic
 
 
 def conclude(
@@ -133,8 +140,9 @@ def conclude(
     slope = vectors.where(accepted, slope, state.slope)
     left = curvature.decrement(state.curvature, slope)
     first = accepted & xp.isinf(state.start_value)
+    covered = xp.asarray(region.outside(oracle.constraints, state.curvature, slope) == 0)
     state = state._replace(
-        schedule=schedule.end_check(state.schedule, oracle, left),
+        schedule=schedule.end_check(state.schedule, oracle, left, covered),
         slope=slope,
         decrement=left,
         idle=xp.where(left < state.decrement / 2, 0, state.idle + 1),
@@ -143,20 +151,57 @@ def conclude(
     timing, measured, fall = state.schedule, state.schedule.measured, state.start_value - best.value
     far = distance(timing, oracle, best, left, state.origin, fall)
     stay = Jump(xp.array(False), best.params)
-    cause = xp.where(timing.known, _cause(far), Cause.UNKNOWN.value)
     if goal.tol is not None:
-        return state._replace(cause=xp.where(stalled, cause, 0)), stay
+        return _with_cause(state, oracle, goal, best, grad, far, stalled), stay
 
     trusted = timing.settled | (accepted & (measured.curvature.age == 0))
     done = trusted & _is_done(oracle, goal, far, best, state.idle)
-    done = (done | (timing.known & far.close & stalled)) & xp.isfinite(fall)
+    done = (done | (timing.known & far.close & stalled)) & xp.isfinite(fall) & covered
+    jump, concave = stay, xp.array(False)
+    if not oracle.plan.dense:
+        # Newton's true step leaves no more in a valley than elsewhere.
+        proven = (state.after_newton & accepted) | (left <= measured.least_share * far.allowed)
+        stuck = timing.settled & (state.idle >= STUCK_CHECKS) & measured.convex & goal.steers
+        stuck &= ~region.is_closed(state.curvature)
+        state, proven = state._replace(after_newton=xp.array(False)), done & proven
+        check = lambda: _by_newton(state, oracle, goal, best, grad, far.allowed, done | far.plain)
+        wanted = ((done & (accepted | stalled)) | stuck) & ~proven
+        state, done, concave, jump = run_if(wanted, check, (state, proven, concave, stay))
     stalled = xp.where(done, far.faded | far.hidden, stalled | (trusted & far.vanished))
     # A matrix for linear scores hides nothing, unless the run began on a hilltop or a plateau.
     seen = (vectors.norm(measured.diagonal) > 0) & (measured.convex | (fall > 0))
-    sure = state.converged | (seen & (oracle.plan.dense and oracle.traits.linear))
-    state = state._replace(converged=done & ~stalled, cause=xp.where(stalled, cause, 0))
+    convex = oracle.traits.linear if oracle.plan.dense else measured.convex
+    sure = state.converged | (seen & convex)
+    state = _with_cause(state, oracle, goal, best, grad, far, stalled)
+    state = state._replace(converged=done & ~stalled)
     search = lambda: _rule_out_saddle(state, oracle, goal, best, grad, far.allowed)
-    return run_if(state.converged & ~sure, search, (state, stay))
+    return run_if((state.converged & ~sure) | (concave & ~jump.found), search, (state, jump))
+
+
+def _by_newton(
+    state: ConvergenceState,
+    oracle: Oracle,
+    goal: Goal,
+    best: Checked,
+    grad: Tree,
+    limit: jax.Array,
+    may_end: jax.Array,
+) -> tuple[ConvergenceState, jax.Array, jax.Array, Jump]:
+    """Repeat the test with Newton's true step, which sees the valleys that the form has missed.
+
+    Also gives whether the test holds, whether the loss was seen to curve downwards, and the step.
+    """
+    timing = state.schedule
+    found = newton.step(
+        oracle, best.params, grad, timing.measured, limit, goal.budget - timing.spent
+    )
+    short = may_end & (found.decrement <= limit)
+    state = state._replace(
+        schedule=timing._replace(spent=timing.spent + found.passes),
+        idle=0 * state.idle,
+        after_newton=found.solved & ~found.cut & ~short,
+    )
+    return state, found.solved & short, found.concave, Jump(~short, found.point)
 
 
 def _rule_out_saddle(
@@ -167,13 +212,13 @@ def _rule_out_saddle(
     found = saddles.look_around(oracle, best, grad, state.slope, timing.measured, budget, least)
     # If the budget ran out first, the search has shown nothing.
     ends = ~found.lower & (budget - found.passes >= 1)
-    if oracle.plan.dense:  # the curvature of a saddle says nothing of how far to step off it
-        blank = curvature.unmeasured(best.params, dense=True)
+    if basis := state.curvature.basis:  # that of a saddle says nothing of how far to step off it
+        blank = curvature.unmeasured(best.params, basis.blank())
         timing = timing._replace(measured=vectors.where(found.lower, blank, timing.measured))
     return state._replace(
         schedule=schedule.after_search(timing, vectors.scalar(found.passes, least), found.lower),
-        converged=ends & ~found.level,
-        cause=xp.int32(ends & found.level) * Cause.PLATEAU.value,
+        converged=state.converged & ends & ~found.level,
+        cause=xp.where(ends & found.level, Cause.PLATEAU.value, state.cause * ~found.lower),
     ), Jump(found.lower, found.point)
 
 
@@ -187,14 +232,30 @@ def _is_done(oracle: Oracle, goal: Goal, far: Distance, at: Checked, idle: jax.A
     return reached | (far.plain & far.close & (idle >= STUCK_CHECKS))
 
 
-def _cause(far: Distance) -> jax.Array:
-    """The likely one, if the run has stalled."""
-    cause = xp.int32(Cause.KINK)
+def _with_cause(
+    state: ConvergenceState,
+    oracle: Oracle,
+    goal: Goal,
+    best: Checked,
+    grad: Tree,
+    far: Distance,
+    stalled: jax.Array,
+) -> ConvergenceState:
+    """The likely one, if the run has `stalled`."""
+    timing = state.schedule
+    cause = xp.where(state.cause == Cause.KINK.value, state.cause, Cause.NO_DESCENT.value)
     for applies, other in [  # later rows take precedence
         (far.levelling, Cause.NO_MINIMUM),
         (far.blurred | far.hidden, Cause.PRECISION),
         (far.faded, Cause.PLATEAU),
         (far.vanished, Cause.NO_MINIMUM),
+        (~timing.known, Cause.UNKNOWN),
     ]:
         cause = xp.where(applies, other.value, cause)
-    return cause
+    wanted = stalled & (cause == Cause.NO_DESCENT.value) & (state.cause != cause)
+    wanted &= timing.spent + kinks.PASSES <= goal.budget
+    fall = NOISE_ROUNDINGS * far.blur
+    test = lambda: kinks.is_near(oracle, best.params, grad, state.slope, state.curvature, fall)
+    cause = xp.where(wanted & run_if(wanted, test, xp.array(False)), Cause.KINK.value, cause)
+    timing = timing._replace(spent=xp.where(wanted, timing.spent + kinks.PASSES, timing.spent))
+    return state._replace(schedule=timing, cause=xp.where(stalled, cause, 0))

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from spidersqn_jax.transforms import linalg, vectors
+from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.auto.bases import Basis, Block
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
@@ -19,13 +20,14 @@ BRANCH_SIZE = 256
 
 
 class Curvature(NamedTuple):
-    """The matrix C V S^2 V^T C, for diagonal C and S and an orthogonal V.
+    """The matrix T^T C V S^2 V^T C T, for diagonal C and S and an orthogonal V.
 
-    Steps are as long as C times them. The columns of C^-1 V are called the axes.
+    T takes out of a step what a `Block`'s absorbers add, and is otherwise the identity. Steps are
+    as long as C T times them. The columns of (C T)^-1 V are called the axes.
     """
 
     scales: Tree  # C
-    rotation: jax.Array | None  # V, or None for the identity if the params are many
+    basis: Basis | None  # T and V, or None for the identity
     roots: Tree  # S
     age: jax.Array  # checks since it was measured, or -1 if it never was
     first: jax.Array  # whether it is the run's first
@@ -42,15 +44,18 @@ class Measurement(NamedTuple):
     convex: jax.Array  # whether nothing was seen to curve downwards
     hidden: jax.Array  # whether the loss slopes along an axis whose curvature is lost in rounding
     rank: jax.Array  # the axes that have curvature, and those that have it beyond doubt
+    least_share: (
+        jax.Array
+    )  # of this curvature, that the true one is trusted to have in any direction
 
 
-def unmeasured(params: Tree, dense: bool) -> Measurement:
+def unmeasured(params: Tree, basis: Basis | None) -> Measurement:
     """Each array has a buffer of its own, so that a state can be donated."""
     zero, no = lambda: vectors.scalar(0, params), lambda: xp.array(False)
     ones = lambda: vectors.ones(params)
-    eye = xp.eye(vectors.size(params), dtype=vectors.scalar_dtype(params)) if dense else None
-    identity, rank = Curvature(ones(), eye, ones(), xp.int32(-1), no()), xp.zeros(2, xp.int32)
-    return Measurement(identity, vectors.zeros(params), zero(), zero(), zero(), no(), no(), rank)
+    identity, rank = Curvature(ones(), basis, ones(), xp.int32(-1), no()), xp.zeros(2, xp.int32)
+    spreads, share = (zero(), zero(), zero()), vectors.scalar(1, params)
+    return Measurement(identity, vectors.zeros(params), *spreads, no(), no(), rank, share)
 
 
 def unseen_root(slope: jax.Array, old: jax.Array, weight: jax.Array, rows: int) -> jax.Array:
@@ -65,19 +70,24 @@ def decrement(curvature: Curvature, grad: Tree) -> jax.Array:
 
 
 def scaled(curvature: Curvature | None, step: Tree) -> Tree:
-    """C step, whose norm is the step's length."""
-    return step if curvature is None else vectors.mul(curvature.scales, step)
+    """C T step, whose norm is the step's length."""
+    return (
+        step if curvature is None else vectors.mul(curvature.scales, _follow(curvature, step, -1))
+    )
 
 
 def slopes(curvature: Curvature | None, grad: Tree) -> Tree:
-    """V^T C^-1 grad: the slope along each axis."""
+    """The slope along each axis."""
     if curvature is None:
         return grad
+    if isinstance(block := curvature.basis, Block) and block.absorbers is not None:
+        vector, unravel = vectors.ravel(grad)
+        grad = unravel(block.put(vector, block.pull(block.take(vector), vector)))
     return _rotate(curvature, vectors.div(grad, curvature.scales), back=False)
 
 
 def to_axes(curvature: Curvature | None, step: Tree) -> Tree:
-    """V^T C step: how far it goes along each axis."""
+    """V^T C T step: how far it goes along each axis."""
     if curvature is None:
         return step
     return _rotate(curvature, scaled(curvature, step), back=False)
@@ -87,7 +97,7 @@ def from_axes(curvature: Curvature | None, step: Tree) -> Tree:
     """The inverse of `to_axes`."""
     if curvature is None:
         return step
-    return vectors.div(_rotate(curvature, step, back=True), curvature.scales)
+    return _follow(curvature, vectors.div(_rotate(curvature, step, back=True), curvature.scales), 1)
 
 
 def whiten(curvature: Curvature | None, grad: Tree) -> Tree:
@@ -101,10 +111,11 @@ def unwhiten(curvature: Curvature | None, x: Tree) -> Tree:
 
 
 def root(curvature: Curvature, roots: Tree) -> jax.Array:
-    """S V^T C, for these `roots` as S."""
-    assert curvature.rotation is not None
-    left, right = (vectors.ravel(x)[0] for x in (roots, curvature.scales))
-    return left[:, None] * curvature.rotation.T * right[None]
+    """S V^T C for the members of its block, with these `roots` as S."""
+    block = curvature.basis
+    assert isinstance(block, Block)
+    left, right = (block.take(vectors.ravel(x)[0], 1) for x in (roots, curvature.scales))
+    return left[:, None] * block.rotation.T * right[None]
 
 
 def first_radius(curvature: Curvature, point: Tree, grad: Tree) -> jax.Array:
@@ -135,10 +146,16 @@ def damped_inverse(curvature: Curvature, grad: Tree, radius: jax.Array) -> tuple
     return unravel(1 / (roots**2 + level)), too_long[0]
 
 
+def _follow(curvature: Curvature, step: Tree, sign: int) -> Tree:
+    if not isinstance(block := curvature.basis, Block) or block.absorbers is None:
+        return step
+    vector, unravel = vectors.ravel(step)
+    return unravel(block.follow(vector, sign * block.take(vector)))
+
+
 def _rotate(curvature: Curvature, tree: Tree, back: bool) -> Tree:
-    if (matrix := curvature.rotation) is None:
+    if (basis := curvature.basis) is None:
         return tree
     vector, unravel = vectors.ravel(tree)
-    factors = (matrix, vector) if back else (vector, matrix)
-    needed = True if len(matrix) < BRANCH_SIZE else curvature.age >= 0
-    return unravel(run_if(needed, lambda: linalg.matmul(*factors), vector))
+    needed = True if len(vector) < BRANCH_SIZE else curvature.age >= 0
+    return unravel(run_if(needed, lambda: basis.turn(vector, back), vector))

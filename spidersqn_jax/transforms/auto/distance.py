@@ -21,9 +21,6 @@ from spidersqn_jax.transforms.vectors import Tree
 
 # The remaining step is at most this many standard errors, or the second number if the run is stuck.
 STANDARD_ERRORS, LAST_STANDARD_ERRORS = 0.1, 0.3
-# A diagonal cannot tell that step's length. The limits then hold on average over the axes, and a
-# standard error counts for no more than this share of the loss.
-DIAGONAL_SHARE = 3e-4
 # The gradient is at most this share of a row's, which asks more of small data.
 ROW_SHARE = 3e-4
 # A fit is exact if what is left of the rows' errors is under this share of what the params explain.
@@ -62,7 +59,8 @@ class Distance(NamedTuple):
     close: jax.Array  # enough to be the answer, if the run can get no closer
     rough: jax.Array  # likewise on average over the axes
     plain: jax.Array  # whether the gradient's norm is small too, or has units in which it cannot be
-    blurred: jax.Array  # whether rounding can hide the fall that is left
+    blur: jax.Array  # what rounding does to the loss
+    blurred: jax.Array  # whether that can hide the fall that is left
     faded: jax.Array  # whether an axis has lost its curvature, on a plateau or by merging with one
     levelling: jax.Array  # whether the slope and the curvature are dying away along the run's path
     vanished: jax.Array  # whether they have
@@ -81,10 +79,8 @@ def distance(
     measured, point, size = state.measured, vectors.widen(at.params), vectors.size(at.params)
     eps = max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(at.params))
     axes, spread, rows = measured.curvature, measured.spread, float(oracle.traits.rows)
-    # The size of the loss, without any large constant in it.
-    loss = xp.clip(fall, EXACT * xp.abs(at.value), xp.abs(at.value))
-    if not oracle.plan.count:  # no rows to compare, so the loss's own size must do
-        spread = size * loss
+    if not oracle.plan.count:  # no rows to compare, so the loss's size must do, less any constant
+        spread = size * xp.clip(fall, EXACT * xp.abs(at.value), xp.abs(at.value))
     entries, first_entries = (vectors.mul(measured.diagonal, x) for x in (point, origin))
     whitened = lambda x: vectors.mul(axes.roots, curvature.to_axes(axes, x))
     terms = [whitened(point), whitened(vectors.sub(point, origin))]
@@ -94,7 +90,7 @@ def distance(
     rounding = eps**2 * (magnitude + eps * first_magnitude)
     exact = spread / size + decrement <= EXACT**2 * (explained + eps * path)
     noise = spread / rows
-    error = noise / size if oracle.plan.dense else xp.minimum(noise, DIAGONAL_SHARE * loss)
+    error = noise / size
     target = xp.minimum(STANDARD_ERRORS**2 * error, ROW_SHARE**2 * spread)
     target = xp.maximum(target, exact * rounding)
     allowed = xp.maximum(LAST_STANDARD_ERRORS**2 * error, exact * rounding * LAST_ROUNDINGS**2)
@@ -117,6 +113,7 @@ def distance(
         close=close,
         rough=close | exact | (decrement <= LAST_STANDARD_ERRORS**2 * noise),
         plain=(at.grad_norm <= least_norm) | (measured.plain_spread > WELL_SCALED),
+        blur=blur,
         blurred=decrement <= BLUR_FACTOR * blur,
         faded=faded,
         levelling=(path < fall / 4) & (at.grad_norm <= PLAIN_TOL),

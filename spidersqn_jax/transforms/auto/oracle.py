@@ -8,10 +8,8 @@ import jax
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
 
-# Up to this many parameters, curvature may be measured as a matrix.
-DENSE_PARAMETERS = 1024
-# A sampled row is evaluated for its gradient, and for its second derivative along that.
-ROW_EVALUATIONS = 2
+# A product of the Hessian with so many vectors at once takes as long as so many passes.
+PRODUCT_WIDTH, PRODUCT_PASSES = 4, 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +19,7 @@ class Plan:
     With no groups, the loss is taken as a whole.
     """
 
-    form: str  # a key of `schedule.FORMS`
+    form: str  # a key of `forms.FORMS`
     count: int = 0
     size: int = 0
     first_draws: int = 1  # the samples in a measurement, until they prove too few
@@ -30,6 +28,11 @@ class Plan:
     @property
     def dense(self) -> bool:
         return self.form == "dense"
+
+    @property
+    def sketched(self) -> bool:
+        """Whether its groups are added up into a `Sketch`, and so cover all the rows."""
+        return self.form in ("kronecker", "two_level")
 
 
 class Traits(NamedTuple):
@@ -55,6 +58,17 @@ class Derivatives(NamedTuple):
     shares: jax.Array | None = None
 
 
+class Sketch(NamedTuple):
+    """Of groups of rows, with the params as one vector. All but the first are sums over them."""
+
+    rows: jax.Array  # one for each group, whose outer product is the curvature on average
+    squares: jax.Array  # of the gradient of each group's first row
+    sizes: jax.Array  # its absolute values
+    touched: jax.Array  # 1 where it is not 0
+    upward: jax.Array  # the mean of the rows' positive second derivatives
+    downward: jax.Array
+
+
 class Oracle(Protocol):
     """A smooth loss on a data set. Its values leave out the penalty of the `constraints`."""
 
@@ -66,6 +80,10 @@ class Oracle(Protocol):
 
     @property
     def constraints(self) -> Constraints | None: ...
+
+    @property
+    def sample_share(self) -> float:
+        """Of all the rows, those in one sample."""
 
     @property
     def on_host(self) -> bool:
@@ -80,12 +98,20 @@ class Oracle(Protocol):
     def hessian_times(self, params: Tree, step: Tree) -> Tree:
         """On all the rows."""
 
+    def hessian_times_each(self, params: Tree, steps: jax.Array) -> jax.Array:
+        """Likewise for a stack of steps, each as one vector."""
+
+    def sketch(
+        self, params: Tree, scales: Tree, turn: jax.Array, cursor: jax.Array
+    ) -> tuple[Sketch, jax.Array]:
+        """As `sample`, for a plan that is `sketched`. `scales` are the params' units."""
+
     def sample(
         self, params: Tree, turn: jax.Array, cursor: jax.Array
     ) -> tuple[Derivatives, jax.Array]:
         """The next sample of this `turn`'s cycle through the rows, and the next cursor."""
 
-    def rest_hessian(self, params: Tree) -> jax.Array:
-        """Of the part of the loss that no sample shows, such as a smooth penalty."""
+    def rest_hessian(self, params: Tree, steps: jax.Array) -> jax.Array:
+        """As `hessian_times_each`, for the part of the loss that no sample shows: a penalty."""
 
     def rest_hessian_times(self, params: Tree, step: Tree) -> Tree: ...

@@ -33,11 +33,12 @@ class Setting(NamedTuple):
     batch_fraction: ArrayLike
     axes: Curvature | None
     region: Region | None = None
+    erratic: jax.Array | bool = False  # whether the curvature changes too quickly for an epoch
 
     @property
     def matrix(self) -> Curvature | None:
         """The measured curvature, if it is more than a diagonal."""
-        return None if self.axes is None or self.axes.rotation is None else self.axes
+        return None if self.axes is None or self.axes.basis is None else self.axes
 
 
 class Iterate(NamedTuple):
@@ -68,15 +69,15 @@ class _Epoch(NamedTuple):
 
 def begin_epoch(state: Iterate, z: Tree, value: jax.Array, grad: Tree, setting: Setting) -> Iterate:
     """Learn from the full loss and gradient at `z`, and begin an epoch at the best point."""
-    old_rule, matrix = state.refresh_rule, setting.matrix
+    old_rule, axes, matrix = state.refresh_rule, setting.axes, setting.matrix
     steps = xp.maximum(1, refresh_rule.batches(old_rule, setting.batch_fraction))
     passes = refresh_rule.passes(old_rule)
     value = value if setting.region is None else penalised(setting.region.constraints, z, value)
     guard, slope = _judge(state.safeguard, z, value, grad, steps, passes, setting)
     epoch = _review(state, guard, z, value, grad, slope, setting)
-    rule = refresh_rule.next_epoch(old_rule, epoch.gain, epoch.cosine)
+    rule = refresh_rule.next_epoch(old_rule, epoch.gain, epoch.cosine, setting.erratic)
     batches = refresh_rule.batches(rule, setting.batch_fraction)
-    initial = _learnt_matrix(state.model.scaling, guard, batches, epoch, setting.axes)
+    initial = _learnt_matrix(state.model.scaling, guard, batches, epoch, axes)
     outdated = epoch.misleading | epoch.still | _measurement_outdates_pairs(matrix, batches)
     if matrix is not None:
         anew = epoch.misleading | (rule.exact != old_rule.exact)
@@ -87,7 +88,9 @@ def begin_epoch(state: Iterate, z: Tree, value: jax.Array, grad: Tree, setting: 
     if setting.region is not None:
         # A step that corners cut short can point uphill, however short. One without pairs cannot.
         uphill = ~guard.accepted & region.rises(setting.region, guard.anchor, guard.anchor_grad, z)
-        outdated, epoch = outdated | uphill, epoch._replace(has_pair=epoch.has_pair & ~uphill)
+        # Pairs are seen from a face, which a new working set does not have.
+        void = uphill | (axes is not None and region.is_closed(axes) & (axes.age == 0))
+        outdated, epoch = outdated | void, epoch._replace(has_pair=epoch.has_pair & ~void)
     learnt = state.model._replace(
         scaling=initial,
         step_size=_tune_step_size(state, guard, epoch, z, grad, outdated, setting),
@@ -113,7 +116,7 @@ def _judge(
     if setting.region is None:
         guard = safeguard.judge(old, z, value, grad, steps, passes, setting.axes)
         return guard, guard.anchor_grad
-    limits, _, known = setting.region
+    limits, known = setting.region.constraints, setting.region.slopes
     here, before = known or (
         subgradient(limits, z, grad),
         subgradient(limits, old.anchor, old.anchor_grad),

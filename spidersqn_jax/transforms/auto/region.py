@@ -2,7 +2,8 @@
 
 The rest of the optimizer sees the smooth problem on the current face: a subgradient for the
 gradient, and pairs that say nothing of the held parameters. Its step is then brought back to the
-feasible pieces in the metric that the two-loop recursion starts from.
+feasible pieces in the metric that the two-loop recursion starts from: by `active_set` for the
+members of a measured block, and one by one for any others.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms import linalg, vectors
 from spidersqn_jax.transforms.auto import active_set, curvature
 from spidersqn_jax.transforms.auto.active_set import Face
+from spidersqn_jax.transforms.auto.bases import Block
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints
@@ -25,7 +27,8 @@ class Region(NamedTuple):
     """The constraints, and what a measured matrix adds to them."""
 
     constraints: Constraints
-    face: Face | None = None
+    face: Face | None = None  # of the members
+    block: Block | None = None
     slopes: tuple[Tree, Tree] | None = None  # `least_slope` at a checked point and at the anchor
 
 
@@ -43,19 +46,24 @@ def least_slope(
 ) -> Tree:
     """The subgradient g whose g.M^-1 g is least. That bounds twice the fall that M promises."""
     least = corners.subgradient(constraints, point, grad)
-    if constraints is None or axes is None or axes.rotation is None:
+    if constraints is None or axes is None or not isinstance(block := axes.basis, Block):
         return least
 
     def by_matrix() -> Tree:
-        (x, unravel), g = vectors.ravel(vectors.widen(point)), vectors.ravel(grad)[0]
-        lower, upper, l1 = corners.as_vectors(constraints, point)
+        x, g = (_members(block, x) for x in (vectors.widen(point), grad))
+        (others, unravel), (lower, upper, l1) = (
+            vectors.ravel(least),
+            _limits(constraints, block, point),
+        )
         # Seen from so near that no other corner is in reach, with the point as the origin.
         origin = xp.zeros_like(x)
         low, high = xp.where(x <= lower, origin, -xp.inf), xp.where(x >= upper, origin, xp.inf)
         cone = Constraints(low, high, xp.where(x == 0, l1, 0))
         face = active_set.at(cone, origin, curvature.root(axes, axes.roots))
-        step = active_set.proximal(face, cone, origin, g + l1 * xp.sign(x), origin)[0]
-        return corners.subgradient(constraints, point, grad, unravel(-active_set.times(face, step)))
+        pull = block.pull(g + l1 * xp.sign(x), others)
+        step = active_set.proximal(face, cone, origin, pull, origin)[0]
+        near = _with_slopes(block, others, -active_set.times(face, step))
+        return corners.subgradient(constraints, point, grad, unravel(near))
 
     return run_if(axes.age >= 0, by_matrix, least)
 
@@ -65,10 +73,18 @@ def slope(region: Region | None, point: Tree, grad: Tree) -> Tree:
     if region is None:
         return grad
     least = corners.subgradient(region.constraints, point, grad)
-    if (face := region.face) is None:
+    if (face := region.face) is None or (block := region.block) is None:
         return least
-    vector, unravel = vectors.ravel(least)
-    return unravel(run_if(face.known, lambda: active_set.restrict(face, vector), vector))
+
+    def by_matrix() -> Tree:
+        vector, unravel = vectors.ravel(least)
+        if block.closed is not None:
+            free = vectors.ravel(corners.free(region.constraints, point))[0]
+            vector = block.put(xp.where(free | ~block.closed, vector, 0), block.take(vector))
+        part = active_set.restrict(face, block.pull(block.take(vector), vector))
+        return unravel(_with_slopes(block, vector, part))
+
+    return run_if(face.known, by_matrix, least)
 
 
 def on_face(region: Region | None, point: Tree, s: Tree, y: Tree) -> Tree:
@@ -79,47 +95,72 @@ def on_face(region: Region | None, point: Tree, s: Tree, y: Tree) -> Tree:
         lambda free, s: free | (s != 0), corners.free(region.constraints, point), s
     )
     plain = corners.only(moving, y)
-    if (face := region.face) is None:
+    if (face := region.face) is None or (block := region.block) is None:
         return plain
 
     def by_matrix() -> Tree:
-        change, unravel = vectors.ravel(y)
-        expected = active_set.times(face, vectors.ravel(s)[0])
-        return unravel(expected + active_set.restrict(face, change - expected))
+        others, unravel = vectors.ravel(plain)
+        change = block.pull(_members(block, y), others)
+        expected = active_set.times(face, _members(block, s))
+        part = expected + active_set.restrict(face, change - expected)
+        return unravel(_with_slopes(block, others, part))
 
     return run_if(face.known, by_matrix, plain)
 
 
 def begin_epoch(region: Region, axes: Curvature | None, point: Tree, diagonal: Tree) -> Region:
     """With the face of `point`, in the metric whose inverse has this `diagonal` along the axes."""
-    if region.face is None or axes is None:
+    if region.face is None or axes is None or (block := region.block) is None:
         return region
-    root = lambda: curvature.root(axes, vectors.each(lambda d: d**-0.5, diagonal))
+
+    def new() -> Face:
+        root = curvature.root(axes, vectors.each(lambda d: d**-0.5, diagonal))
+        limits = _limits(region.constraints, block, point)
+        return active_set.at(limits, _members(block, vectors.widen(point)), root)
+
     old = region.face._replace(known=xp.array(False))
-    new = run_if(axes.age >= 0, lambda: _face_at(region.constraints, point, root()), old)
-    return region._replace(face=new)
+    return region._replace(face=run_if(axes.age >= 0, new, old))
 
 
 def land(region: Region, point: Tree, grad: Tree, move: Move) -> tuple[Tree, Face | None]:
     """Where a `move` from `point` ends, and on which face."""
-    constraints, face = region.constraints, region.face
+    constraints, face, block = region.constraints, region.face, region.block
     piece = corners.piece(constraints, point, move.slope)
     cut = corners.clip(vectors.add(point, move.step), *piece)
-    if face is None:
+    if face is None or block is None:
         return cut, None
     rate = move.rate * vectors.ratio(vectors.norm(move.step), vectors.norm(move.newton), 1)
 
     def by_matrix() -> tuple[Tree, Face]:
-        (x, unravel), flat = vectors.ravel(point), corners.as_vectors(constraints, point)
+        x, flat = _members(block, point), _limits(constraints, block, point)
         # The step already answers to the slope, so only the rest of the gradient acts again.
-        rest, step = (vectors.ravel(x)[0] for x in (vectors.sub(grad, move.slope), move.step))
+        rest, step = (_members(block, x) for x in (vectors.sub(grad, move.slope), move.step))
         scaled = flat._replace(l1=rate * flat.l1)
         new, reached = active_set.proximal(
             face, scaled, x, rate * rest, active_set.along(face, step)
         )
-        return unravel(new), reached
+        end, unravel = vectors.ravel(vectors.add(point, move.step))
+        end = corners.clip(unravel(block.follow(end, new - x - step)), *piece)
+        return unravel(block.put(vectors.ravel(end)[0], new)), reached
 
     return run_if(face.known & (rate > 0), by_matrix, (cut, face))
+
+
+def is_closed(axes: Curvature) -> jax.Array:
+    """Whether it was measured for a working set."""
+    block = axes.basis
+    return (
+        block.closed if isinstance(block, Block) and block.closed is not None else xp.array(False)
+    )
+
+
+def outside(constraints: Constraints | None, axes: Curvature, slope: Tree) -> jax.Array | int:
+    """The share of the decrement that lies outside a working set."""
+    if not constraints or not isinstance(block := axes.basis, Block) or block.closed is None:
+        return 0
+    vector, unravel = vectors.ravel(slope)
+    others = unravel(block.put(vector, 0 * block.take(vector)))
+    return block.closed * vectors.ratio(*(curvature.decrement(axes, x) for x in (others, slope)))
 
 
 def rises(region: Region, start: Tree, grad: Tree, end: Tree) -> jax.Array:
@@ -132,18 +173,38 @@ def whitening(
     axes: Curvature | None, free: Tree | None
 ) -> tuple[Callable[[Tree], Tree], Callable[[Tree], Tree]]:
     """`curvature.whiten` and `unwhiten`, for the parameters that are `free`; by default all."""
-    if free is None or axes is None or axes.rotation is None:
-        whiten = lambda x: corners.only(free, curvature.whiten(axes, x))
-        return whiten, lambda x: corners.only(free, curvature.unwhiten(axes, x))
-    basis = active_set.basis(curvature.root(axes, axes.roots), vectors.ravel(free)[0])
+    whiten = lambda x: corners.only(free, curvature.whiten(axes, x))
+    unwhiten = lambda x: corners.only(free, curvature.unwhiten(axes, x))
+    if free is None or axes is None or not isinstance(block := axes.basis, Block):
+        return whiten, unwhiten
+    mask, (roots, unravel) = (
+        vectors.ravel(free)[0],
+        vectors.ravel(vectors.mul(axes.scales, axes.roots)),
+    )
+    basis = active_set.basis(curvature.root(axes, axes.roots), block.take(mask))
 
-    def times(matrix: jax.Array, tree: Tree) -> Tree:
-        vector, unravel = vectors.ravel(tree)
-        return unravel(linalg.matmul(matrix, vector))
+    def of_slopes(grad: Tree) -> Tree:
+        vector = xp.where(mask, vectors.ravel(grad)[0], 0)
+        part = linalg.matmul(block.pull(block.take(vector), vector), basis)
+        return unravel(block.put(vector / roots, part))
 
-    return lambda x: times(basis.T, x), lambda x: times(basis, x)
+    def to_step(x: Tree) -> Tree:
+        vector = vectors.ravel(x)[0]
+        part = linalg.matmul(basis, block.take(vector))
+        return unravel(xp.where(mask, block.follow(block.put(vector / roots, part), part), 0))
+
+    return of_slopes, to_step
 
 
-def _face_at(constraints: Constraints, point: Tree, root: jax.Array) -> Face:
-    vector = vectors.ravel(vectors.widen(point))[0]
-    return active_set.at(corners.as_vectors(constraints, point), vector, root)
+def _members(block: Block, tree: Tree) -> jax.Array:
+    return block.take(vectors.ravel(tree)[0])
+
+
+def _limits(constraints: Constraints, block: Block, point: Tree) -> Constraints:
+    """The members'. A vacant place is held at 0."""
+    return Constraints(*map(block.take, corners.as_vectors(constraints, point)))
+
+
+def _with_slopes(block: Block, grad: jax.Array, part: jax.Array) -> jax.Array:
+    """`grad`, with the members' entries for which `block.pull` gives `part`."""
+    return block.put(grad, block.pull(part, -grad))

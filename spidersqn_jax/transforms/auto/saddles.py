@@ -7,7 +7,7 @@ import jax
 
 from spidersqn_jax.transforms import backend, noise, vectors
 from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms.auto import region
+from spidersqn_jax.transforms.auto import newton, region
 from spidersqn_jax.transforms.auto.curvature import Measurement
 from spidersqn_jax.transforms.auto.distance import Checked
 from spidersqn_jax.transforms.auto.oracle import Oracle
@@ -74,23 +74,24 @@ def look_around(
     # A matrix has seen every valley, but a diagonal misses those of nearly collinear columns.
     flat = xp.where(blank, 0, FLAT if oracle.plan.dense else FLAT**2)
     most = xp.minimum(budget, MOST_PRODUCTS)
-    direction, change, bend, products = _least_bend(product, probe, flat, most)
+    # From a random vector, they cannot converge without meeting any negative or flat curvature.
+    direction, change, bend, products = newton.conjugate_gradients(
+        product, probe, RESIDUAL**2, flat, most
+    )[2:]
     direction, bend, products = _steepen(product, direction, whiten(change), bend, products, most)
     way = vectors.scale(vectors.ratio(1, vectors.norm(direction)), unwhiten(direction))
     way = vectors.each(lambda x, c: xp.where(c == 0, 0, x), way, change)  # a frozen leaf stays
     slope, size = vectors.dot(slopes, way), xp.where(at.value == 0, 1, xp.abs(at.value))
-    newton = -vectors.ratio(slope, xp.maximum(bend, flat))
     # The rows' curvatures may cancel, down to the noise of their mean.
     saddle = bend < -xp.where(blank, 0, min(FLAT, 0.1 / oracle.traits.rows**0.5))
-    valley = (-slope * newton > least) & (not oracle.plan.dense)
     eps = xp.finfo(size.dtype).eps
     margin, rounding = xp.maximum(least, eps * size) / 16, SURE_ROUNDINGS * eps * size
     falls = xp.maximum(size * xp.array(FALLS, size.dtype), 2 * margin)
     heading, cut = (-slope, False) if loose is None else _way_in(loose, way, direction, -slope)
     lengths = xp.copysign(xp.sqrt(vectors.ratio(2 * falls, -bend)), heading)
-    lengths = xp.where(saddle, lengths, xp.where(valley, newton, NUDGE))
-    step = vectors.where(saddle | valley, way, nudge)
-    trials = xp.where(saddle, len(FALLS), valley | any_idle)
+    lengths = xp.where(saddle, lengths, NUDGE)
+    step = vectors.where(saddle, way, nudge)
+    trials = xp.where(saddle, len(FALLS), any_idle)
 
     def attempt(found: Surroundings) -> Surroundings:
         point = corners.project(constraints, _along(params, lengths[found.passes], step))
@@ -103,7 +104,7 @@ def look_around(
         # Off a saddle, the trapezoid rule gives a fall that the values are too coarse for.
         fall = -vectors.dot(vectors.add(slopes, grad), vectors.sub(point, params)) / 2
         fall = xp.where(xp.abs(at.value - value) <= rounding, saddle * fall, at.value - value)
-        lower = xp.where(saddle, fall > margin, valley & (fall > least / 4))
+        lower = saddle & (fall > margin)
         return Surroundings(lower, point, found.level | woke, found.passes + 1)
 
     start = Surroundings(xp.array(False), params, blank & (bend <= 0), xp.int32(0))
@@ -139,39 +140,6 @@ def _with_units(
 
 def _along(params: Tree, length: jax.Array, step: Tree) -> Tree:
     return vectors.cast_like(vectors.add_scaled(vectors.widen(params), length, step), params)
-
-
-def _least_bend(
-    product: Callable[[Tree], tuple[Tree, Tree]], start: Tree, flat: jax.Array, most: jax.Array
-) -> tuple[Tree, Tree, jax.Array, jax.Array]:
-    """Conjugate gradients' last direction, `product`'s second result, the bend, and the count.
-
-    From a random vector, they cannot converge without meeting any negative or `flat` curvature.
-    """
-
-    def step(carry: Tree) -> Tree:
-        residual, direction, _, _, count = carry
-        image, extra = product(direction)
-        bend, square, length = vectors.dots(
-            (direction, image), (residual, residual), (direction, direction)
-        )
-        new = vectors.add_scaled(residual, -vectors.ratio(square, bend), image)
-        following = vectors.add_scaled(new, vectors.ratio(vectors.dot(new, new), square), direction)
-        return (
-            new,
-            vectors.where(bend > 0, following, direction),
-            extra,
-            bend / length,
-            count + 1,
-        )
-
-    def unfinished(carry: Tree) -> jax.Array:
-        residual, _, _, bend, count = carry
-        left = vectors.dot(residual, residual) > RESIDUAL**2
-        return (bend > flat) & left & (count + 1 <= most)
-
-    carry = start, start, start, vectors.scalar(1, start), xp.int32(0)
-    return backend.while_loop(unfinished, step, carry)[1:]
 
 
 def _steepen(

@@ -39,6 +39,7 @@ class Cause(enum.IntEnum):
     NO_MINIMUM = 3
     PLATEAU = 4
     UNKNOWN = 5
+    NO_DESCENT = 6
 
 
 class SafeguardState(NamedTuple):

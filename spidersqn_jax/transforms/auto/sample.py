@@ -16,6 +16,8 @@ from spidersqn_jax.transforms.auto.oracle import Derivatives, Oracle
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.vectors import Tree
 
+# A sampled row is evaluated for its gradient, and for its second derivative along that.
+ROW_EVALUATIONS = 2
 # A row on a straight stretch of its loss is given this share of the curvature that is typical for
 # its slope, and one on a level stretch the second share of the mean curvature.
 STRAIGHT_SHARE, LEVEL_SHARE = 1e-3, 1e-12

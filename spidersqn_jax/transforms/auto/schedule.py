@@ -7,14 +7,14 @@ import jax
 
 from spidersqn_jax.transforms import backend, vectors
 from spidersqn_jax.transforms.auto import curvature, region
+from spidersqn_jax.transforms.auto.bases import Basis
 from spidersqn_jax.transforms.auto.curvature import Measurement
-from spidersqn_jax.transforms.auto.forms import Form, dense, diagonal
-from spidersqn_jax.transforms.auto.oracle import ROW_EVALUATIONS, Oracle
+from spidersqn_jax.transforms.auto.forms import FORMS, dense
+from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import subgradient
 from spidersqn_jax.transforms.vectors import Tree
 
-FORMS: dict[str, Form] = {"dense": dense, "diagonal": diagonal}
 # A run spends this many times a measurement's cost before the next, but waits no more passes than
 # the second number for the first, twice that for the next, and so on. The wait for a measurement
 # that only serves the convergence test grows by the third.
@@ -45,9 +45,9 @@ class ScheduleState(NamedTuple):
         return self.measured.curvature.age >= 0
 
 
-def start(params: Tree, dense: bool) -> ScheduleState:
+def start(params: Tree, basis: Basis | None) -> ScheduleState:
     zero = lambda: vectors.scalar(0, params)
-    measured = curvature.unmeasured(params, dense)
+    measured = curvature.unmeasured(params, basis)
     return ScheduleState(
         measured, xp.int32(0), xp.int32(1), zero(), zero(), zero(), xp.array(False), xp.int32(0)
     )
@@ -68,7 +68,8 @@ def begin_check(
     old, plan, traits = state.measured.curvature, oracle.plan, oracle.traits
     first = _wait(state, oracle, plan.first_draws)
     at_once = at_once | (traits.rows * traits.row_cost >= LARGE_DATA)
-    due = xp.where(at_once & (first < LONGEST_WAIT / 2), 0, 1 + first)
+    wide = plan.dense and vectors.size(old.scales) > dense.ALWAYS
+    due = xp.where(at_once & ((first < LONGEST_WAIT / 2) | wide), 0, 1 + first)
     state = state._replace(
         measured=state.measured._replace(curvature=old._replace(age=old.age + (old.age >= 0))),
         draws=xp.maximum(state.draws, plan.first_draws),
@@ -89,9 +90,8 @@ def pays(
 
 def price(state: ScheduleState, oracle: Oracle, draws: jax.Array | int) -> jax.Array:
     """The passes of a measurement on so many samples."""
-    plan, size = oracle.plan, vectors.size(state.measured.diagonal)
-    sample = ROW_EVALUATIONS * plan.count * plan.size / oracle.traits.rows
-    return vectors.scalar(draws * sample + FORMS[plan.form].cost(oracle, size, draws)[0], state.due)
+    passes = FORMS[oracle.plan.form].cost(oracle, state.measured.curvature, draws)[0]
+    return vectors.scalar(passes, state.due)
 
 
 def measure(
@@ -110,8 +110,11 @@ def measure(
 
     def attempt(carry: Tree) -> Tree:
         last = carry[0]
+        spent = last.spent + price(last, oracle, last.draws)
         with jax.numpy_rank_promotion("allow"):
-            new = form.measure(oracle, params, grad, old.curvature, last.turns, last.draws)
+            new, more = form.measure(
+                oracle, params, grad, old.curvature, last.turns, last.draws, budget - spent
+            )
         new = new._replace(curvature=new.curvature._replace(**fresh))
         new_slope = region.least_slope(constraints, new.curvature, params, grad)
         left, near = curvature.decrement(new.curvature, new_slope), _near(new, oracle)
@@ -119,11 +122,11 @@ def measure(
         last = last._replace(
             measured=vectors.where(usable, new, old),
             settled=usable & (left <= near),
-            spent=last.spent + price(last, oracle, last.draws),
+            spent=spent + more,
         )
         # No gradient exceeds the rows' spread, so rows are missing. Near the end, none may be.
-        unseen = vectors.each(lambda x, g: ((x == 0) & (g != 0)).any(), new.diagonal, least)
-        gappy = xp.array(jax.tree.leaves(unseen)).any() | (new.rank[0] < last.rank)
+        unseen = vectors.each(lambda x, g: (x == 0) & (g != 0), new.diagonal, least)
+        gappy = vectors.any_of(unseen) | (new.rank[0] < last.rank)
         wider = _widen(last, oracle, (left > 2 * new.spread) | (gappy & (left <= 100 * near)))
         again = (wider.draws > last.draws) & (
             last.spent + price(last, oracle, wider.draws) <= budget
@@ -133,6 +136,7 @@ def measure(
 
     new, slope, _ = backend.while_loop(lambda x: x[2], attempt, (state, slope, xp.array(True)))
     now, pause = new.stepping + new.spent, _wait(new, oracle, new.draws, new.turns + 1)
+    pause = xp.maximum(pause, (new.spent - state.spent) * oracle.plan.sketched)
     return new._replace(
         turns=new.turns + 1,
         due=now + (pause if steers else xp.maximum(pause, WAIT_GROWTH * now)),
@@ -140,12 +144,14 @@ def measure(
     ), slope
 
 
-def end_check(state: ScheduleState, oracle: Oracle, decrement: jax.Array) -> ScheduleState:
-    """Take in the `decrement` at the best point."""
+def end_check(
+    state: ScheduleState, oracle: Oracle, decrement: jax.Array, covered: jax.Array
+) -> ScheduleState:
+    """Take in the `decrement` at the best point, and whether a working set has `covered` it."""
     # An axis that was lost where the curvature was measured need not be lost here.
     whole = state.measured.rank[0] >= state.rank
     near = decrement <= 4 * _near(state.measured, oracle)
-    return state._replace(settled=state.settled & whole & near)
+    return state._replace(settled=state.settled & whole & near & covered)
 
 
 def after_search(state: ScheduleState, passes: jax.Array, moved: jax.Array) -> ScheduleState:
@@ -158,7 +164,7 @@ def _wait(
     state: ScheduleState, oracle: Oracle, draws: jax.Array | int, turns: jax.Array | int = 0
 ) -> jax.Array:
     """The passes that a measurement has to save, given the time that it takes."""
-    work = FORMS[oracle.plan.form].cost(oracle, vectors.size(state.measured.diagonal), draws)[1]
+    work = FORMS[oracle.plan.form].cost(oracle, state.measured.curvature, draws)[1]
     wait = WORK_PER_MEASUREMENT * (price(state, oracle, draws) + work)
     return vectors.scalar(xp.minimum(wait, LONGEST_WAIT * (1 + turns)), state.due)
 

@@ -19,16 +19,19 @@ from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms.auto import (
     active_set,
     convergence,
+    forms,
     optimizer,
     refresh_rule,
     region,
     safeguard,
 )
 from spidersqn_jax.transforms.auto.active_set import Face
+from spidersqn_jax.transforms.auto.bases import Basis, Block
 from spidersqn_jax.transforms.auto.convergence import ConvergenceState, Goal, Jump
+from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.auto.distance import Checked, checked
 from spidersqn_jax.transforms.auto.optimizer import AutoState
-from spidersqn_jax.transforms.auto.oracle import DENSE_PARAMETERS, Oracle
+from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.auto.refresh import Iterate, Setting, begin_epoch
 from spidersqn_jax.transforms.auto.region import Region
 from spidersqn_jax.transforms.backend import xp
@@ -42,21 +45,43 @@ from spidersqn_jax.transforms.vectors import Tree
 BATCH_FRACTION = 1 / 64
 
 
-class MeasuredAutoState(NamedTuple):
-    """State of `auto_spider_sqn(measure_curvature=True)`."""
+class Measuring(NamedTuple):
+    """The state in which a step measures curvature, in a form that has been chosen."""
 
     steps: AutoState
     test: ConvergenceState
-    face: Face | None  # under constraints, if the params are few enough for a matrix
+    face: Face | None  # under constraints, of the members of a block
 
 
-def start_measuring(
-    params: Tree, constraints: Constraints | None, dense: bool = True
-) -> tuple[ConvergenceState, Face | None]:
-    """What `MeasuredAutoState` adds. Before the loss is known, it has room for a matrix."""
-    dense = dense and 0 < vectors.size(params) <= DENSE_PARAMETERS
-    face = active_set.unknown(params) if constraints and dense else None
-    return convergence.start(corners.project(constraints, params), dense), face
+class MeasuredAutoState(NamedTuple):
+    """State of `auto_spider_sqn(measure_curvature=True)`.
+
+    The form of the curvature depends on the loss, which `init` does not see. So it has room for
+    each that the params allow, and `test` is without the basis.
+    """
+
+    steps: AutoState
+    test: ConvergenceState
+    forms: dict[str, tuple[Basis | None, Face | None]]
+
+    def chosen(self, form: str) -> Measuring:
+        basis, face = self.forms[form]
+        return Measuring(self.steps, convergence.with_basis(self.test, basis), face)
+
+    def holding(self, form: str, new: Measuring) -> "MeasuredAutoState":
+        kept = self.forms | {form: (new.test.curvature.basis, new.face)}
+        return MeasuredAutoState(new.steps, convergence.with_basis(new.test, None), kept)
+
+
+def room(params: Tree, constrained: bool, form: str) -> tuple[Basis | None, Face | None]:
+    basis = forms.FORMS[form].start(params, constrained)
+    has_face = constrained and isinstance(basis, Block)
+    return basis, active_set.unknown(basis[0]) if basis and has_face else None
+
+
+def with_room(steps: AutoState, params: Tree, constrained: bool) -> MeasuredAutoState:
+    rooms = {form: room(params, constrained, form) for form in forms.fitting(params, constrained)}
+    return MeasuredAutoState(steps, convergence.start(params, None), rooms)
 
 
 def auto(
@@ -72,7 +97,7 @@ def auto(
         steps = optimizer.start(params, size, constraints)
         if not measure_curvature:
             return steps
-        return MeasuredAutoState(steps, *start_measuring(params, constraints))
+        return with_room(steps, corners.project(constraints, params), constraints is not None)
 
     def update_fn(updates: Tree, state: Tree, params: Tree = None, **extra: Tree) -> Tree:
         functions = {name: extra.get(name) for name in ("value_fn", "full_value_fn")}
@@ -89,30 +114,38 @@ def auto(
         update, extra["constraints"] = packing.for_small_leaves(_update), constraints
         if isinstance(state, AutoState):
             return update(updates, state, params, **extra)
-        extra["oracle"] = oracle = _oracle(extra["full_value_fn"], params, constraints)
-        if not oracle.on_host:
-            return update(updates, state, params, **extra)
-        updates, params = vectors.cast_like((updates, params), (params, params))  # may be Python's
-        with backend.on_host(), linalg.one_thread:
-            inputs, extra["constraints"] = backend.to_host(((updates, state, params), constraints))
-            return backend.to_device(vectors.cast_like(update(*inputs, **extra), (params, state)))
+        oracle = _oracle(extra["full_value_fn"], params, constraints, tuple(state.forms))
+        extra["oracle"], old = oracle, state.chosen(oracle.plan.form)
+        if oracle.on_host:
+            updates, params = vectors.cast_like((updates, params), (params, params))  # or Python's
+            with backend.on_host(), linalg.one_thread:
+                inputs, extra["constraints"] = backend.to_host(
+                    ((updates, old, params), constraints)
+                )
+                outputs = vectors.cast_like(update(*inputs, **extra), (params, old))
+            updates, new = backend.to_device(outputs)
+        else:
+            updates, new = update(updates, old, params, **extra)
+        return updates, state.holding(oracle.plan.form, new)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
 
-def _oracle(full_value_fn: ValueFn, params: Tree, constraints: Constraints | None) -> Oracle:
+def _oracle(
+    full_value_fn: ValueFn, params: Tree, constraints: Constraints | None, rooms: tuple[str, ...]
+) -> Oracle:
     if not hasattr(full_value_fn, "oracle"):
         raise TypeError(
             "auto_spider_sqn(measure_curvature=True) has to see single rows of the data. Build the "
             "arguments of update with prepare_step(loss_fn, params, batch, data), and pass its "
             "full_value_fn on as it is."
         )
-    return full_value_fn.oracle(params, constraints)
+    return full_value_fn.oracle(params, constraints, rooms)
 
 
 def _update(
     updates: Tree,
-    state: AutoState | MeasuredAutoState,
+    state: AutoState | Measuring,
     params: Tree,
     *,
     value_fn: ValueFn,
@@ -123,11 +156,9 @@ def _update(
     oracle: Oracle | None = None,
     goal: Goal = Goal(),  # noqa: B008
     **extra_args: object,
-) -> tuple[Tree, AutoState | MeasuredAutoState]:
+) -> tuple[Tree, AutoState | Measuring]:
     """Learn from a refresh if one is due, and otherwise from the batch. Then take a step."""
     steps, test, face = (state, None, None) if isinstance(state, AutoState) else state
-    if oracle and test and not oracle.plan.dense:
-        test, face = convergence.with_rotation(test, None), None  # put back below, unused
     now = Iterate(*steps[:4], pair_complete=xp.array(False), forget=xp.array(False))
     point, strayed = params, xp.array(False)
     if constraints and (precomputed is None or precomputed.full):
@@ -138,7 +169,9 @@ def _update(
 
     def setting(test: ConvergenceState | None, face: Face | None) -> Setting:
         axes = test.curvature if test else None
-        return Setting(batch_fraction, axes, constraints and Region(constraints, face))
+        return Setting(
+            batch_fraction, axes, constraints and Region(constraints, face, _block(axes))
+        )
 
     def sample() -> Tree:
         if precomputed and precomputed.previous_grad is not None:
@@ -175,9 +208,11 @@ def _update(
         updates = vectors.where(jump.found, to_jump, updates)
         due = steps.estimator.refresh_due | jump.found
         steps = steps._replace(estimator=steps.estimator._replace(refresh_due=due))
-    if test.curvature.rotation is None:
-        test = convergence.with_rotation(test, state.test.curvature.rotation)
-    return updates, MeasuredAutoState(steps, test, face or state.face)
+    return updates, Measuring(steps, test, face)
+
+
+def _block(axes: Curvature | None) -> Block | None:
+    return axes.basis if axes and isinstance(axes.basis, Block) else None
 
 
 def _refresh(
@@ -196,11 +231,11 @@ def _refresh(
     )
     at, inside = checked(oracle.constraints, point, value, grad), setting.region
     passes, warm = refresh_rule.passes(state.refresh_rule), state.estimator.count > 0
-    test, slope = convergence.prepare(
+    test, slope, erratic = convergence.prepare(
         test, oracle, goal, at, grad, best(state.safeguard), passes, warm
     )
-    inside = inside and inside._replace(slopes=(slope, test.slope))
-    setting = Setting(setting.batch_fraction, test.curvature, inside)
+    inside = inside and inside._replace(block=_block(test.curvature), slopes=(slope, test.slope))
+    setting = Setting(setting.batch_fraction, test.curvature, inside, erratic)
     state = begin_epoch(state, vectors.widen(point), value, grad, setting)
     guard, diagonal = state.safeguard, state.model.scaling.diagonal
     face = inside and region.begin_epoch(inside, test.curvature, guard.anchor, diagonal).face

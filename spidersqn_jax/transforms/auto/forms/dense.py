@@ -2,17 +2,22 @@
 
 from typing import NamedTuple
 
+import chex
 import jax
 
 from spidersqn_jax.transforms import backend, linalg, vectors
+from spidersqn_jax.transforms.auto.bases import Block
 from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement, unseen_root
 from spidersqn_jax.transforms.auto.oracle import Oracle
-from spidersqn_jax.transforms.auto.sample import Sample, draw
+from spidersqn_jax.transforms.auto.sample import ROW_EVALUATIONS, Sample, draw
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.linalg import matmul
 from spidersqn_jax.transforms.vectors import Tree, column_norms
 
+# Any loss with up to so many params may have a matrix, and some up to the second number. Under
+# constraints each epoch factors it again, so the limit is half of that.
+ALWAYS, MOST = 1024, 4096
 # An axis has no curvature if its root is under so many roundings of the largest, and has some
 # beyond doubt above the second number. Exactly collinear columns give up to 10.
 NO_CURVATURE, SURE_CURVATURE = 32, 320
@@ -22,12 +27,26 @@ KEPT_SCALE = 100.0
 SURE_SLOPE = 6.0
 
 
-def cost(oracle: Oracle, size: int, draws: jax.Array | int) -> tuple[Tree, Tree]:
+def fits(params: Tree, constrained: bool) -> bool:
+    most = MOST // (1 + constrained) if vectors.is_unsharded(params) else ALWAYS
+    return 0 < vectors.size(params) <= most
+
+
+def start(params: Tree, constrained: bool) -> Block:
+    return Block(xp.eye(vectors.size(params), dtype=vectors.scalar_dtype(params)))
+
+
+def cost(oracle: Oracle, old: Curvature, draws: jax.Array | int) -> tuple[Tree, Tree]:
+    size, rows = vectors.size(old.scales), draws * float(oracle.plan.count)
     if not oracle.plan.count:
         return size, 0
-    # A fit to the times of QR, SVD and a pass on a CPU.
-    factoring = (draws * float(oracle.plan.count) + 10 * size) * (size * (size + 150) / 8)
-    return 0, factoring / (oracle.traits.rows * oracle.traits.row_cost + 1e6)
+    return draws * (ROW_EVALUATIONS * oracle.sample_share), factoring(oracle, rows, size)
+
+
+def factoring(oracle: Oracle, rows: chex.Numeric, columns: int) -> chex.Numeric:
+    """The time of QR and an SVD in that of a pass, as fitted on a CPU."""
+    work = (rows + 10 * columns) * (columns * (columns + 150) / 8)
+    return work / (oracle.traits.rows * oracle.traits.row_cost + 1e6)
 
 
 class _Gathered(NamedTuple):
@@ -41,8 +60,14 @@ class _Gathered(NamedTuple):
 
 
 def measure(
-    oracle: Oracle, params: Tree, grad: Tree, old: Curvature, turn: jax.Array, draws: jax.Array
-) -> Measurement:
+    oracle: Oracle,
+    params: Tree,
+    grad: Tree,
+    old: Curvature,
+    turn: jax.Array,
+    draws: jax.Array,
+    spare: chex.Numeric,
+) -> tuple[Measurement, chex.Numeric]:
     (slope, unravel), old_scales = vectors.ravel(grad), vectors.ravel(old.scales)[0]
     found, count = _gather(oracle, params, turn, draws), max(1, oracle.plan.count)
     last, rows = found.last, oracle.traits.rows
@@ -66,7 +91,7 @@ def measure(
         steepest = matmul(xp.abs(errors), xp.abs(whitened[:, 0])) * roots[0]
         sloping &= slopes * roots > xp.finfo(roots.dtype).eps * steepest
     return Measurement(
-        curvature=old._replace(scales=unravel(scales), rotation=rotation, roots=unravel(roots)),
+        curvature=old._replace(scales=unravel(scales), basis=Block(rotation), roots=unravel(roots)),
         diagonal=unravel(column_norms(found.root)),
         spread=spreads.sum(),
         usual_spread=xp.sqrt(spreads).sum() ** 2 / count,
@@ -74,7 +99,8 @@ def measure(
         convex=found.convex,
         hidden=(lost & sloping).any(),
         rank=rank,
-    )
+        least_share=vectors.scalar(1, params),
+    ), 0
 
 
 def _gather(oracle: Oracle, params: Tree, turn: jax.Array, draws: jax.Array) -> _Gathered:
@@ -93,14 +119,14 @@ def _gather(oracle: Oracle, params: Tree, turn: jax.Array, draws: jax.Array) -> 
             sample._replace(directions=directions, scaling=None),
         )
 
-    root, convex = _root_of(oracle.rest_hessian(params))
+    root, convex = root_of(oracle.rest_hessian(params, start(params, False).rotation))
     zeros, none = xp.zeros_like(root[0]), xp.zeros(max(1, plan.count), root.dtype)
     blank = Sample(xp.outer(none, zeros), none, none, vectors.scalar(1, params), convex)
     nothing = _Gathered(root, zeros, convex, xp.uint32(0), blank)
     return backend.fori_loop(0, draws, add_sample, nothing) if plan.count else nothing
 
 
-def _root_of(hessian: jax.Array) -> tuple[jax.Array, jax.Array]:
+def root_of(hessian: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A root of it with its negative curvature turned upwards, and whether there was none."""
     hessian = xp.where(xp.isfinite(hessian), hessian, 0)
     diagonal = xp.diagonal(hessian)

@@ -1,34 +1,45 @@
 """Curvature as a diagonal, from the scatter of the gradients of groups of rows."""
 
+import chex
 import jax
 
-from spidersqn_jax.transforms import backend, noise, vectors
+from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement, unmeasured, unseen_root
 from spidersqn_jax.transforms.auto.oracle import Oracle
-from spidersqn_jax.transforms.auto.sample import draw
+from spidersqn_jax.transforms.auto.sample import ROW_EVALUATIONS, draw
+from spidersqn_jax.transforms.auto.sketch import SIGN_PROBES, penalty_diagonal
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.vectors import Tree
 
-# A diagonal for the part of the loss that has no rows comes from so many products with signs.
-SIGN_PROBES = 2
+# A valley that it misses is taken to have at least this share of the diagonal's curvature.
+LEAST_SHARE = 1e-7
 # A diagonal makes worse steps than the one that the optimizer learns, so it sets only those scales
 # that are further than this factor from the typical one, or all if that is its square from 1.
 ODD_SCALE = 1000.0
 
 
-def cost(oracle: Oracle, size: int, draws: jax.Array | int) -> tuple[Tree, Tree]:
-    return 0 if oracle.plan.count else SIGN_PROBES, 0
+def fits(params: Tree, constrained: bool) -> bool:
+    return True
+
+
+def start(params: Tree, constrained: bool) -> None:
+    return None
+
+
+def cost(oracle: Oracle, old: Curvature, draws: jax.Array | int) -> tuple[Tree, Tree]:
+    return ROW_EVALUATIONS * oracle.sample_share if oracle.plan.count else SIGN_PROBES, 0
 
 
 def measure(
-    oracle: Oracle, params: Tree, grad: Tree, old: Curvature, turn: jax.Array, draws: jax.Array
-) -> Measurement:
-    def probe(index: jax.Array, so_far: Tree) -> Tree:
-        step = vectors.div(noise.signs(old.scales, SIGN_PROBES * turn + index), old.scales)
-        return vectors.each(xp.hypot, so_far, oracle.rest_hessian_times(params, step))
-
-    bends = backend.fori_loop(0, SIGN_PROBES, probe, vectors.zeros(params))
-    rest = vectors.each(lambda x, c: xp.sqrt(x / SIGN_PROBES**0.5) * xp.sqrt(c), bends, old.scales)
+    oracle: Oracle,
+    params: Tree,
+    grad: Tree,
+    old: Curvature,
+    turn: jax.Array,
+    draws: jax.Array,
+    spare: chex.Numeric,
+) -> tuple[Measurement, chex.Numeric]:
+    rest = penalty_diagonal(oracle, params, old.scales, turn)[0]
     scatter, weight = vectors.zeros(params), vectors.scalar(1, params)
     if oracle.plan.count:
         sample = draw(oracle, params, turn, xp.uint32(0))[0]
@@ -39,13 +50,14 @@ def measure(
     fill = lambda x, g, c: xp.where(x > 0, x, unseen_root(g, c, weight, oracle.traits.rows))
     roots = vectors.each(fill, diagonal, grad, vectors.mul(old.scales, old.roots))
     scales, spread = _odd_scales(diagonal), vectors.norm(vectors.div(scatter, roots)) ** 2
-    return unmeasured(params, dense=False)._replace(
+    return unmeasured(params, None)._replace(
         curvature=old._replace(scales=scales, roots=vectors.div(roots, scales)),
         diagonal=diagonal,
         spread=spread,
         usual_spread=spread,
         plain_spread=vectors.norm(scatter),
-    )
+        least_share=vectors.scalar(LEAST_SHARE, params),
+    ), 0
 
 
 def _odd_scales(diagonal: Tree) -> Tree:

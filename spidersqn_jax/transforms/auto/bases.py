@@ -1,0 +1,84 @@
+"""The changes of basis that make measured curvature diagonal. The params are one vector here."""
+
+from typing import NamedTuple, Self, TypeAlias
+
+import jax
+
+from spidersqn_jax.transforms import backend
+from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.linalg import matmul
+
+
+class Block(NamedTuple):
+    """A rotation of some parameters, the `members`, or by default of all.
+
+    The first few members are `shared` by most rows. When one of those moves, the parameters outside
+    the block follow by its row of `absorbers`, which undoes as much of that move as they can.
+    """
+
+    rotation: jax.Array
+    members: jax.Array | None = None  # their positions; a vacant place points past the end
+    absorbers: jax.Array | None = None
+    shared: jax.Array | None = None
+    closed: jax.Array | None = None  # whether it is a working set: any other that is held stays so
+
+    def turn(self, vector: jax.Array, back: bool) -> jax.Array:
+        part = self.take(vector)
+        return self.put(
+            vector, matmul(self.rotation, part) if back else matmul(part, self.rotation)
+        )
+
+    def blank(self) -> Self:
+        return self._replace(rotation=xp.eye(len(self.rotation), dtype=self.rotation.dtype))
+
+    def take(self, vectors: jax.Array, vacant: float = 0) -> jax.Array:
+        """The members' entries, along the last axis."""
+        if self.members is None:
+            return vectors
+        size = vectors.shape[-1]
+        part = vectors[..., xp.minimum(self.members, size - 1)]
+        present = xp.broadcast_to(self.members < size, part.shape)
+        return xp.where(present, part, xp.asarray(vacant, part.dtype))
+
+    def put(self, vector: jax.Array, part: jax.Array) -> jax.Array:
+        return part if self.members is None else backend.with_entries(vector, self.members, part)
+
+    def follow(self, step: jax.Array, part: jax.Array) -> jax.Array:
+        """`step`, plus what the others do when the members move by `part`."""
+        if (absorbers := self.absorbers) is None or self.shared is None:
+            return step
+        followed = lambda: step + matmul(part[: len(absorbers)], absorbers)
+        return run_if(self.shared > 0, followed, step)
+
+    def pull(self, part: jax.Array, grads: jax.Array) -> jax.Array:
+        """The members' slopes `part`, plus those in `grads` of the others as they follow."""
+        if (absorbers := self.absorbers) is None or self.shared is None:
+            return part
+
+        def pulled() -> jax.Array:
+            first = part[..., : len(absorbers)] + matmul(grads, absorbers.T)
+            return xp.concatenate([first, part[..., len(absorbers) :]], -1)
+
+        return run_if(self.shared > 0, pulled, part)
+
+
+class Kronecker(NamedTuple):
+    """One rotation of a weight matrix's inputs, and one of its outputs."""
+
+    inputs: jax.Array
+    outputs: jax.Array
+    places: jax.Array  # the position in the vector of each of the matrix's entries
+    entries: jax.Array  # and the other way
+
+    def turn(self, vector: jax.Array, back: bool) -> jax.Array:
+        if back:
+            matrix = vector.reshape(self.places.shape)
+            return matmul(matmul(self.inputs, matrix), self.outputs.T).ravel()[self.entries]
+        return matmul(matmul(self.inputs.T, vector[self.places]), self.outputs).ravel()
+
+    def blank(self) -> Self:
+        return self  # a large basis is not applied until it has been measured
+
+
+Basis: TypeAlias = Block | Kronecker

@@ -1,0 +1,214 @@
+"""Curvature as a matrix for a block of the parameters, and a diagonal for all others.
+
+In a model with an effect for each group, the block holds the few columns that most rows share. The
+effects can nearly absorb such a column, which leaves a narrow valley. So the block's curvature is
+measured with the effects following: it is the Schur complement.
+
+Under constraints that leave few parameters free, the block holds those instead.
+"""
+
+from typing import NamedTuple
+
+import chex
+import jax
+
+from spidersqn_jax.transforms import backend, linalg, vectors
+from spidersqn_jax.transforms import constraints as corners
+from spidersqn_jax.transforms.auto import sketch
+from spidersqn_jax.transforms.auto.bases import Block
+from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement
+from spidersqn_jax.transforms.auto.forms import dense
+from spidersqn_jax.transforms.auto.oracle import PRODUCT_PASSES, PRODUCT_WIDTH, Oracle
+from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.vectors import Tree
+
+# A valley that it misses is taken to have at least this share of the measured curvature.
+LEAST_SHARE = 1e-7
+MOST_PARAMETERS = 2**22
+# The block has room for so many members, or the second number under constraints, as long as that
+# times the params is at most the third. The first few may be absorbed.
+MEMBERS, FREE_MEMBERS, BLOCK_ENTRIES = 256, 512, 2**24
+ABSORBED = 32
+# It is a working set if the free parameters fill no more than this share of it.
+FREE_SHARE = 0.8
+# A parameter is shared if it is in this share of the rows that the commonest one is in, and in
+# the second share of all.
+SHARED, LEAST_SHARED = 0.25, 0.05
+# A column has been absorbed when what more steps would gain is this share of its curvature.
+ABSORBED_SHARE, MOST_PRODUCTS = 0.03, 16
+
+
+def fits(params: Tree, constrained: bool) -> bool:
+    return dense.ALWAYS < vectors.size(params) <= MOST_PARAMETERS and vectors.is_unsharded(params)
+
+
+def room(size: int, constrained: bool) -> int:
+    return max(ABSORBED, min(FREE_MEMBERS if constrained else MEMBERS, BLOCK_ENTRIES // size))
+
+
+def start(params: Tree, constrained: bool) -> Block:
+    size, dtype = vectors.size(params), vectors.scalar_dtype(params)
+    count = room(size, constrained)
+    members, absorbers = xp.full(count, size, xp.int32), xp.zeros((ABSORBED, size), dtype)
+    return Block(xp.eye(count, dtype=dtype), members, absorbers, xp.int32(0), xp.array(False))
+
+
+def cost(oracle: Oracle, old: Curvature, draws: jax.Array | int) -> tuple[Tree, Tree]:
+    return sketch.cost(oracle), 0
+
+
+def measure(
+    oracle: Oracle,
+    params: Tree,
+    grad: Tree,
+    old: Curvature,
+    turn: jax.Array,
+    draws: jax.Array,
+    spare: chex.Numeric,
+) -> tuple[Measurement, chex.Numeric]:
+    assert isinstance(old.basis, Block)
+    (slope, unravel), old_scales = vectors.ravel(grad), vectors.ravel(old.scales)[0]
+    found = sketch.sweep(oracle, params, old.scales, turn)[0]
+    common = found.touched >= xp.maximum(SHARED * found.touched.max(), LEAST_SHARED)
+    scales = _scales(found, common, old_scales)
+    scales = xp.where(old.age < 0, scales, xp.clip(old_scales, scales / 100, scales * 100))
+    diagonal = found.filled(slope, scales, oracle.traits.rows)
+    block, others = _choose(oracle, params, grad, old.basis, found, common, diagonal)
+    assert block.members is not None
+    spare, nothing = spare - sketch.cost(oracle), vectors.scalar(0, params)
+
+    def with_block() -> Tree:
+        new, passes = _absorb(oracle, params, block, others / diagonal**2, diagonal, spare)
+        new, roots, found = _factor(oracle, params, slope, new, unravel(scales), turn)
+        return new, roots, found, passes + sketch.cost(oracle)
+
+    vacant = xp.full_like(block.members, len(slope))
+    empty = block._replace(members=vacant, shared=xp.int32(0), closed=xp.array(False))
+    without = empty, diagonal / scales, found, nothing
+    wanted = (block.members < vacant).any() & (spare >= 0)
+    block, roots, found, passes = run_if(wanted, with_block, without)
+    new = old._replace(scales=unravel(scales), basis=block, roots=unravel(roots))
+    return found.measurement(new, LEAST_SHARE), passes
+
+
+def _scales(found: sketch.Summary, common: jax.Array, old: jax.Array) -> jax.Array:
+    """How far each parameter moves a row that it is in. Rare ones are pooled."""
+    squares, touched = (xp.where(common, 0, x) for x in (found.scatter**2, found.touched))
+    own = xp.sqrt(vectors.ratio(found.scatter**2, found.touched))
+    pooled = vectors.ratio(squares.sum(), touched.sum(), xp.mean(own**2))
+    scales = xp.where(common, own, xp.sqrt(pooled))
+    return xp.where(scales > 0, scales, old)
+
+
+def _choose(
+    oracle: Oracle,
+    params: Tree,
+    grad: Tree,
+    old: Block,
+    found: sketch.Summary,
+    common: jax.Array,
+    diagonal: jax.Array,
+) -> tuple[Block, jax.Array]:
+    """The members, with the absorbers that they had, and the others that may follow them."""
+    assert old.members is not None and old.absorbers is not None
+    size, count = len(diagonal), len(old.members)
+    # This is 1 for a column that is nearly constant, which makes the narrowest valley.
+    rank = xp.where(common, vectors.ratio(found.sizes, found.scatter), -xp.inf)
+    others, few = ~common, xp.array(False)
+    if limits := oracle.constraints:
+        free = vectors.ravel(corners.free(limits, params))[0]
+        pull = vectors.ravel(corners.violation(limits, params, grad))[0] / diagonal
+        few = free.sum() <= FREE_SHARE * count
+        rank = xp.where(few, xp.where(free, xp.inf, pull), rank + free)
+        others = others & free & ~few
+    order = xp.argsort(-rank, stable=True)[:count].astype(xp.int32)
+    members = xp.where(rank[order] > -xp.inf, order, xp.int32(size))
+    shared = xp.minimum((members < size).sum(dtype=xp.int32), ABSORBED) * others.any()
+    same = (members[:ABSORBED, None] == old.members[None, :ABSORBED]).astype(diagonal.dtype)
+    others = others.astype(diagonal.dtype)
+    absorbers = linalg.matmul(same, old.absorbers) * others
+    return Block(old.rotation, members, absorbers, shared, few), others
+
+
+def _directions(block: Block, size: int) -> jax.Array:
+    """For each member, its step of 1 with the others following."""
+    assert block.members is not None and block.absorbers is not None
+    steps = (block.members[:, None] == xp.arange(size)[None]).astype(block.rotation.dtype)
+    return xp.concatenate([steps[:ABSORBED] + block.absorbers, steps[ABSORBED:]])
+
+
+class _Search(NamedTuple):
+    """Conjugate gradients for a stack of directions."""
+
+    steps: jax.Array
+    images: jax.Array  # under the Hessian
+    ways: jax.Array
+    gains: jax.Array  # the squares of the preconditioned residuals
+    passes: jax.Array
+
+
+def _absorb(
+    oracle: Oracle,
+    params: Tree,
+    block: Block,
+    inverse: jax.Array,
+    diagonal: jax.Array,
+    budget: chex.Numeric,
+) -> tuple[Block, jax.Array]:
+    """Minimize each shared member's curvature over the others, given their `inverse` diagonal."""
+    assert block.members is not None and block.shared is not None
+    dots = lambda a, b: xp.sum(a * b, 1)
+    first = block._replace(members=block.members[:ABSORBED])
+    floors = (sketch.KEPT_SHARE * first.take(diagonal) ** 2).reshape(-1, PRODUCT_WIDTH)
+
+    def improve(search: _Search) -> _Search:
+        change = oracle.hessian_times_each(params, search.ways)
+        # The first way is the start itself.
+        length = vectors.ratio(search.gains, dots(search.ways, change))
+        length = xp.where(xp.isinf(search.gains), 1, length)[:, None]
+        images = search.images + length * change
+        gains = dots(images * inverse, images) * (length[:, 0] > 0)
+        ways = vectors.ratio(gains, search.gains)[:, None] * search.ways - images * inverse
+        steps = search.steps + length * search.ways
+        return _Search(steps, images, ways, gains, search.passes + PRODUCT_PASSES)
+
+    def solve(carry: Tree) -> Tree:
+        index, stacks, spent = carry
+
+        def unfinished(search: _Search) -> jax.Array:
+            bends = xp.maximum(dots(search.steps, search.images), 0) + floors[index]
+            limit = xp.minimum(budget, spent + MOST_PRODUCTS * PRODUCT_PASSES) - PRODUCT_PASSES
+            return (search.gains > ABSORBED_SHARE * bends).any() & (search.passes <= limit)
+
+        ways = stacks[index]
+        start = _Search(0 * ways, 0 * ways, ways, xp.full_like(floors[0], xp.inf), spent)
+        end = backend.while_loop(unfinished, improve, start)
+        return index + 1, backend.with_row(stacks, index, end.steps), end.passes
+
+    stacks = _directions(first, len(inverse)).reshape(len(floors), PRODUCT_WIDTH, -1)
+    more = lambda x: (x[0] * PRODUCT_WIDTH < block.shared) & (x[2] + PRODUCT_PASSES <= budget)
+    start = xp.int32(0), stacks, vectors.scalar(0, params)
+    _, stacks, passes = backend.while_loop(more, solve, start)
+    absorbers = xp.where(inverse > 0, stacks.reshape(ABSORBED, -1), 0)
+    return block._replace(absorbers=absorbers), passes
+
+
+def _factor(
+    oracle: Oracle, params: Tree, slope: jax.Array, block: Block, scales: Tree, turn: jax.Array
+) -> tuple[Block, jax.Array, sketch.Summary]:
+    """Measure the block. Gives it with its rotation, all the roots, and the sweep's summary."""
+    assert block.members is not None
+    seen = lambda rows: block.pull(block.take(rows), rows)
+    add = lambda root, rows: linalg.triangle(xp.vstack([root, seen(rows)]))
+    found, root = sketch.sweep(oracle, params, scales, turn, add, xp.zeros_like(block.rotation))
+    scales = vectors.ravel(scales)[0]
+    diagonal = found.filled(slope, scales, oracle.traits.rows)
+    penalty = dense.root_of(seen(oracle.rest_hessian(params, _directions(block, len(slope)))))[0]
+    kept = xp.diag(block.take(xp.where(found.diagonal > 0, sketch.KEPT_SHARE**0.5, 1) * diagonal))
+    root = linalg.triangle(xp.vstack([found.factor * root, penalty, kept]))
+    roots, turned = linalg.svd(root / block.take(scales, 1))
+    # The vacant places come last, as do their axes, which have no curvature.
+    present = block.members < len(slope)
+    rotation = xp.where(present[:, None] & present, turned.T, block.blank().rotation)
+    return block._replace(rotation=rotation), block.put(diagonal / scales, roots), found

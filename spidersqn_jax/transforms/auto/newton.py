@@ -1,0 +1,148 @@
+"""Conjugate gradients in the Hessian on all the rows, and Newton's step from them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import chex
+import jax
+
+from spidersqn_jax.transforms import backend, vectors
+from spidersqn_jax.transforms import constraints as corners
+from spidersqn_jax.transforms.auto import region
+from spidersqn_jax.transforms.auto.curvature import Measurement
+from spidersqn_jax.transforms.auto.oracle import Oracle
+from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.vectors import Tree
+
+# The root of the curvature gets this many roundings of each parameter's own. Along exactly
+# collinear columns, the rounding of the gradient would otherwise pass for a slope.
+DAMPING = 128
+
+
+class Solve(NamedTuple):
+    solution: Tree
+    residual: Tree
+    direction: Tree  # the next, or the last if it did not bend upwards
+    extra: Tree  # the product's second result
+    bend: jax.Array  # along the last direction
+    products: jax.Array
+
+
+def conjugate_gradients(
+    product: Callable[[Tree], tuple[Tree, Tree]],
+    start: Tree,
+    enough: chex.Numeric,
+    flat: chex.Numeric,
+    most: jax.Array,
+) -> Solve:
+    """Until the residual's square is small `enough`, a direction is `flat`, or `most` products."""
+
+    def step(old: Solve) -> Solve:
+        residual, direction = old.residual, old.direction
+        image, extra = product(direction)
+        bend, square, size = vectors.dots(
+            (direction, image), (residual, residual), (direction, direction)
+        )
+        length = vectors.ratio(square, bend)
+        new = vectors.add_scaled(residual, -length, image)
+        following = vectors.add_scaled(new, vectors.ratio(vectors.dot(new, new), square), direction)
+        solution = vectors.add_scaled(old.solution, length, direction)
+        following = vectors.where(bend > 0, following, direction)
+        return Solve(solution, new, following, extra, bend / size, old.products + 1)
+
+    def unfinished(now: Solve) -> jax.Array:
+        left = vectors.dot(now.residual, now.residual) > enough
+        return (now.bend > flat) & left & (now.products + 1 <= most)
+
+    first = Solve(vectors.zeros(start), start, start, start, vectors.scalar(1, start), xp.int32(0))
+    return backend.while_loop(unfinished, step, first)
+
+
+class Step(NamedTuple):
+    """Newton's, as far as it was solved for."""
+
+    point: Tree  # where it ends
+    decrement: jax.Array  # if no corner were in the way
+    solved: jax.Array
+    concave: jax.Array  # whether it met a direction that does not curve upwards
+    cut: jax.Array  # whether a corner or the damping has shortened it
+    passes: jax.Array
+
+
+def step(
+    oracle: Oracle,
+    params: Tree,
+    grad: Tree,
+    measured: Measurement,
+    limit: jax.Array,
+    most: jax.Array,
+) -> Step:
+    """From `params`, until what is left of it has a decrement within `limit`."""
+    start, enough = vectors.widen(params), measured.least_share * limit
+    damping = vectors.scale(DAMPING * xp.finfo(limit.dtype).eps, measured.diagonal)
+    hessian = lambda move: oracle.hessian_times(params, move)
+
+    def solve(point: Tree, slope: Tree, movable: Tree | None, spent: jax.Array) -> Step:
+        whiten, unwhiten = region.whitening(measured.curvature, movable)
+
+        def product(x: Tree) -> tuple[Tree, Tree]:
+            move = unwhiten(x)
+            own = vectors.mul(damping, vectors.mul(damping, move))
+            return whiten(vectors.add(hessian(move), own)), x
+
+        first = whiten(slope)
+        found = conjugate_gradients(product, first, enough, 0, most - spent)
+        move = unwhiten(found.solution)
+        pairs = (first, found.solution), (found.residual,) * 2, (vectors.mul(damping, move),) * 2
+        decrement, left, damped = vectors.dots(*pairs)
+        end, passes = vectors.sub(point, move), spent + vectors.scalar(found.products, start)
+        return Step(end, decrement, left <= enough, found.bend <= 0, damped > limit, passes)
+
+    if oracle.constraints is None:
+        found = solve(start, grad, None, vectors.scalar(0, start))
+    else:
+        # In a working set it is for the matrix to say which parameters to free.
+        limits, closed = oracle.constraints, region.is_closed(measured.curvature)
+        allowed = vectors.each(lambda x: x | ~closed, corners.free(limits, start))
+        found = _within(limits, allowed, start, grad, solve, hessian, limit, most)
+    return found._replace(point=vectors.cast_like(found.point, params))
+
+
+def _within(
+    limits: corners.Constraints,
+    allowed: Tree,
+    start: Tree,
+    grad: Tree,
+    solve: Callable[[Tree, Tree, Tree, jax.Array], Step],
+    hessian: Callable[[Tree], Tree],
+    limit: jax.Array,
+    most: jax.Array,
+) -> Step:
+    """Solve again while that takes parameters past a corner, or pulls held ones from theirs.
+
+    One that has met a corner stays there. A single held parameter can block a whole valley.
+    """
+
+    def attempt(carry: Tree) -> Tree:
+        old, now, allowed, _ = carry
+        slope = corners.subgradient(limits, old.point, now)
+        piece = corners.piece(limits, old.point, slope)
+        movable = vectors.each(lambda low, high, x: (low < high) & x, *piece, allowed)
+        new = solve(old.point, slope, movable, old.passes)
+        end = corners.clip(new.point, *piece)
+        now = vectors.add(grad, hessian(vectors.sub(end, start)))
+        beyond = vectors.each(xp.not_equal, end, new.point)
+        slope, decrement = corners.subgradient(limits, end, now), old.decrement + new.decrement
+        pulled = vectors.each(lambda x, y, g: x & ~y & (g != 0), allowed, movable, slope)
+        # Only a step that may end the run has to be sure of them.
+        allowed = vectors.where(decrement <= limit, allowed, movable)
+        allowed = vectors.each(lambda x, y: x & ~y, allowed, beyond)
+        more = vectors.any_of(beyond) | (vectors.any_of(pulled) & (decrement <= limit))
+        again = more & new.solved & (new.passes + 3 <= most)
+        solved, cut = new.solved & ~more, old.cut | new.cut | vectors.any_of((beyond, pulled))
+        total = Step(end, decrement, solved, new.concave, cut, new.passes + 1)
+        return total, now, allowed, again
+
+    zero, no = vectors.scalar(0, start), xp.array(False)
+    first = Step(start, zero, no, no, no, zero), vectors.widen(grad), allowed, most >= 2
+    return backend.while_loop(lambda carry: carry[3], attempt, first)[0]
