@@ -1,10 +1,14 @@
-"""The changes of basis that make measured curvature diagonal. The params are one vector here."""
+"""The changes of basis that make measured curvature diagonal. The params are one vector here.
+
+Each is a scaling C and then a rotation. `scale` applies C to a step, `unscale` its inverse, and
+`unscale_slope` the transpose of that.
+"""
 
 from typing import NamedTuple, Self, TypeAlias
 
 import jax
 
-from spidersqn_jax.transforms import backend
+from spidersqn_jax.transforms import backend, vectors
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.linalg import matmul
@@ -28,6 +32,16 @@ class Block(NamedTuple):
         return self.put(
             vector, matmul(self.rotation, part) if back else matmul(part, self.rotation)
         )
+
+    def scale(self, step: jax.Array, scales: jax.Array) -> jax.Array:
+        return scales * (step if self.absorbers is None else self.follow(step, -self.take(step)))
+
+    def unscale(self, scaled: jax.Array, scales: jax.Array) -> jax.Array:
+        step = scaled / scales
+        return self.follow(step, self.take(step))
+
+    def unscale_slope(self, grad: jax.Array, scales: jax.Array) -> jax.Array:
+        return self.put(grad, self.pull(self.take(grad), grad)) / scales
 
     def blank(self) -> Self:
         return self._replace(rotation=xp.eye(len(self.rotation), dtype=self.rotation.dtype))
@@ -64,10 +78,16 @@ class Block(NamedTuple):
 
 
 class Kronecker(NamedTuple):
-    """One rotation of a weight matrix's inputs, and one of its outputs."""
+    """One rotation of a weight matrix's inputs, and one of its outputs.
+
+    The scales of single entries must not tilt an axis of the outputs that no row sees, such as the
+    sum of a softmax's. That one is scaled apart, by the inputs' `units`.
+    """
 
     inputs: jax.Array
     outputs: jax.Array
+    units: jax.Array
+    unseen: jax.Array  # that axis, or zeros
     places: jax.Array  # the position in the vector of each of the matrix's entries
     entries: jax.Array  # and the other way
 
@@ -76,6 +96,24 @@ class Kronecker(NamedTuple):
             matrix = vector.reshape(self.places.shape)
             return matmul(matmul(self.inputs, matrix), self.outputs.T).ravel()[self.entries]
         return matmul(matmul(self.inputs.T, vector[self.places]), self.outputs).ravel()
+
+    def scale(self, step: jax.Array, scales: jax.Array) -> jax.Array:
+        (along, rest), scales = self._split(step[self.places]), scales[self.places]
+        excess = vectors.ratio(matmul(scales * rest, self.unseen), matmul(scales, self.unseen**2))
+        return self._join(along * self.units, scales * (rest - xp.outer(excess, self.unseen)))
+
+    def unscale(self, scaled: jax.Array, scales: jax.Array) -> jax.Array:
+        along, rest = self._split(scaled[self.places])
+        return self._join(along / self.units, self._split(rest / scales[self.places])[1])
+
+    unscale_slope = unscale
+
+    def _split(self, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+        along = matmul(matrix, self.unseen)
+        return along, matrix - xp.outer(along, self.unseen)
+
+    def _join(self, along: jax.Array, rest: jax.Array) -> jax.Array:
+        return (rest + xp.outer(along, self.unseen)).ravel()[self.entries]
 
     def blank(self) -> Self:
         return self  # a large basis is not applied until it has been measured

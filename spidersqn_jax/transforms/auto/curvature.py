@@ -4,6 +4,7 @@ Only its factors are ever formed, so float32 holds a condition number that it co
 matrix itself.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,14 +21,13 @@ BRANCH_SIZE = 256
 
 
 class Curvature(NamedTuple):
-    """The matrix T^T C V S^2 V^T C T, for diagonal C and S and an orthogonal V.
+    """The matrix C^T V S^2 V^T C, for a diagonal S, an orthogonal V and a nearly diagonal C.
 
-    T takes out of a step what a `Block`'s absorbers add, and is otherwise the identity. Steps are
-    as long as C T times them. The columns of (C T)^-1 V are called the axes.
+    Steps are as long as C times them. The columns of C^-1 V are called the axes.
     """
 
-    scales: Tree  # C
-    basis: Basis | None  # T and V, or None for the identity
+    scales: Tree  # the diagonal of C
+    basis: Basis | None  # V and the rest of C, or None for neither
     roots: Tree  # S
     age: jax.Array  # checks since it was measured, or -1 if it never was
     first: jax.Array  # whether it is the run's first
@@ -70,24 +70,21 @@ def decrement(curvature: Curvature, grad: Tree) -> jax.Array:
 
 
 def scaled(curvature: Curvature | None, step: Tree) -> Tree:
-    """C T step, whose norm is the step's length."""
-    return (
-        step if curvature is None else vectors.mul(curvature.scales, _follow(curvature, step, -1))
-    )
+    """C step, whose norm is the step's length."""
+    if curvature is None or (basis := curvature.basis) is None:
+        return step if curvature is None else vectors.mul(curvature.scales, step)
+    return _on_vector(basis.scale, curvature, step)
 
 
 def slopes(curvature: Curvature | None, grad: Tree) -> Tree:
     """The slope along each axis."""
-    if curvature is None:
-        return grad
-    if isinstance(block := curvature.basis, Block) and block.absorbers is not None:
-        vector, unravel = vectors.ravel(grad)
-        grad = unravel(block.put(vector, block.pull(block.take(vector), vector)))
-    return _rotate(curvature, vectors.div(grad, curvature.scales), back=False)
+    if curvature is None or (basis := curvature.basis) is None:
+        return grad if curvature is None else vectors.div(grad, curvature.scales)
+    return _rotate(curvature, _on_vector(basis.unscale_slope, curvature, grad), back=False)
 
 
 def to_axes(curvature: Curvature | None, step: Tree) -> Tree:
-    """V^T C T step: how far it goes along each axis."""
+    """V^T C step: how far it goes along each axis."""
     if curvature is None:
         return step
     return _rotate(curvature, scaled(curvature, step), back=False)
@@ -95,9 +92,9 @@ def to_axes(curvature: Curvature | None, step: Tree) -> Tree:
 
 def from_axes(curvature: Curvature | None, step: Tree) -> Tree:
     """The inverse of `to_axes`."""
-    if curvature is None:
-        return step
-    return _follow(curvature, vectors.div(_rotate(curvature, step, back=True), curvature.scales), 1)
+    if curvature is None or (basis := curvature.basis) is None:
+        return slopes(curvature, step)
+    return _on_vector(basis.unscale, curvature, _rotate(curvature, step, back=True))
 
 
 def whiten(curvature: Curvature | None, grad: Tree) -> Tree:
@@ -146,11 +143,9 @@ def damped_inverse(curvature: Curvature, grad: Tree, radius: jax.Array) -> tuple
     return unravel(1 / (roots**2 + level)), too_long[0]
 
 
-def _follow(curvature: Curvature, step: Tree, sign: int) -> Tree:
-    if not isinstance(block := curvature.basis, Block) or block.absorbers is None:
-        return step
-    vector, unravel = vectors.ravel(step)
-    return unravel(block.follow(vector, sign * block.take(vector)))
+def _on_vector(fn: Callable[..., jax.Array], curvature: Curvature, tree: Tree) -> Tree:
+    vector, unravel = vectors.ravel(tree)
+    return unravel(fn(vector, vectors.ravel(curvature.scales)[0]))
 
 
 def _rotate(curvature: Curvature, tree: Tree, back: bool) -> Tree:

@@ -1,7 +1,8 @@
 """The curvature of a weight matrix, as the Kronecker product of its inputs' and its outputs'.
 
 That is exact for least squares with several targets, and close for a softmax. Biases count as the
-weights of further inputs.
+weights of further inputs. Each entry is then rescaled to fit its own curvature, since a rare input
+matters to few outputs.
 """
 
 import math
@@ -17,6 +18,7 @@ from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement
 from spidersqn_jax.transforms.auto.forms import dense
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.linalg import matmul
 from spidersqn_jax.transforms.vectors import Tree
 
 # In any direction the true curvature is taken to be at least this share of the product's, or down
@@ -24,11 +26,12 @@ from spidersqn_jax.transforms.vectors import Tree
 LEAST_SHARES = 0.03, 1e-5
 # The most inputs, or outputs.
 MOST_SIDE = dense.MOST + 8
-# An input is rescaled so that its curvature's root is within this factor of the typical one.
+# An input is rescaled so that its curvature's root is within this factor of the typical one, and an
+# entry by up to this factor more.
 ODD_SCALE = 10.0
-# No row sees the sum of a softmax's outputs. It gets this share of the largest curvature, so that
-# it does not drift, or the second if a penalty holds it.
-LOST_SHARES = 1e-3, 1e-6
+# No row sees an axis of the outputs, such as a softmax's sum, that has under this share of their
+# own curvature. It gets the second share of the largest, so that it does not drift.
+UNSEEN_SHARE, UNSEEN_CURVATURE = 1e-5, 1e-6
 
 Shapes = tuple[tuple[int, ...], ...]
 
@@ -58,7 +61,8 @@ def start(params: Tree, constrained: bool) -> Kronecker:
     parts = map(np.reshape, np.split(np.arange(ends[-1], dtype=np.int32), ends[:-1]), shapes)
     places = np.vstack([x if axis else x.T for x in parts])
     indices = (xp.array(x, xp.int32) for x in (places, places.ravel().argsort()))
-    return Kronecker(xp.eye(inputs, dtype=dtype), xp.eye(outputs, dtype=dtype), *indices)
+    rotations = xp.eye(inputs, dtype=dtype), xp.eye(outputs, dtype=dtype)
+    return Kronecker(*rotations, xp.ones(inputs, dtype), xp.zeros(outputs, dtype), *indices)
 
 
 def cost(oracle: Oracle, old: Curvature, draws: jax.Array | int) -> tuple[Tree, Tree]:
@@ -82,38 +86,52 @@ def measure(
     (inputs, outputs), old_scales = basis.places.shape, vectors.ravel(old.scales)[0]
 
     def add(roots: Tree, rows: jax.Array) -> Tree:
-        by_input = rows[:, basis.places.T].reshape(-1, inputs)
-        by_output = (rows / old_scales)[:, basis.places].reshape(-1, outputs)
+        matrices = rows[:, basis.places]
+        by_input = matrices.transpose(0, 2, 1).reshape(-1, inputs)
+        by_output = (matrices / basis.units[:, None]).reshape(-1, outputs)
         stacks = zip(roots, (by_input, by_output), strict=True)
         return [linalg.triangle(xp.vstack(stack)) for stack in stacks]
 
-    zeros = [xp.zeros_like(x) for x in basis[:2]]
+    zeros = [xp.zeros_like(basis.inputs), xp.zeros_like(basis.outputs)]
     found, (left, right) = sketch.sweep(oracle, params, old.scales, turn, add, zeros)
     by_input = lambda x: vectors.column_norms(x[basis.places.T])
     diagonal = by_input(found.filled(slope, old_scales, oracle.traits.rows))
     penalty, seen = by_input(found.penalty), by_input(found.diagonal) > 0
-    typical = xp.exp(vectors.ratio(xp.sum(xp.log(diagonal) * seen), seen.sum(dtype=slope.dtype)))
-    scales = old_scales[basis.places[:, 0]]
-    odd = xp.clip(scales, diagonal / typical / ODD_SCALE, diagonal / typical * ODD_SCALE)
-    scales = xp.where(seen, odd, scales)
-    kept = sketch.KEPT_SHARE**0.5 * diagonal
+    units, kept = _units(diagonal, seen, basis.units), sketch.KEPT_SHARE**0.5 * diagonal
     rest = xp.diag(xp.where(seen, xp.hypot(penalty, kept), diagonal))
-    left, turn_inputs = _axes(linalg.triangle(xp.vstack([found.factor * left, rest])) / scales)
+    left, turn_inputs = _axes(linalg.triangle(xp.vstack([found.factor * left, rest])) / units)
     right, turn_outputs = _axes(right)
-    lost = right <= (dense.SURE_CURVATURE * xp.finfo(right.dtype).eps) ** 2 * right[0]
-    shares = xp.array(LOST_SHARES, right.dtype)
-    right = xp.where(lost, xp.where(penalty.any(), shares[1], shares[0]) * right[0], right)
     right = vectors.ratio(right, right.sum(), 1 / outputs)
-    made_up = vectors.ratio(linalg.matmul((kept / scales) ** 2, turn_inputs**2), left).max()
+    unseen = right <= UNSEEN_SHARE * matmul(matmul(turn_outputs**2, right), turn_outputs**2)
+    along_inputs = lambda root: matmul((root / units) ** 2, turn_inputs**2)
     # The penalty is the same for all outputs, whatever the curvature of their rows.
-    flat = xp.minimum(linalg.matmul((penalty / scales) ** 2, turn_inputs**2), left)
-    roots = xp.sqrt(xp.outer(left - flat, right) + flat[:, None] / outputs)
-    new = old._replace(
-        scales=unravel(xp.repeat(scales, outputs)[basis.entries]),
-        basis=basis._replace(inputs=turn_inputs, outputs=turn_outputs),
-        roots=unravel(roots.ravel()),
-    )
-    return found.measurement(new, xp.maximum(LEAST_SHARES[0] * (1 - made_up), LEAST_SHARES[1])), 0
+    flat = xp.minimum(along_inputs(penalty), left)
+    bends = xp.outer(left - flat, right) + flat[:, None] / outputs
+    bends = xp.where(unseen, bends + UNSEEN_CURVATURE * bends[0, 0], bends)
+    lost = xp.where(unseen[-1], turn_outputs[:, -1], 0)
+    basis = basis._replace(inputs=turn_inputs, outputs=turn_outputs, units=units, unseen=lost)
+    scales = _scales(basis, left, bends, found.diagonal)
+    new = old._replace(scales=unravel(scales), basis=basis, roots=unravel(xp.sqrt(bends).ravel()))
+    real = 1 - vectors.ratio(along_inputs(kept), left).max()
+    return found.measurement(new, xp.maximum(LEAST_SHARES[0] * real, LEAST_SHARES[1])), 0
+
+
+def _units(diagonal: jax.Array, seen: jax.Array, old: jax.Array) -> jax.Array:
+    typical = xp.exp(vectors.ratio(xp.sum(xp.log(diagonal) * seen), seen.sum(dtype=old.dtype)))
+    size = diagonal / typical
+    return xp.where(seen, xp.clip(old, size / ODD_SCALE, size * ODD_SCALE), old)
+
+
+def _scales(basis: Kronecker, left: jax.Array, bends: jax.Array, diagonal: jax.Array) -> jax.Array:
+    """Those that give each entry its own `diagonal`, unless that would undo the inputs' rotation.
+
+    It would for an input that the others explain, which has a large variance inflation factor.
+    """
+    squares, units = basis.inputs**2, basis.units[:, None]
+    product = xp.sqrt(matmul(matmul(squares, bends), basis.outputs.T**2))
+    own = vectors.ratio(diagonal[basis.places] / units, product)
+    most = ODD_SCALE ** (1 / (matmul(squares, left) * matmul(squares, 1 / left)))[:, None]
+    return (units * xp.where(own > 0, xp.clip(own, 1 / most, most), 1)).ravel()[basis.entries]
 
 
 def _axes(root: jax.Array) -> tuple[jax.Array, jax.Array]:
