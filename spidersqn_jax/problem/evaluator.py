@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Self
 
-import chex
 import jax
 import numpy as np
 from jax import lax
@@ -61,11 +60,7 @@ class Evaluator:
         return dataclasses.replace(self, objective=self.objective.packed(params))
 
     def value_and_grad(self, params: Tree) -> tuple[jax.Array, Tree]:
-        if not self.on_host or self.objective.threads == 1:
-            return self._run(Objective.value_and_grad, params, like=(0.0, params))
-        return threads.total(
-            lambda k: self._run(_part, params, np.int32(k)), self.objective.threads
-        )
+        return self._in_parts(Objective.value_and_grad, params, like=(0.0, params))
 
     def batch_gradients(
         self, params: Tree, previous: Tree, cursor: jax.Array, index: jax.Array
@@ -74,7 +69,7 @@ class Evaluator:
         return self._run(_batch_gradients, params, previous, cursor, index)
 
     def hessian_times(self, params: Tree, step: Tree) -> Tree:
-        return self._run(Objective.hessian_times, params, step, like=params)
+        return self._in_parts(Objective.hessian_times, params, step, like=params)
 
     def hessian_times_each(self, params: Tree, steps: jax.Array) -> jax.Array:
         return self._run(_hessian_times_each, params, steps)
@@ -97,6 +92,11 @@ class Evaluator:
 
     def passes_cross_check(self, params: Tree, value: jax.Array) -> jax.Array:
         return self._run(Objective.passes_cross_check, params, value)
+
+    def _in_parts(self, fn: Callable[..., Tree], *args: Tree, like: Tree) -> Tree:
+        if not self.on_host or (count := self.objective.threads) == 1:
+            return self._run(fn, *args, like=like)
+        return threads.total(lambda k: self._run(_on_part(fn), *args, np.int32(k)), count)
 
     def _run(self, fn: Callable[..., Tree], params: Tree, *args: Tree, like: Tree = 0.0) -> Tree:
         if not self.on_host:
@@ -123,8 +123,10 @@ def _ready(fn: Callable[..., Tree]) -> Callable[..., Tree]:
     return evaluate
 
 
-def _part(objective: Objective, params: Tree, number: chex.Numeric) -> tuple[jax.Array, Tree]:
-    return objective.value_and_grad(params, Part(number, objective.threads))
+@functools.cache
+def _on_part(fn: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`fn`, with the number of a thread's part as its last argument."""
+    return lambda objective, *args: fn(objective, *args[:-1], Part(args[-1], objective.threads))
 
 
 def _batch_gradients(

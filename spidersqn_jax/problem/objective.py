@@ -138,10 +138,10 @@ class Objective:
             part=part,
         )
 
-    def hessian_times(self, params: Tree, step: Tree) -> Tree:
+    def hessian_times(self, params: Tree, step: Tree, part: Part = WHOLE) -> Tree:
         """On all the rows."""
         product = lambda fn: gradients.hessian_times(fn, params, step, self.constraints)
-        return self._mean(product, vectors.zeros(params), self.form.chunk_size)
+        return self._mean(product, vectors.zeros(params), self.form.chunk_size, part=part)
 
     def apart_from_rows(self, point: Tree) -> jax.Array:
         """The part of the loss that the groups of the plan do not show."""
@@ -266,7 +266,7 @@ def sizes_for(
     # Each chunk has a key of its own, so other chunks would make another objective.
     if chunk_size is None and not loss.takes_key:
         quick_chunk = rows.quickest_chunk_size(parameters, chunk)
-        quick_chunk = threads.chunk_size(rows) if cores > 1 else quick_chunk
+        quick_chunk = threads.chunk_size(rows, parameters) if cores > 1 else quick_chunk
         long, short = (size * rows.shards for size in SUM_ROWS)
         helps = parameters <= dense.ALWAYS and jax.default_backend() == "cpu"
         if exact and helps and rows.count > long:

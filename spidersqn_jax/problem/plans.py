@@ -23,7 +23,7 @@ GROUP_ROWS, DIAGONAL_GROUPS = 8, 32
 DENSE_SHARE = 1 / 16
 # A sketch has so many groups for each member of a block, and the second number of rows for each of
 # a Kronecker factor's. It has at least the third number, in samples of about so many entries.
-MEMBER_GROUPS, FACTOR_ROWS, LEAST_GROUPS, SKETCH_ENTRIES = 4, 16, 64, 2**22
+MEMBER_GROUPS, FACTOR_ROWS, LEAST_GROUPS, SKETCH_ENTRIES = 4, 8, 64, 2**22
 
 
 class Model(NamedTuple):

@@ -19,25 +19,27 @@ from spidersqn_jax.transforms.vectors import Tree
 LEAST_ENTRIES = 2**23
 # More threads than these would only wait for memory.
 MOST_THREADS = 8
-# So many entries fit one core's cache. A chunk still has the second number of rows.
-CORE_ENTRIES, LEAST_ROWS = 50_000, 64
+# With up to so many outputs for each row, XLA does not share a product out well.
+MOST_OUTPUTS = 32
+# So many entries fit one core's cache. A chunk still has the second number of rows, and the third
+# for each output.
+CORE_ENTRIES, LEAST_ROWS, OUTPUT_ROWS = 50_000, 64, 24
 
 
 def count(rows: Rows, params: optax.Params) -> int:
     """The threads that should share an evaluation."""
-    # With one output for each row, the time goes on reading them. XLA shares out larger products.
-    reads = optax.tree.size(params) < 2 * rows.row_entries and not (rows.sparse or rows.on_host)
-    if not reads:
+    if optax.tree.size(params) > MOST_OUTPUTS * rows.row_entries or rows.sparse or rows.on_host:
         return 1
     return max(1, min(_cores(), MOST_THREADS, rows.count * rows.row_entries // LEAST_ENTRIES))
 
 
-def chunk_size(rows: Rows) -> int:
+def chunk_size(rows: Rows, parameters: int) -> int:
     """Rows that are still in a core's cache when the backward pass reads them.
 
     If it can, it leaves none over, since a last chunk of another size is compiled by itself.
     """
     size = max(CORE_ENTRIES // rows.row_entries, LEAST_ROWS)
+    size = max(size, OUTPUT_ROWS * parameters // rows.row_entries)
     return rows.round_up(next((k for k in range(size, size * 3 // 2) if rows.count % k == 0), size))
 
 

@@ -33,7 +33,7 @@ class Setting(NamedTuple):
     batch_fraction: ArrayLike
     axes: Curvature | None
     region: Region | None = None
-    erratic: jax.Array | bool = False  # whether the curvature changes too quickly for an epoch
+    exact: jax.Array | bool = False  # whether the measured curvature rules batches out
 
     @property
     def matrix(self) -> Curvature | None:
@@ -75,7 +75,7 @@ def begin_epoch(state: Iterate, z: Tree, value: jax.Array, grad: Tree, setting: 
     value = value if setting.region is None else penalised(setting.region.constraints, z, value)
     guard, slope = _judge(state.safeguard, z, value, grad, steps, passes, setting)
     epoch = _review(state, guard, z, value, grad, slope, setting)
-    rule = refresh_rule.next_epoch(old_rule, epoch.gain, epoch.cosine, setting.erratic)
+    rule = refresh_rule.next_epoch(old_rule, epoch.gain, epoch.cosine, setting.exact)
     batches = refresh_rule.batches(rule, setting.batch_fraction)
     initial = _learnt_matrix(state.model.scaling, guard, batches, epoch, axes)
     outdated = epoch.misleading | epoch.still | _measurement_outdates_pairs(matrix, batches)

@@ -78,23 +78,20 @@ def passes(state: RefreshRuleState) -> jax.Array:
 
 
 def next_epoch(
-    state: RefreshRuleState, gain: jax.Array, cosine: jax.Array, erratic: jax.Array | bool = False
+    state: RefreshRuleState, gain: jax.Array, cosine: jax.Array, forced: jax.Array | bool = False
 ) -> RefreshRuleState:
-    """Choose between sampled and exact steps, after an epoch that gained `gain` in all.
-
-    Where the curvature is `erratic`, each step has to be checked.
-    """
+    """Choose between sampled and exact steps, after an epoch that gained `gain` in all."""
     gain = gain / passes(state)
     credit = xp.minimum(SLACK, state.credit + gain - state.rival_gain)
     fails = state.exact & (credit < -SLACK)
     promising = (cosine > ALIGNED) | (state.travel < CRAWL)
     begins = (state.position > 0) & (state.wait <= 1) & (gain < SLOW_GAIN) & promising
     return RefreshRuleState(
-        exact=begins | (state.exact & ~fails) | erratic,
+        exact=begins | (state.exact & ~fails) | forced,
         position=xp.int32(0),
         travel=xp.zeros_like(gain),
         rival_gain=xp.where(begins, xp.maximum(gain, LEAST_GAIN), state.rival_gain),
-        credit=xp.where(erratic, SLACK, xp.where(state.exact, credit, 0)),
+        credit=xp.where(forced, SLACK, xp.where(state.exact, credit, 0)),
         wait=xp.where(fails, state.next_wait, xp.maximum(state.wait - 1, 0)),
         next_wait=xp.where(fails, 2 * state.next_wait, state.next_wait),
     )

@@ -215,6 +215,12 @@ def _block(axes: Curvature | None) -> Block | None:
     return axes.basis if axes and isinstance(axes.basis, Block) else None
 
 
+def _outnumber_batch(oracle: Oracle, axes: Curvature) -> bool:
+    """Whether a wide model has more axes than a batch has rows. It then shows little but noise."""
+    batch = oracle.traits.batch_fraction * oracle.traits.rows
+    return axes.basis is not None and vectors.size(axes.scales) > max(batch, forms.dense.ALWAYS)
+
+
 def _refresh(
     state: Iterate,
     test: ConvergenceState,
@@ -235,7 +241,8 @@ def _refresh(
         test, oracle, goal, at, grad, best(state.safeguard), passes, warm
     )
     inside = inside and inside._replace(block=_block(test.curvature), slopes=(slope, test.slope))
-    setting = Setting(setting.batch_fraction, test.curvature, inside, erratic)
+    exact = erratic | (test.schedule.known & _outnumber_batch(oracle, test.curvature))
+    setting = Setting(setting.batch_fraction, test.curvature, inside, exact)
     state = begin_epoch(state, vectors.widen(point), value, grad, setting)
     guard, diagonal = state.safeguard, state.model.scaling.diagonal
     face = inside and region.begin_epoch(inside, test.curvature, guard.anchor, diagonal).face
