@@ -19,7 +19,7 @@ MEASURED_ROWS, ROWS_PER_PARAMETER = (1024, 8192), 4
 SAMPLE_ENTRIES = 2**20
 # Where single rows will not do it takes groups: this small for a matrix, this many for a diagonal.
 GROUP_ROWS, DIAGONAL_GROUPS = 8, 32
-# Beyond `dense.ALWAYS` params, a matrix pays if a row has an entry for this share of them.
+# Beyond `dense.ALWAYS` params, a matrix pays if a row has an entry for this share of its columns.
 DENSE_SHARE = 1 / 16
 # A sketch has so many groups for each member of a block, and the second number of rows for each of
 # a Kronecker factor's. It has at least the third number, in samples of about so many entries.
@@ -52,9 +52,14 @@ def to_try(
     diagonal = model.wanted(Plan("diagonal", DIAGONAL_GROUPS, rows.round_up(group)))
     if size > NETWORK_PARAMETERS and _is_layered(whole, leaves, rows.count):
         return [diagonal]
-    if "kronecker" in model.forms and (layout := kronecker.layout(model.shapes)):
-        groups = FACTOR_ROWS * max(layout[:2]) // min(layout[:2])
-        best += _sketches("kronecker", groups, size, rows, chunk_size)
+    if layout := kronecker.layout(model.shapes):
+        inputs, outputs, _ = layout
+        filled = rows.row_nonzeros >= DENSE_SHARE * inputs
+        if "kronecker" in model.forms and filled:
+            groups = FACTOR_ROWS * max(inputs, outputs) // min(inputs, outputs)
+            best += _sketches("kronecker", groups, size, rows, chunk_size)
+        elif "outputs" in model.forms and (filled or rows.sparse):  # else it is a table of effects
+            best += _sketches("outputs", LEAST_GROUPS, size, rows, chunk_size)
     # Under constraints a working set is quicker, since a matrix holds or frees one at a time.
     crowded = rows.row_nonzeros >= DENSE_SHARE * size and not model.constrained
     pays = size <= dense.ALWAYS or crowded or _has_coupled_penalty(whole, leaves)
@@ -76,7 +81,7 @@ def suits(plan: Plan, split: Split | None, whole: Graph) -> bool:
     if not plan.sketched or split is None:
         return not plan.sketched
     if split.score is not None:  # a matrix of weights gives a row several
-        return plan.form != "kronecker"
+        return plan.form == "two_level"
     return not whole.holds_code  # a third derivative is asked of it
 
 

@@ -84,18 +84,19 @@ class Kronecker(NamedTuple):
     sum of a softmax's. That one is scaled apart, by the inputs' `units`.
     """
 
-    inputs: jax.Array
     outputs: jax.Array
+    inputs: jax.Array | None  # None for the identity
     units: jax.Array
     unseen: jax.Array  # that axis, or zeros
     places: jax.Array  # the position in the vector of each of the matrix's entries
     entries: jax.Array  # and the other way
 
     def turn(self, vector: jax.Array, back: bool) -> jax.Array:
-        if back:
-            matrix = vector.reshape(self.places.shape)
-            return matmul(matmul(self.inputs, matrix), self.outputs.T).ravel()[self.entries]
-        return matmul(matmul(self.inputs.T, vector[self.places]), self.outputs).ravel()
+        matrix = vector.reshape(self.places.shape) if back else vector[self.places]
+        if self.inputs is not None:
+            matrix = matmul(self.inputs if back else self.inputs.T, matrix)
+        turned = matmul(matrix, self.outputs.T if back else self.outputs).ravel()
+        return turned[self.entries] if back else turned
 
     def scale(self, step: jax.Array, scales: jax.Array) -> jax.Array:
         (along, rest), scales = self._split(step[self.places]), scales[self.places]
@@ -106,7 +107,13 @@ class Kronecker(NamedTuple):
         along, rest = self._split(scaled[self.places])
         return self._join(along / self.units, self._split(rest / scales[self.places])[1])
 
-    unscale_slope = unscale
+    def unscale_slope(self, grad: jax.Array, scales: jax.Array) -> jax.Array:
+        return self.unscale(grad, scales)
+
+    def seen(self, slopes: jax.Array) -> jax.Array:
+        """These along the axes, without those along the unseen one."""
+        lost = (xp.arange(len(self.unseen)) == len(self.unseen) - 1) & self.unseen.any()
+        return xp.where(lost[None], 0, slopes.reshape(self.places.shape)).ravel()
 
     def _split(self, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         along = matmul(matrix, self.unseen)

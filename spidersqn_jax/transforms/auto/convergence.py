@@ -24,6 +24,9 @@ from spidersqn_jax.transforms.vectors import Tree
 
 # Newton's steps are stuck after this many checks at which the decrement did not halve.
 STUCK_CHECKS = 3
+# Where the true curvature is at least this share of the measured one, the steps do as well as
+# conjugate gradients in the Hessian would.
+TRUSTED_SHARE = 1e-3
 
 
 class Goal(NamedTuple):
@@ -165,7 +168,8 @@ def conclude(
         stuck &= ~region.is_closed(state.curvature)
         state, proven = state._replace(after_newton=xp.array(False)), done & proven
         check = lambda: _by_newton(state, oracle, goal, best, grad, far.allowed, done | far.plain)
-        wanted = ((done & (accepted | stalled)) | stuck) & ~proven
+        rough = measured.least_share < TRUSTED_SHARE
+        wanted = ((done & stalled) | (rough & ((done & accepted) | stuck))) & ~proven
         state, done, concave, jump = run_if(wanted, check, (state, proven, concave, stay))
     stalled = xp.where(done, far.faded | far.hidden, stalled | (trusted & far.vanished))
     # A matrix for linear scores hides nothing, unless the run began on a hilltop or a plateau.

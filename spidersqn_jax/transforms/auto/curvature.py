@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from spidersqn_jax.transforms import vectors
-from spidersqn_jax.transforms.auto.bases import Basis, Block
+from spidersqn_jax.transforms.auto.bases import Basis, Block, Kronecker
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
@@ -105,6 +105,14 @@ def whiten(curvature: Curvature | None, grad: Tree) -> Tree:
 def unwhiten(curvature: Curvature | None, x: Tree) -> Tree:
     """The transpose of `whiten`: the step that `x` stands for."""
     return x if curvature is None else from_axes(curvature, vectors.div(x, curvature.roots))
+
+
+def seen(curvature: Curvature, x: Tree) -> Tree:
+    """A whitened vector, without its part along any axis that no row sees."""
+    if not isinstance(basis := curvature.basis, Kronecker):
+        return x
+    vector, unravel = vectors.ravel(x)
+    return unravel(basis.seen(vector))
 
 
 def root(curvature: Curvature, roots: Tree) -> jax.Array:

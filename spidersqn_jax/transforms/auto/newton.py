@@ -8,7 +8,7 @@ import jax
 
 from spidersqn_jax.transforms import backend, vectors
 from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms.auto import region
+from spidersqn_jax.transforms.auto import curvature, region
 from spidersqn_jax.transforms.auto.curvature import Measurement
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.backend import xp
@@ -83,7 +83,9 @@ def step(
     hessian = lambda move: oracle.hessian_times(params, move)
 
     def solve(point: Tree, slope: Tree, movable: Tree | None, spent: jax.Array) -> Step:
-        whiten, unwhiten = region.whitening(measured.curvature, movable)
+        to_slopes, unwhiten = region.whitening(measured.curvature, movable)
+        # Along an axis that no row sees, the Hessian's product is all rounding.
+        whiten = lambda x: curvature.seen(measured.curvature, to_slopes(x))
 
         def product(x: Tree) -> tuple[Tree, Tree]:
             move = unwhiten(x)
@@ -96,7 +98,9 @@ def step(
         pairs = (first, found.solution), (found.residual,) * 2, (vectors.mul(damping, move),) * 2
         decrement, left, damped = vectors.dots(*pairs)
         end, passes = vectors.sub(point, move), spent + vectors.scalar(found.products, start)
-        return Step(end, decrement, left <= enough, found.bend <= 0, damped > limit, passes)
+        # In a convex loss such a direction is level, and is the last that the search comes to.
+        level, concave = ((found.bend <= 0) & x for x in (measured.convex, ~measured.convex))
+        return Step(end, decrement, (left <= enough) | level, concave, damped > limit, passes)
 
     if oracle.constraints is None:
         found = solve(start, grad, None, vectors.scalar(0, start))

@@ -32,7 +32,7 @@ class Plan:
     @property
     def sketched(self) -> bool:
         """Whether its groups are added up into a `Sketch`, and so cover all the rows."""
-        return self.form in ("kronecker", "two_level")
+        return self.form in ("kronecker", "outputs", "two_level")
 
 
 class Traits(NamedTuple):

@@ -36,6 +36,7 @@ class Summary(NamedTuple):
     touched: jax.Array  # the share of the rows in which it is not 0
     factor: jax.Array  # by which to multiply the groups' rows
     convex: jax.Array
+    ridge: jax.Array  # whether the penalty keeps the parameters apart, as a ridge does
 
     @property
     def weight(self) -> jax.Array:
@@ -48,6 +49,13 @@ class Summary(NamedTuple):
         return xp.where(
             self.diagonal > 0, self.diagonal, unseen_root(slope, old, self.weight, rows)
         )
+
+    def penalty_share(self, intercepts: int) -> jax.Array:
+        """Of the curvature in any direction, if the penalty spares no more than the `intercepts`."""
+        held = self.penalty > 0
+        spared = (~held & (self.diagonal > 0)).sum()
+        share = xp.where(held, vectors.ratio(self.penalty, self.diagonal), 1).min() ** 2
+        return xp.where(self.convex & self.ridge & (spared <= intercepts), share, 0)
 
     def measurement(self, curvature: Curvature, least_share: chex.Numeric) -> Measurement:
         spread = xp.sum(vectors.ratio(self.scatter, self.diagonal) ** 2)
@@ -91,7 +99,7 @@ def sweep(
     factor = vectors.scalar(1, params)
     if not oracle.traits.has_scores:  # a row's one direction stands for several
         factor = vectors.ratio(mean.upward + mean.downward, xp.sum(mean.rows / flat_scales**2), 1)
-    penalty, convex = penalty_diagonal(oracle, params, scales, turn)
+    penalty, convex, ridge = penalty_diagonal(oracle, params, scales, turn)
     penalty, bends = vectors.ravel(penalty)[0], factor * mean.rows
     # Rows on a straight stretch of their loss count for a little, as in a sample.
     straight = STRAIGHT_SHARE * vectors.ratio(bends.sum(), mean.squares.sum()) * mean.squares
@@ -104,23 +112,28 @@ def sweep(
         touched=mean.touched,
         factor=xp.sqrt(factor / (draws * oracle.plan.count)),
         convex=convex & (oracle.traits.linear or not oracle.traits.has_scores),
+        ridge=ridge,
     )
     return summary, folded
 
 
 def penalty_diagonal(
     oracle: Oracle, params: Tree, scales: Tree, turn: jax.Array
-) -> tuple[Tree, jax.Array]:
-    """Its root for the part of the loss that no row shows, and whether that seems to be convex."""
+) -> tuple[Tree, jax.Array, jax.Array]:
+    """Its root for the part of the loss that no row shows, and whether that seems to be convex.
+
+    Last, whether its Hessian is that diagonal: every probe then shows the same.
+    """
 
     def probe(index: jax.Array, so_far: Tree) -> Tree:
         step = vectors.div(noise.signs(scales, SIGN_PROBES * turn + index), scales)
         change = oracle.rest_hessian_times(params, step)
-        downward = vectors.each(lambda s, y: (s * y < 0).astype(y.dtype), step, change)
-        return vectors.each(xp.hypot, so_far[0], change), so_far[1] & (vectors.total(downward) == 0)
+        downward = vectors.any_of(vectors.each(lambda s, y: s * y < 0, step, change))
+        sizes = vectors.add(so_far[1], vectors.each(xp.abs, change))
+        return vectors.each(xp.hypot, so_far[0], change), sizes, so_far[2] & ~downward
 
-    bends, convex = backend.fori_loop(
-        0, SIGN_PROBES, probe, (vectors.zeros(params), xp.array(True))
-    )
+    zeros = vectors.zeros(params)
+    bends, sizes, convex = backend.fori_loop(0, SIGN_PROBES, probe, (zeros, zeros, xp.array(True)))
+    uneven = vectors.each(lambda x, y: y < 0.999 * SIGN_PROBES**0.5 * x, bends, sizes)
     root = lambda x, c: xp.sqrt(x / SIGN_PROBES**0.5) * xp.sqrt(c)
-    return vectors.each(root, bends, scales), convex
+    return vectors.each(root, bends, scales), convex, ~vectors.any_of(uneven)

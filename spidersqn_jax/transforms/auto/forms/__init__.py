@@ -7,7 +7,7 @@ import jax
 
 from spidersqn_jax.transforms.auto.bases import Basis
 from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement
-from spidersqn_jax.transforms.auto.forms import dense, diagonal, kronecker, two_level
+from spidersqn_jax.transforms.auto.forms import dense, diagonal, kronecker, outputs, two_level
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -41,6 +41,7 @@ class Form(Protocol):
 FORMS: dict[str, Form] = {
     "dense": dense,
     "kronecker": kronecker,
+    "outputs": outputs,
     "two_level": two_level,
     "diagonal": diagonal,
 }

@@ -22,8 +22,8 @@ from spidersqn_jax.transforms.linalg import matmul
 from spidersqn_jax.transforms.vectors import Tree
 
 # In any direction the true curvature is taken to be at least this share of the product's, or down
-# to the second if some inputs are too nearly collinear to be told apart.
-LEAST_SHARES = 0.03, 1e-5
+# to the second if the diagonal shows less, or if collinear inputs may not have been told apart.
+LEAST_SHARES = 0.03, 1e-7
 # The most inputs, or outputs.
 MOST_SIDE = dense.MOST + 8
 # An input is rescaled so that its curvature's root is within this factor of the typical one, and an
@@ -43,16 +43,21 @@ def layout(shapes: Shapes) -> tuple[int, int, int] | None:
         return None
     widths = [(shapes[0][k], k) for k in (-1, 0) if len({shape[k] for shape in shapes}) == 1]
     sides = [(size // width, width, k) for width, k in sorted(widths)]
-    usable = (x for x in sides if min(x[:2]) > 1 and max(x[:2]) <= MOST_SIDE)
+    usable = (x for x in sides if min(x[:2]) > 1 and x[1] <= MOST_SIDE)
     return next(usable, None) if any(len(shape) == 2 for shape in shapes) else None
 
 
 def fits(params: Tree, constrained: bool) -> bool:
     found = layout(vectors.shapes(params))
-    return found is not None and not constrained and vectors.is_unsharded(params)
+    small = found is not None and found[0] <= MOST_SIDE
+    return small and not constrained and vectors.is_unsharded(params)
 
 
 def start(params: Tree, constrained: bool) -> Kronecker:
+    return room(params, rotate_inputs=True)
+
+
+def room(params: Tree, rotate_inputs: bool) -> Kronecker:
     shapes, dtype = vectors.shapes(params), vectors.scalar_dtype(params)
     found = layout(shapes)
     assert found is not None
@@ -61,13 +66,15 @@ def start(params: Tree, constrained: bool) -> Kronecker:
     parts = map(np.reshape, np.split(np.arange(ends[-1], dtype=np.int32), ends[:-1]), shapes)
     places = np.vstack([x if axis else x.T for x in parts])
     indices = (xp.array(x, xp.int32) for x in (places, places.ravel().argsort()))
-    rotations = xp.eye(inputs, dtype=dtype), xp.eye(outputs, dtype=dtype)
+    rotations = xp.eye(outputs, dtype=dtype), xp.eye(inputs, dtype=dtype) if rotate_inputs else None
     return Kronecker(*rotations, xp.ones(inputs, dtype), xp.zeros(outputs, dtype), *indices)
 
 
 def cost(oracle: Oracle, old: Curvature, draws: jax.Array | int) -> tuple[Tree, Tree]:
     assert isinstance(old.basis, Kronecker)
     inputs, outputs = old.basis.places.shape
+    if old.basis.inputs is None:
+        return sketch.cost(oracle), 0
     work = dense.factoring(oracle, draws * float(oracle.plan.count * outputs), inputs)
     return sketch.cost(oracle), work / outputs
 
@@ -81,39 +88,46 @@ def measure(
     draws: jax.Array,
     spare: chex.Numeric,
 ) -> tuple[Measurement, chex.Numeric]:
+    assert isinstance(old.basis, Kronecker)
     basis, (slope, unravel) = old.basis, vectors.ravel(grad)
-    assert isinstance(basis, Kronecker)
-    (inputs, outputs), old_scales = basis.places.shape, vectors.ravel(old.scales)[0]
+    outputs, old_scales = len(basis.outputs), vectors.ravel(old.scales)[0]
 
     def add(roots: Tree, rows: jax.Array) -> Tree:
-        matrices = rows[:, basis.places]
-        by_input = matrices.transpose(0, 2, 1).reshape(-1, inputs)
-        by_output = (matrices / basis.units[:, None]).reshape(-1, outputs)
-        stacks = zip(roots, (by_input, by_output), strict=True)
-        return [linalg.triangle(xp.vstack(stack)) for stack in stacks]
+        (left, right), matrices = roots, rows[:, basis.places]
+        more = lambda root, x: linalg.triangle(xp.vstack([root, x.reshape(-1, len(root))]))
+        left = None if left is None else more(left, matrices.transpose(0, 2, 1))
+        return left, more(right, matrices / basis.units[:, None])
 
-    zeros = [xp.zeros_like(basis.inputs), xp.zeros_like(basis.outputs)]
+    zeros = vectors.zeros((basis.inputs, basis.outputs))
     found, (left, right) = sketch.sweep(oracle, params, old.scales, turn, add, zeros)
     by_input = lambda x: vectors.column_norms(x[basis.places.T])
     diagonal = by_input(found.filled(slope, old_scales, oracle.traits.rows))
     penalty, seen = by_input(found.penalty), by_input(found.diagonal) > 0
     units, kept = _units(diagonal, seen, basis.units), sketch.KEPT_SHARE**0.5 * diagonal
-    rest = xp.diag(xp.where(seen, xp.hypot(penalty, kept), diagonal))
-    left, turn_inputs = _axes(linalg.triangle(xp.vstack([found.factor * left, rest])) / units)
+    if left is None:
+        left, turn_inputs, real = (diagonal / units) ** 2, None, 0
+    else:
+        rest = xp.diag(xp.where(seen, xp.hypot(penalty, kept), diagonal))
+        root = linalg.triangle(xp.vstack([found.factor * left, rest]))
+        left, turn_inputs = _axes(root / units)
+        real = 1 - vectors.ratio(_diagonal(turn_inputs.T, (kept / units) ** 2), left).max()
     right, turn_outputs = _axes(right)
     right = vectors.ratio(right, right.sum(), 1 / outputs)
-    unseen = right <= UNSEEN_SHARE * matmul(matmul(turn_outputs**2, right), turn_outputs**2)
-    along_inputs = lambda root: matmul((root / units) ** 2, turn_inputs**2)
+    unseen = right <= UNSEEN_SHARE * _diagonal(turn_outputs.T, _diagonal(turn_outputs, right))
     # The penalty is the same for all outputs, whatever the curvature of their rows.
-    flat = xp.minimum(along_inputs(penalty), left)
+    back = None if turn_inputs is None else turn_inputs.T
+    flat = xp.minimum(_diagonal(back, (penalty / units) ** 2), left)
     bends = xp.outer(left - flat, right) + flat[:, None] / outputs
-    bends = xp.where(unseen, bends + UNSEEN_CURVATURE * bends[0, 0], bends)
+    bends = xp.where(unseen, bends + UNSEEN_CURVATURE * bends.max(), bends)
     lost = xp.where(unseen[-1], turn_outputs[:, -1], 0)
     basis = basis._replace(inputs=turn_inputs, outputs=turn_outputs, units=units, unseen=lost)
-    scales = _scales(basis, left, bends, found.diagonal)
+    scales, least = _scales(basis, left, bends, found.diagonal)
     new = old._replace(scales=unravel(scales), basis=basis, roots=unravel(xp.sqrt(bends).ravel()))
-    real = 1 - vectors.ratio(along_inputs(kept), left).max()
-    return found.measurement(new, xp.maximum(LEAST_SHARES[0] * real, LEAST_SHARES[1])), 0
+    share = xp.maximum(
+        LEAST_SHARES[0] * real, xp.minimum(found.penalty_share(outputs), LEAST_SHARES[0])
+    )
+    least = xp.minimum(least, share)
+    return found.measurement(new, xp.maximum(least, LEAST_SHARES[1])), 0
 
 
 def _units(diagonal: jax.Array, seen: jax.Array, old: jax.Array) -> jax.Array:
@@ -122,16 +136,27 @@ def _units(diagonal: jax.Array, seen: jax.Array, old: jax.Array) -> jax.Array:
     return xp.where(seen, xp.clip(old, size / ODD_SCALE, size * ODD_SCALE), old)
 
 
-def _scales(basis: Kronecker, left: jax.Array, bends: jax.Array, diagonal: jax.Array) -> jax.Array:
+def _scales(basis: Kronecker, left: jax.Array, bends: jax.Array, diagonal: jax.Array) -> Tree:
     """Those that give each entry its own `diagonal`, unless that would undo the inputs' rotation.
 
     It would for an input that the others explain, which has a large variance inflation factor.
+    Also gives the least share that an entry then has of the curvature that it is given.
     """
-    squares, units = basis.inputs**2, basis.units[:, None]
-    product = xp.sqrt(matmul(matmul(squares, bends), basis.outputs.T**2))
-    own = vectors.ratio(diagonal[basis.places] / units, product)
-    most = ODD_SCALE ** (1 / (matmul(squares, left) * matmul(squares, 1 / left)))[:, None]
-    return (units * xp.where(own > 0, xp.clip(own, 1 / most, most), 1)).ravel()[basis.entries]
+    units, product = (
+        basis.units[:, None],
+        _diagonal(basis.outputs, _diagonal(basis.inputs, bends).T),
+    )
+    own = vectors.ratio(diagonal[basis.places] / units, xp.sqrt(product.T))
+    inflation = _diagonal(basis.inputs, left) * _diagonal(basis.inputs, 1 / left)
+    most = ODD_SCALE ** (1 / inflation)[:, None]
+    own = xp.where(own > 0, own, 1)
+    factors = xp.clip(own, 1 / most, most)
+    return (units * factors).ravel()[basis.entries], (own / factors).min() ** 2
+
+
+def _diagonal(rotation: jax.Array | None, values: jax.Array) -> jax.Array:
+    """That of the matrix which has these `values` along the columns of a `rotation`."""
+    return values if rotation is None else matmul(rotation**2, values)
 
 
 def _axes(root: jax.Array) -> tuple[jax.Array, jax.Array]:

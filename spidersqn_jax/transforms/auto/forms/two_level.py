@@ -36,7 +36,9 @@ FREE_SHARE = 0.8
 # the second share of all.
 SHARED, LEAST_SHARED = 0.25, 0.05
 # A column has been absorbed when what more steps would gain is this share of its curvature.
-ABSORBED_SHARE, MOST_PRODUCTS = 0.03, 16
+ABSORBED_SHARE = 0.03
+# That may take so many passes for a few columns, and the second number for all.
+MOST_PASSES = 32, 48
 
 
 def fits(params: Tree, constrained: bool) -> bool:
@@ -89,7 +91,7 @@ def measure(
     wanted = (block.members < vacant).any() & (spare >= 0)
     block, roots, found, passes = run_if(wanted, with_block, without)
     new = old._replace(scales=unravel(scales), basis=block, roots=unravel(roots))
-    return found.measurement(new, LEAST_SHARE), passes
+    return found.measurement(new, xp.maximum(found.penalty_share(1), LEAST_SHARE)), passes
 
 
 def _scales(found: sketch.Summary, common: jax.Array, old: jax.Array) -> jax.Array:
@@ -158,7 +160,7 @@ def _absorb(
 ) -> tuple[Block, jax.Array]:
     """Minimize each shared member's curvature over the others, given their `inverse` diagonal."""
     assert block.members is not None and block.shared is not None
-    dots = lambda a, b: xp.sum(a * b, 1)
+    dots, budget = lambda a, b: xp.sum(a * b, 1), xp.minimum(budget, MOST_PASSES[1])
     first = block._replace(members=block.members[:ABSORBED])
     floors = (sketch.KEPT_SHARE * first.take(diagonal) ** 2).reshape(-1, PRODUCT_WIDTH)
 
@@ -178,7 +180,7 @@ def _absorb(
 
         def unfinished(search: _Search) -> jax.Array:
             bends = xp.maximum(dots(search.steps, search.images), 0) + floors[index]
-            limit = xp.minimum(budget, spent + MOST_PRODUCTS * PRODUCT_PASSES) - PRODUCT_PASSES
+            limit = xp.minimum(budget, spent + MOST_PASSES[0]) - PRODUCT_PASSES
             return (search.gains > ABSORBED_SHARE * bends).any() & (search.passes <= limit)
 
         ways = stacks[index]

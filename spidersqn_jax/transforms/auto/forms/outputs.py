@@ -1,0 +1,18 @@
+"""A Kronecker product whose inputs' factor is a diagonal, for inputs that are sparse or many."""
+
+from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.auto.bases import Kronecker
+from spidersqn_jax.transforms.auto.forms import kronecker, two_level
+from spidersqn_jax.transforms.auto.forms.kronecker import cost, measure
+from spidersqn_jax.transforms.vectors import Tree
+
+__all__ = ["cost", "fits", "measure", "start"]
+
+
+def fits(params: Tree, constrained: bool) -> bool:
+    found = kronecker.layout(vectors.shapes(params))
+    return found is not None and not constrained and two_level.fits(params, constrained)
+
+
+def start(params: Tree, constrained: bool) -> Kronecker:
+    return kronecker.room(params, rotate_inputs=False)
