@@ -131,8 +131,9 @@ def auto_spider_sqn(
         l1: The weight of an L1 penalty, as in `minimize`. Leave the term out of the loss.
         measure_curvature: Also measure the curvature and test for convergence, as `minimize` does:
             see `converged`. Columns may then have any units. It needs the arguments of
-            `prepare_step`. For up to 1,024 params the state also holds a square matrix, or three
-            with `bounds` or `l1`.
+            `prepare_step`. The state then has room for each form of curvature that the params
+            allow: a square matrix for up to 4,096 of them, or with `bounds` or `l1` three for up
+            to 2,048, and beyond 1,024 some 32 more copies of the params.
 
     Examples:
         >>> data = sq.datasets.synthetic(5000, 40)

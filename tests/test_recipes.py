@@ -7,6 +7,8 @@ import jax
 import numpy as np
 import optax
 import pytest
+import scipy.sparse
+from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 import spidersqn_jax as sq
 
@@ -66,6 +68,26 @@ def it_stopped_at_the_exact_fit(names):
     np.testing.assert_allclose(names["params"]["w"], [1, -1, 0.5, 0], atol=1e-5)
 
 
+def the_probe_is_scikit_learn_s(names):
+    x, y = np.asarray(names["embeddings"], float), names["labels"]
+    peer = LogisticRegression(solver="newton-cg", tol=1e-8).fit(x, y)
+    np.testing.assert_allclose(names["result"].params["w"], peer.coef_.T, atol=0.01)
+    assert np.mean(names["guesses"] == peer.predict(x)) > 0.995
+
+
+def the_slopes_are_those_of_a_fit_with_dummies(names):
+    dummies = scipy.sparse.identity(1200, format="csr")[np.asarray(names["shops"])]
+    x = scipy.sparse.hstack([dummies, np.float64(names["columns"]) - [2010, 25]], "csr")
+    peer = PoissonRegressor(alpha=0, fit_intercept=False, solver="newton-cholesky", tol=1e-8)
+    truth = peer.fit(x, names["sales"]).coef_[-2:]
+    np.testing.assert_allclose([names["trend"], names["price"]], truth, atol=5e-5)
+
+
+# The recipes that have a model of their own, by a word that only their block holds.
+OWN_MODELS = {
+    "probe_loss": the_probe_is_scikit_learn_s,
+    "poisson_loss": the_slopes_are_those_of_a_fit_with_dummies,
+}
 # Further checks, by a word that only their block holds.
 CHECKS = {
     "while_loop": it_stopped_at_the_exact_fit,
@@ -83,7 +105,7 @@ CHECKS = {
 
 
 def test_each_check_has_its_block():
-    assert all(sum(word in block for block in BLOCKS) == 1 for word in CHECKS)
+    assert all(sum(word in block for block in BLOCKS) == 1 for word in CHECKS | OWN_MODELS)
 
 
 @pytest.mark.filterwarnings("error:Some donated buffers")
@@ -92,6 +114,10 @@ def test_each_check_has_its_block():
 def test_recipe_trains_without_a_warning(block):
     names = {"__name__": __name__}
     exec(SETUP + block, names)
+    for word, check in OWN_MODELS.items():
+        if word in block:
+            assert names["result"].status == sq.Status.CONVERGED
+            return check(names)
     key = [names["key"]] if "key" in names else []
     value = jax.jit(names["loss"])(names["params"], names["data"], *key)
     assert value < 0.15 * np.var(names["data"][1])

@@ -162,12 +162,13 @@ def conclude(
     done = (done | (timing.known & far.close & stalled)) & xp.isfinite(fall) & covered
     jump, concave = stay, xp.array(False)
     if not oracle.plan.dense:
+        limit = far.allowed if goal.strict else far.allowed * vectors.size(best.params)
         # Newton's true step leaves no more in a valley than elsewhere.
-        proven = (state.after_newton & accepted) | (left <= measured.least_share * far.allowed)
+        proven = (state.after_newton & accepted) | (left <= measured.least_share * limit)
         stuck = timing.settled & (state.idle >= STUCK_CHECKS) & measured.convex & goal.steers
         stuck &= ~region.is_closed(state.curvature)
         state, proven = state._replace(after_newton=xp.array(False)), done & proven
-        check = lambda: _by_newton(state, oracle, goal, best, grad, far.allowed, done | far.plain)
+        check = lambda: _by_newton(state, oracle, goal, best, grad, limit, done | far.plain)
         rough = measured.least_share < TRUSTED_SHARE
         wanted = ((done & stalled) | (rough & ((done & accepted) | stuck))) & ~proven
         state, done, concave, jump = run_if(wanted, check, (state, proven, concave, stay))

@@ -51,7 +51,7 @@ class Summary(NamedTuple):
         )
 
     def penalty_share(self, intercepts: int) -> jax.Array:
-        """Of the curvature in any direction, if the penalty spares no more than the `intercepts`."""
+        """Of the curvature in any direction, if the penalty spares only so many `intercepts`."""
         held = self.penalty > 0
         spared = (~held & (self.diagonal > 0)).sum()
         share = xp.where(held, vectors.ratio(self.penalty, self.diagonal), 1).min() ** 2

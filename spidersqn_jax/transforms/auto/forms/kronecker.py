@@ -104,30 +104,27 @@ def measure(
     diagonal = by_input(found.filled(slope, old_scales, oracle.traits.rows))
     penalty, seen = by_input(found.penalty), by_input(found.diagonal) > 0
     units, kept = _units(diagonal, seen, basis.units), sketch.KEPT_SHARE**0.5 * diagonal
+    turn_inputs, back, share = None, None, xp.minimum(found.penalty_share(outputs), LEAST_SHARES[0])
     if left is None:
-        left, turn_inputs, real = (diagonal / units) ** 2, None, 0
+        left = (diagonal / units) ** 2
     else:
         rest = xp.diag(xp.where(seen, xp.hypot(penalty, kept), diagonal))
-        root = linalg.triangle(xp.vstack([found.factor * left, rest]))
-        left, turn_inputs = _axes(root / units)
-        real = 1 - vectors.ratio(_diagonal(turn_inputs.T, (kept / units) ** 2), left).max()
+        left, turn_inputs = _axes(linalg.triangle(xp.vstack([found.factor * left, rest])) / units)
+        back = turn_inputs.T
+        made_up = vectors.ratio(_diagonal(back, (kept / units) ** 2), left).max()
+        share = xp.maximum(share, LEAST_SHARES[0] * (1 - made_up))
     right, turn_outputs = _axes(right)
     right = vectors.ratio(right, right.sum(), 1 / outputs)
     unseen = right <= UNSEEN_SHARE * _diagonal(turn_outputs.T, _diagonal(turn_outputs, right))
     # The penalty is the same for all outputs, whatever the curvature of their rows.
-    back = None if turn_inputs is None else turn_inputs.T
     flat = xp.minimum(_diagonal(back, (penalty / units) ** 2), left)
     bends = xp.outer(left - flat, right) + flat[:, None] / outputs
     bends = xp.where(unseen, bends + UNSEEN_CURVATURE * bends.max(), bends)
     lost = xp.where(unseen[-1], turn_outputs[:, -1], 0)
     basis = basis._replace(inputs=turn_inputs, outputs=turn_outputs, units=units, unseen=lost)
-    scales, least = _scales(basis, left, bends, found.diagonal)
+    scales, shown = _scales(basis, left, bends, found.diagonal)
     new = old._replace(scales=unravel(scales), basis=basis, roots=unravel(xp.sqrt(bends).ravel()))
-    share = xp.maximum(
-        LEAST_SHARES[0] * real, xp.minimum(found.penalty_share(outputs), LEAST_SHARES[0])
-    )
-    least = xp.minimum(least, share)
-    return found.measurement(new, xp.maximum(least, LEAST_SHARES[1])), 0
+    return found.measurement(new, xp.maximum(xp.minimum(share, shown), LEAST_SHARES[1])), 0
 
 
 def _units(diagonal: jax.Array, seen: jax.Array, old: jax.Array) -> jax.Array:
@@ -142,10 +139,8 @@ def _scales(basis: Kronecker, left: jax.Array, bends: jax.Array, diagonal: jax.A
     It would for an input that the others explain, which has a large variance inflation factor.
     Also gives the least share that an entry then has of the curvature that it is given.
     """
-    units, product = (
-        basis.units[:, None],
-        _diagonal(basis.outputs, _diagonal(basis.inputs, bends).T),
-    )
+    units = basis.units[:, None]
+    product = _diagonal(basis.outputs, _diagonal(basis.inputs, bends).T)
     own = vectors.ratio(diagonal[basis.places] / units, xp.sqrt(product.T))
     inflation = _diagonal(basis.inputs, left) * _diagonal(basis.inputs, 1 / left)
     most = ODD_SCALE ** (1 / inflation)[:, None]
