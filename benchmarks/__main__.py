@@ -12,6 +12,7 @@ PARTS = {
     "networks": "passes",
     "regressions": "real",
     "curves": "real",
+    "wide": "wide.fits",
     "tables": "tables",
     "constrained_passes": "constrained",
     "constrained_times": "constrained",
@@ -36,11 +37,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the data files that docs/performance.md lists")
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--only", metavar="REGEX", help="print just these models of the part wide")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(unknown)}")
+    if args.only is not None and args.parts != ["wide"]:
+        parser.error("--only needs the part wide, and no other")
+    options = {} if args.only is None else {"only": args.only}
     for part in args.parts or PARTS:
-        getattr(importlib.import_module(f"benchmarks.{PARTS[part]}"), part)(args.folder)
+        module = importlib.import_module(f"benchmarks.{PARTS[part]}")
+        getattr(module, part)(args.folder, **options)
         jax.clear_caches()
 
 

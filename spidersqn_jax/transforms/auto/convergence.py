@@ -162,16 +162,9 @@ def conclude(
     done = (done | (timing.known & far.close & stalled)) & xp.isfinite(fall) & covered
     jump, concave = stay, xp.array(False)
     if not oracle.plan.dense:
-        limit = far.allowed if goal.strict else far.allowed * vectors.size(best.params)
-        # Newton's true step leaves no more in a valley than elsewhere.
-        proven = (state.after_newton & accepted) | (left <= measured.least_share * limit)
-        stuck = timing.settled & (state.idle >= STUCK_CHECKS) & measured.convex & goal.steers
-        stuck &= ~region.is_closed(state.curvature)
-        state, proven = state._replace(after_newton=xp.array(False)), done & proven
-        check = lambda: _by_newton(state, oracle, goal, best, grad, limit, done | far.plain)
-        rough = measured.least_share < TRUSTED_SHARE
-        wanted = ((done & stalled) | (rough & ((done & accepted) | stuck))) & ~proven
-        state, done, concave, jump = run_if(wanted, check, (state, proven, concave, stay))
+        state, done, concave, jump = _confirm(
+            state, oracle, goal, best, grad, far, done, accepted, stalled
+        )
     stalled = xp.where(done, far.faded | far.hidden, stalled | (trusted & far.vanished))
     # A matrix for linear scores hides nothing, unless the run began on a hilltop or a plateau.
     seen = (vectors.norm(measured.diagonal) > 0) & (measured.convex | (fall > 0))
@@ -183,30 +176,43 @@ def conclude(
     return run_if((state.converged & ~sure) | (concave & ~jump.found), search, (state, jump))
 
 
-def _by_newton(
+def _confirm(
     state: ConvergenceState,
     oracle: Oracle,
     goal: Goal,
     best: Checked,
     grad: Tree,
-    limit: jax.Array,
-    may_end: jax.Array,
+    far: Distance,
+    done: jax.Array,
+    accepted: jax.Array,
+    stalled: jax.Array,
 ) -> tuple[ConvergenceState, jax.Array, jax.Array, Jump]:
-    """Repeat the test with Newton's true step, which sees the valleys that the form has missed.
+    """Allow for the valleys that a form may have missed, if need be by Newton's true step.
 
     Also gives whether the test holds, whether the loss was seen to curve downwards, and the step.
     """
-    timing = state.schedule
-    found = newton.step(
-        oracle, best.params, grad, timing.measured, limit, goal.budget - timing.spent
-    )
-    short = may_end & (found.decrement <= limit)
-    state = state._replace(
-        schedule=timing._replace(spent=timing.spent + found.passes),
-        idle=0 * state.idle,
-        after_newton=found.solved & ~found.cut & ~short,
-    )
-    return state, found.solved & short, found.concave, Jump(~short, found.point)
+    timing, share = state.schedule, state.schedule.measured.least_share
+    limit = far.allowed if goal.strict else far.allowed * vectors.size(best.params)
+    # Newton's true step leaves no more in a valley than elsewhere.
+    known = xp.where(accepted, state.after_newton, state.converged)
+    proven, no = done & (known | (state.decrement <= share * limit)), xp.array(False)
+    stuck = timing.settled & (state.idle >= STUCK_CHECKS) & timing.measured.convex & goal.steers
+    stuck &= ~region.is_closed(state.curvature)
+    wanted = (done & stalled) | ((share < TRUSTED_SHARE) & ((done & accepted) | stuck))
+
+    def solve() -> Tree:
+        most = goal.budget - timing.spent
+        found = newton.step(oracle, best.params, grad, timing.measured, limit, most)
+        short = (done | far.plain) & (found.decrement <= limit)
+        new = state._replace(
+            schedule=timing._replace(spent=timing.spent + found.passes),
+            idle=0 * state.idle,
+            after_newton=found.solved & ~found.cut & ~short,
+        )
+        return new, found.solved & short, found.concave, Jump(~short, found.point)
+
+    unchanged = state._replace(after_newton=no), proven, no, Jump(no, best.params)
+    return run_if(wanted & ~proven, solve, unchanged)
 
 
 def _rule_out_saddle(

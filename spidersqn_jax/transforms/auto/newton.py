@@ -98,8 +98,9 @@ def step(
         pairs = (first, found.solution), (found.residual,) * 2, (vectors.mul(damping, move),) * 2
         decrement, left, damped = vectors.dots(*pairs)
         end, passes = vectors.sub(point, move), spent + vectors.scalar(found.products, start)
-        # In a convex loss such a direction is level, and is the last that the search comes to.
-        level, concave = ((found.bend <= 0) & x for x in (measured.convex, ~measured.convex))
+        # A convex loss curves downwards only by rounding, along the last direction that is left.
+        level = measured.convex & (found.bend < 0)
+        concave = (found.bend <= 0) & ~level
         return Step(end, decrement, (left <= enough) | level, concave, damped > limit, passes)
 
     if oracle.constraints is None:
