@@ -21,6 +21,8 @@ SAMPLE_ENTRIES = 2**20
 GROUP_ROWS, DIAGONAL_GROUPS = 8, 32
 # Beyond `dense.ALWAYS` params, a matrix pays if a row has an entry for this share of its columns.
 DENSE_SHARE = 1 / 16
+# With more params than this and few rows for each, a sketch takes longer than the passes it saves.
+SKETCHED_PARAMETERS = 2**16
 # A sketch has so many groups for each member of a block, and the second number of rows for each of
 # a Kronecker factor's. It has at least the third number, in samples of about so many entries.
 MEMBER_GROUPS, FACTOR_ROWS, LEAST_GROUPS, SKETCH_ENTRIES = 4, 8, 64, 2**22
@@ -52,20 +54,21 @@ def to_try(
     diagonal = model.wanted(Plan("diagonal", DIAGONAL_GROUPS, rows.round_up(group)))
     if size > NETWORK_PARAMETERS and _is_layered(whole, leaves, rows.count):
         return [diagonal]
+    affordable = size <= max(SKETCHED_PARAMETERS, rows.count // ROWS_PER_PARAMETER)
     if layout := kronecker.layout(model.shapes):
         inputs, outputs, _ = layout
         filled = rows.row_nonzeros >= DENSE_SHARE * inputs
         if "kronecker" in model.forms and filled:
             groups = FACTOR_ROWS * max(inputs, outputs) // min(inputs, outputs)
             best += _sketches("kronecker", groups, size, rows, chunk_size)
-        elif "outputs" in model.forms and (filled or rows.sparse):  # else it is a table of effects
+        elif "outputs" in model.forms and affordable and (filled or rows.sparse):  # not effects
             best += _sketches("outputs", LEAST_GROUPS, size, rows, chunk_size)
     # Under constraints a working set is quicker, since a matrix holds or frees one at a time.
     crowded = rows.row_nonzeros >= DENSE_SHARE * size and not model.constrained
     pays = size <= dense.ALWAYS or crowded or _has_coupled_penalty(whole, leaves)
     if "dense" in model.forms and pays:
         return [*best, *_samples(size, rows, chunk_size)]
-    if "two_level" in model.forms:
+    if "two_level" in model.forms and affordable:
         groups = MEMBER_GROUPS * two_level.room(size, model.constrained)
         best += _sketches("two_level", groups, size, rows, chunk_size)
     return [*best, diagonal]
