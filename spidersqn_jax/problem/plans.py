@@ -21,8 +21,8 @@ SAMPLE_ENTRIES = 2**20
 GROUP_ROWS, DIAGONAL_GROUPS = 8, 32
 # Beyond `dense.ALWAYS` params, a matrix pays if a row has an entry for this share of its columns.
 DENSE_SHARE = 1 / 16
-# With more params than this and few rows for each, a sketch takes longer than the passes it saves.
-SKETCHED_PARAMETERS = 2**16
+# With more params than this and than rows, a sketch takes longer than the passes it saves.
+SKETCHED_PARAMETERS = 2**14
 # A sketch has so many groups for each member of a block, and the second number of rows for each of
 # a Kronecker factor's. It has at least the third number, in samples of about so many entries.
 MEMBER_GROUPS, FACTOR_ROWS, LEAST_GROUPS, SKETCH_ENTRIES = 4, 8, 64, 2**22
@@ -54,7 +54,7 @@ def to_try(
     diagonal = model.wanted(Plan("diagonal", DIAGONAL_GROUPS, rows.round_up(group)))
     if size > NETWORK_PARAMETERS and _is_layered(whole, leaves, rows.count):
         return [diagonal]
-    affordable = size <= max(SKETCHED_PARAMETERS, rows.count // ROWS_PER_PARAMETER)
+    affordable = size <= max(SKETCHED_PARAMETERS, rows.count)
     if layout := kronecker.layout(model.shapes):
         inputs, outputs, _ = layout
         filled = rows.row_nonzeros >= DENSE_SHARE * inputs
@@ -64,7 +64,9 @@ def to_try(
         elif "outputs" in model.forms and affordable and (filled or rows.sparse):  # not effects
             best += _sketches("outputs", LEAST_GROUPS, size, rows, chunk_size)
     # Under constraints a working set is quicker, since a matrix holds or frees one at a time.
-    crowded = rows.row_nonzeros >= DENSE_SHARE * size and not model.constrained
+    crowded = (
+        DENSE_SHARE * size <= rows.row_nonzeros and size <= rows.count and not model.constrained
+    )
     pays = size <= dense.ALWAYS or crowded or _has_coupled_penalty(whole, leaves)
     if "dense" in model.forms and pays:
         return [*best, *_samples(size, rows, chunk_size)]

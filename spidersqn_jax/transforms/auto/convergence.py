@@ -12,7 +12,7 @@ import jax
 
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto import curvature, kinks, newton, region, saddles, schedule
-from spidersqn_jax.transforms.auto.bases import Basis
+from spidersqn_jax.transforms.auto.bases import Basis, Block
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, Distance, distance
 from spidersqn_jax.transforms.auto.oracle import Oracle
@@ -197,7 +197,9 @@ def _confirm(
     known = xp.where(accepted, state.after_newton, state.converged)
     proven, no = done & (known | (state.decrement <= share * limit)), xp.array(False)
     stuck = timing.settled & (state.idle >= STUCK_CHECKS) & timing.measured.convex & goal.steers
-    stuck &= ~region.is_closed(state.curvature)
+    if oracle.constraints:  # a long step meets many corners, which only a valley is worth
+        block = state.curvature.basis
+        stuck &= isinstance(block, Block) and block.shared is not None and block.shared > 0
     wanted = (done & stalled) | ((share < TRUSTED_SHARE) & ((done & accepted) | stuck))
 
     def solve() -> Tree:

@@ -19,6 +19,8 @@ from spidersqn_jax.transforms.vectors import Tree
 # the second number for the first, twice that for the next, and so on. The wait for a measurement
 # that only serves the convergence test grows by the third.
 WORK_PER_MEASUREMENT, LONGEST_WAIT, WAIT_GROWTH = 2, 16, 3
+# The wait for a sketch grows to so many times its cost.
+SKETCH_WAIT = 4
 # With this many entries, the pass that an early measurement saves outweighs one that is wasted.
 LARGE_DATA = 2**26
 # A sample that has proved too small grows by this factor.
@@ -136,7 +138,10 @@ def measure(
 
     new, slope, _ = backend.while_loop(lambda x: x[2], attempt, (state, slope, xp.array(True)))
     now, pause = new.stepping + new.spent, _wait(new, oracle, new.draws, new.turns + 1)
-    pause = xp.maximum(pause, (new.spent - state.spent) * oracle.plan.sketched)
+    if oracle.plan.sketched:  # it leaves much to the pairs, which each measurement discards
+        growth = xp.minimum(1 + new.turns, SKETCH_WAIT).astype(now.dtype)
+        least = xp.maximum(new.spent - state.spent, growth * price(new, oracle, 1))
+        pause = xp.maximum(pause, least)
     return new._replace(
         turns=new.turns + 1,
         due=now + (pause if steers else xp.maximum(pause, WAIT_GROWTH * now)),

@@ -25,7 +25,7 @@ from spidersqn_jax.transforms.vectors import Tree
 
 # A valley that it misses is taken to have at least this share of the measured curvature.
 LEAST_SHARE = 1e-7
-MOST_PARAMETERS = 2**22
+MOST_PARAMETERS = 2**19
 # The block has room for so many members, or the second number under constraints, as long as that
 # times the params is at most the third. The first few may be absorbed.
 MEMBERS, FREE_MEMBERS, BLOCK_ENTRIES = 256, 512, 2**24
@@ -35,6 +35,8 @@ FREE_SHARE = 0.8
 # A parameter is shared if it is in this share of the rows that the commonest one is in, and in
 # the second share of all.
 SHARED, LEAST_SHARED = 0.25, 0.05
+# It is absorbed only if it is in over this share of the rows. A frequent word makes no valley.
+FILLED_SHARE = 0.5
 # A column has been absorbed when what more steps would gain is this share of its curvature.
 ABSORBED_SHARE = 0.03
 # That may take so many passes for a few columns, and the second number for all.
@@ -116,17 +118,19 @@ def _choose(
     assert old.members is not None and old.absorbers is not None
     size, count = len(diagonal), len(old.members)
     # This is 1 for a column that is nearly constant, which makes the narrowest valley.
-    rank = xp.where(common, vectors.ratio(found.sizes, found.scatter), -xp.inf)
+    rank = vectors.ratio(found.sizes, found.scatter) + (found.touched > FILLED_SHARE)
+    rank = xp.where(common, rank, -xp.inf)
     others, few = ~common, xp.array(False)
     if limits := oracle.constraints:
         free = vectors.ravel(corners.free(limits, params))[0]
         pull = vectors.ravel(corners.violation(limits, params, grad))[0] / diagonal
         few = free.sum() <= FREE_SHARE * count
-        rank = xp.where(few, xp.where(free, xp.inf, pull), rank + free)
+        rank = xp.where(few, xp.where(free, xp.inf, pull), rank + 2 * free.astype(rank.dtype))
         others = others & free & ~few
     order = xp.argsort(-rank, stable=True)[:count].astype(xp.int32)
     members = xp.where(rank[order] > -xp.inf, order, xp.int32(size))
-    shared = xp.minimum((members < size).sum(dtype=xp.int32), ABSORBED) * others.any()
+    filled = (found.touched[order] > FILLED_SHARE) & (members < size)
+    shared = xp.minimum(filled.sum(dtype=xp.int32), ABSORBED) * others.any()
     same = (members[:ABSORBED, None] == old.members[None, :ABSORBED]).astype(diagonal.dtype)
     others = others.astype(diagonal.dtype)
     absorbers = linalg.matmul(same, old.absorbers) * others
