@@ -56,15 +56,14 @@ def wide(folder: Path, only: str | None = None) -> None:
 def _compare(name: str, build: Build, picks: list[Peer]) -> list[str]:
     model = build()
     objective, size = truth.objective(model), len(truth.flat(model.start))
+    unit, (params, status, passes) = alone(_first_fit, build, _ours)
     # The loss at an arbitrary point tells whether the model has changed since it was cached.
     key = f"{name}, {objective(1e-4 * np.sin(np.arange(size))):.9e}"
-    known = truth.Truth(*cached(key, lambda: truth.solve(model)))
+    known = truth.Truth(*cached(key, lambda: truth.solve(model, params)))
 
     def miss(params: Any) -> float:
         x = truth.flat(params)
         return known.miss(objective(x), x)
-
-    unit, (params, status, passes) = alone(_first_fit, build, _ours)
 
     def cell(fit: Callable[..., peers.Fit], setting: Any) -> str:
         seconds, params = alone(_first_fit, build, fit, setting)

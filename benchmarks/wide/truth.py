@@ -58,17 +58,17 @@ def objective(model: Model) -> Callable[[np.ndarray], np.ndarray]:
     return in_float64(jax.jit(problem.loss), problem)
 
 
-def solve(model: Model) -> Truth:
+def solve(model: Model, near: np.ndarray) -> Truth:
     """Standard errors are the likelihood's, from the Hessian and the variance of the residuals.
 
     A move of one along an axis of the Hessian raises the loss by `variance / (2 * rows)`. The axes
-    of a lasso are those of its nonzero weights.
+    of a lasso are those of its nonzero weights. The widest models are solved from a point `near` by.
     """
     problem, rows, inverse_diagonal = flat_problem(model), len(model.data[-1]), np.zeros(0)
     if model.l1:
         best = _coordinate_descent(model)
     elif len(problem.start) > DENSE:
-        best = _newton_cg(problem)
+        best = _newton_cg(problem, near)
     else:
         best, inverse_diagonal = _newton(problem)
     least = float(objective(model)(best))
@@ -94,14 +94,14 @@ def _hessian_product(problem: Problem) -> Callable[[np.ndarray, np.ndarray], np.
     return lambda x, v: call((x, v))
 
 
-def _newton_cg(problem: Problem) -> np.ndarray:
+def _newton_cg(problem: Problem, start: np.ndarray) -> np.ndarray:
     found = scipy.optimize.minimize(
         in_float64(jax.jit(jax.value_and_grad(problem.loss)), problem),
-        problem.start,
+        start,
         jac=True,
         hessp=_hessian_product(problem),
         method="trust-ncg",
-        options={"gtol": 1e-7},
+        options={"gtol": 3e-6},
     )
     assert found.success, found.message
     return found.x

@@ -94,9 +94,9 @@ def prepare(
 ) -> tuple[ConvergenceState, Tree, jax.Array]:
     """Measure at a new point if that will pay for itself, or if the test needs it.
 
-    Also gives the slope there, and whether the curvature is erratic.
-    The steps have made so many `passes` since the last check. If they are `warm` from another run,
-    their radius is in the units of that one's curvature.
+    Also gives the slope there, and whether the curvature is erratic. The steps have made so many
+    `passes` since the last check. If they are `warm` from another run, their radius is in the units
+    of that one's curvature.
     """
     first = xp.isinf(state.start_value)
     best_value, best_norm = (xp.where(first, math.inf, x) for x in best[1:])
