@@ -62,7 +62,7 @@ def solve(model: Model, near: np.ndarray) -> Truth:
     """Standard errors are the likelihood's, from the Hessian and the variance of the residuals.
 
     A move of one along an axis of the Hessian raises the loss by `variance / (2 * rows)`. The axes
-    of a lasso are those of its nonzero weights. The widest models are solved from a point `near` by.
+    of a lasso are those of its nonzero weights. The widest models start from a point `near` by.
     """
     problem, rows, inverse_diagonal = flat_problem(model), len(model.data[-1]), np.zeros(0)
     if model.l1:
