@@ -205,7 +205,8 @@ def _confirm(
     def solve() -> Tree:
         most = goal.budget - timing.spent
         found = newton.step(oracle, best.params, grad, timing.measured, limit, most)
-        short = (done | far.plain) & (found.decrement <= limit)
+        last = stalled | state.after_newton | (not goal.strict)  # or else the step is worth taking
+        short = (done | far.plain) & (found.decrement <= xp.where(last, limit, far.target))
         new = state._replace(
             schedule=timing._replace(spent=timing.spent + found.passes),
             idle=0 * state.idle,
