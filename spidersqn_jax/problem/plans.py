@@ -61,7 +61,7 @@ def to_try(
         if "kronecker" in model.forms and filled:
             groups = FACTOR_ROWS * max(inputs, outputs) // min(inputs, outputs)
             best += _sketches("kronecker", groups, size, rows, chunk_size)
-        elif "outputs" in model.forms and affordable and (filled or rows.sparse):  # not effects
+        elif "outputs" in model.forms and (filled or rows.sparse):  # else it is a table of effects
             best += _sketches("outputs", LEAST_GROUPS, size, rows, chunk_size)
     # Under constraints a working set is quicker, since a matrix holds or frees one at a time.
     crowded = (
