@@ -6,6 +6,7 @@ nav:
   - Your loss and data: losses.md
   - What the status means: status.md
   - Going further:
+      - Standard errors: errors.md
       - Bounds and L1 penalties: constraints.md
       - Derivatives of a fit: derivatives.md
       - Recipes: recipes.md

@@ -12,6 +12,7 @@ PARTS = {
     "networks": "passes",
     "regressions": "real",
     "curves": "real",
+    "errors": "errors",
     "wide": "wide.fits",
     "tables": "tables",
     "constrained_passes": "constrained",

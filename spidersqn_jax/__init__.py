@@ -5,6 +5,7 @@ from spidersqn_jax.drivers.minimize import minimize
 from spidersqn_jax.drivers.prepare import prepare_step
 from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.stream import minimize_stream
+from spidersqn_jax.inference.covariance import covariance, standard_errors
 from spidersqn_jax.methods import (
     auto_spider_sqn,
     online_auto_spider_sqn,
@@ -35,6 +36,7 @@ __all__ = [
     "auto_spider_sqn",
     "converged",
     "coupled_momentum",
+    "covariance",
     "datasets",
     "diagnose",
     "eval_params",
@@ -57,6 +59,7 @@ __all__ = [
     "spider_sqn_m",
     "spider_sqn_med",
     "spider_sqn_mer",
+    "standard_errors",
     "svrg",
     "theory",
 ]

@@ -48,6 +48,13 @@ def test_the_first_fit_is_a_gamma_regression():
     np.testing.assert_allclose(names["result"].params["weights"], peer.coef_, rtol=1e-2, atol=1e-5)
 
 
+def test_the_table_of_standard_errors_is_what_its_code_prints():
+    table = run_code_of("docs/errors.md")["table"]
+    [shown] = re.findall(r"```text\n(.*?)```", (ROOT / "docs" / "errors.md").read_text(), re.S)
+    numbers = [line.split()[1:] for line in shown.splitlines()[1:]]
+    np.testing.assert_allclose(table, np.array(numbers, float), rtol=1e-2, atol=1e-2)
+
+
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
 def test_docstring_example(example, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -88,6 +88,11 @@ class Rows:
         whole = self.sparse and self.count * outputs <= WHOLE_ENTRIES  # and so with no gather
         return self.count if whole else default
 
+    def even_chunk_size(self, size: int) -> int:
+        """`size`, or a little more if that leaves no last chunk, which is compiled by itself."""
+        even = (k for k in range(size, size * 3 // 2) if self.count % k == 0)
+        return self.round_up(next(even, size))
+
     def round_up(self, size: int) -> int:
         """The next size that the blocks can share equally, or else all the rows."""
         return min(-(-size // self.shards) * self.shards, self.count)

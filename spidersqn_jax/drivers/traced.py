@@ -1,12 +1,9 @@
 """A run of `minimize` as one program, which is how `jit`, `vmap` and `grad` need it."""
 
-import contextlib
-
 import jax
 import jax.numpy as jnp
 import optax
 
-from spidersqn_jax import jit_cache
 from spidersqn_jax.data import meshes
 from spidersqn_jax.drivers import loop, progress
 from spidersqn_jax.drivers.derivatives import implicit
@@ -16,14 +13,9 @@ from spidersqn_jax.problem import programs
 
 
 def solve(task: Task, params: optax.Params, state: optax.OptState | None) -> Result:
-    rules = task.objective.form.has_rules
-    program: programs.Function = jax.jit(lambda *args: implicit.with_derivatives(_solve)(*args)[0])
-    # A program that reads a host array must keep it alive, so that one is the caller's to keep.
-    # Rules have been compared as a run uses them, but a derivative of the run asks more of them.
-    if not (task.objective.rows.on_host or rules):
-        program = programs.of_kind(jax.tree.structure(task)).setdefault(solve, program)
-    with jit_cache.bypassed() if rules else contextlib.nullcontext():
-        return program(task, params, state)
+    whole = lambda *args: implicit.with_derivatives(_solve)(*args)[0]
+    on_host, rules = task.objective.rows.on_host, task.objective.form.has_rules
+    return programs.call(whole, task, params, state, name=solve, on_host=on_host, has_rules=rules)
 
 
 def _solve(task: Task, params: optax.Params, state: optax.OptState | None) -> implicit.Solution:

@@ -66,39 +66,40 @@ class Evaluator:
         self, params: Tree, previous: Tree, cursor: jax.Array, index: jax.Array
     ) -> tuple[jax.Array, Tree, Tree, jax.Array]:
         """On a sweep's next batch: the loss, its gradient, that at `previous`, and the cursor."""
-        return self._run(_batch_gradients, params, previous, cursor, index)
+        return self.run(_batch_gradients, params, previous, cursor, index)
 
     def hessian_times(self, params: Tree, step: Tree) -> Tree:
         return self._in_parts(Objective.hessian_times, params, step, like=params)
 
     def hessian_times_each(self, params: Tree, steps: jax.Array) -> jax.Array:
-        return self._run(_hessian_times_each, params, steps)
+        return self.run(_hessian_times_each, params, steps)
 
     def sketch(
         self, params: Tree, scales: Tree, turn: jax.Array, cursor: jax.Array
     ) -> tuple[Sketch, jax.Array]:
-        return self._run(sketches.draw, params, scales, turn, cursor)
+        return self.run(sketches.draw, params, scales, turn, cursor)
 
     def sample(
         self, params: Tree, turn: jax.Array, cursor: jax.Array
     ) -> tuple[Derivatives, jax.Array]:
-        return self._run(samples.draw, params, turn, cursor)
+        return self.run(samples.draw, params, turn, cursor)
 
     def rest_hessian(self, params: Tree, steps: jax.Array) -> jax.Array:
-        return self._run(_rest_hessian, params, steps)
+        return self.run(_rest_hessian, params, steps)
 
     def rest_hessian_times(self, params: Tree, step: Tree) -> Tree:
-        return self._run(_rest_hessian_times, params, step, like=params)
+        return self.run(_rest_hessian_times, params, step, like=params)
 
     def passes_cross_check(self, params: Tree, value: jax.Array) -> jax.Array:
-        return self._run(Objective.passes_cross_check, params, value)
+        return self.run(Objective.passes_cross_check, params, value)
 
     def _in_parts(self, fn: Callable[..., Tree], *args: Tree, like: Tree) -> Tree:
         if not self.on_host or (count := self.objective.threads) == 1:
-            return self._run(fn, *args, like=like)
-        return threads.total(lambda k: self._run(_on_part(fn), *args, np.int32(k)), count)
+            return self.run(fn, *args, like=like)
+        return threads.total(lambda k: self.run(_on_part(fn), *args, np.int32(k)), count)
 
-    def _run(self, fn: Callable[..., Tree], params: Tree, *args: Tree, like: Tree = 0.0) -> Tree:
+    def run(self, fn: Callable[..., Tree], params: Tree, *args: Tree, like: Tree = 0.0) -> Tree:
+        """`fn(objective, params, *args)`, sharded as `like` is."""
         if not self.on_host:
             return meshes.with_auto_axes(_ready(fn), self.objective, params, *args, like=like)
         if fn not in self._programs:

@@ -4,9 +4,11 @@ import dataclasses
 import math
 from collections.abc import Callable
 
+from jax.core import ShapedArray
+
 from spidersqn_jax.data.rows import Rows
 from spidersqn_jax.problem import graph, plans, split
-from spidersqn_jax.problem.graph import Graph, Values
+from spidersqn_jax.problem.graph import Graph, Node, Values
 from spidersqn_jax.problem.recent import Recent
 from spidersqn_jax.problem.rowwise import NotAMean, OtherSteps, Unreadable
 from spidersqn_jax.problem.split import Split
@@ -115,6 +117,16 @@ def cross_size(rows: Rows, chunk_size: int) -> int:
     return rows.round_up(-(-chunk_size // 2))
 
 
+def largest_array(of: Graph, nodes: list[Node]) -> int:
+    """The bytes of the largest that these `nodes` make."""
+    sizes = [_bytes(of.types[slot]) for node in nodes for slot in node.outputs]
+    for node in nodes:
+        for body, _ in map(graph.flatten, graph.inner_jaxprs(node.params)):
+            # A scan keeps what its body makes, at each of its steps, for the backward pass.
+            sizes.append(node.params.get("length", 1) * largest_array(body, body.nodes))
+    return max(sizes, default=0)
+
+
 def _group_size(plan: Plan | None) -> set[int]:
     return {plan.size} if plan and plan.count else set()
 
@@ -141,17 +153,10 @@ def _without_split(
 
 
 def _fits(whole: Graph, rows: Rows) -> bool:
-    size = lambda t: math.prod(t.shape) * t.dtype.itemsize if hasattr(t, "dtype") else 0
+    read = max(_bytes(whole.types[slot]) for slot in whole.inputs)
+    most = max(0 if rows.on_host else read, WHOLE_BYTES * rows.shards)
+    return max(read, largest_array(whole, whole.nodes)) <= most
 
-    def largest(of: Graph) -> int:
-        inner = (
-            # A scan keeps what its body makes, at each of its steps, for the backward pass.
-            node.params.get("length", 1) * largest(graph.flatten(jaxpr)[0])
-            for node in of.nodes
-            for jaxpr in graph.inner_jaxprs(node.params)
-        )
-        made = [of.types[slot] for node in of.nodes for slot in node.outputs]
-        return max((*map(size, made), *inner), default=0)
 
-    read = max(size(whole.types[slot]) for slot in whole.inputs)
-    return max(read, largest(whole)) <= max(0 if rows.on_host else read, WHOLE_BYTES * rows.shards)
+def _bytes(array: ShapedArray) -> int:
+    return math.prod(array.shape) * array.dtype.itemsize if hasattr(array, "dtype") else 0

@@ -14,7 +14,7 @@ import optax
 from jax import lax
 
 from spidersqn_jax.data import meshes
-from spidersqn_jax.data.rows import Batch, Rows
+from spidersqn_jax.data.rows import Batch, Rows, for_each_row
 from spidersqn_jax.problem import form, numeric_check, split, threads
 from spidersqn_jax.problem.form import Form
 from spidersqn_jax.problem.graph import Values
@@ -67,6 +67,11 @@ class Objective:
     @property
     def setup_passes(self) -> int:
         return self.form.split.rounds if self.form.split else 0
+
+    @property
+    def scalar_sums(self) -> dict[int, int]:
+        """The `totals` that a mean might divide by: their places, and their terms' row axes."""
+        return dict(self.form.split.scalar_sums) if self.form.split else {}
 
     @property
     def plan(self) -> Plan:
@@ -131,17 +136,13 @@ class Objective:
 
     def value_and_grad(self, params: Tree, part: Part = WHOLE) -> tuple[jax.Array, Tree]:
         """On all the rows, holding one chunk's activations at a time. Its parts add up to it."""
-        return self._mean(
-            lambda fn: gradients.value_and_grad(fn, params, params),
-            (vectors.scalar(0, params), vectors.zeros(params)),
-            self.form.chunk_size,
-            part=part,
-        )
+        both = self._of_estimate(lambda fn: gradients.value_and_grad(fn, params, params))
+        return self.mean_over_chunks(both, (vectors.scalar(0, params), vectors.zeros(params)), part)
 
     def hessian_times(self, params: Tree, step: Tree, part: Part = WHOLE) -> Tree:
         """On all the rows."""
         product = lambda fn: gradients.hessian_times(fn, params, step, self.constraints)
-        return self._mean(product, vectors.zeros(params), self.form.chunk_size, part=part)
+        return self.mean_over_chunks(self._of_estimate(product), vectors.zeros(params), part)
 
     def apart_from_rows(self, point: Tree) -> jax.Array:
         """The part of the loss that the groups of the plan do not show."""
@@ -171,10 +172,17 @@ class Objective:
 
         return self._evaluate(point, group, self.plan.size, index, on_score=on_score)[0], scores[0]
 
-    def by_row(self, point: Tree, group: Batch, index: jax.Array) -> jax.Array:
-        """Each row's part in the estimate from a `group`."""
-        weighted = lambda w: self._evaluate(point, group, self.plan.size, index, weights=w)[0]
-        return jax.grad(weighted)(jnp.ones(self.plan.size, vectors.scalar_dtype(point)))
+    def by_row(self, point: Tree, batch: Batch, size: int, index: chex.Numeric) -> jax.Array:
+        """Each row's part in the estimate from `batch`. With no split, the loss is shown each."""
+        if self.form.split is None:
+            return for_each_row(lambda row: self._evaluate(point, row, 1, index)[0], batch) / size
+        weighted = lambda w: self._evaluate(point, batch, size, index, weights=w)[0]
+        return jax.grad(weighted)(jnp.ones(size, vectors.scalar_dtype(point)))
+
+    def scalar_terms(self, point: Tree, batch: Batch, size: int, index: chex.Numeric) -> Values:
+        """For each of the `scalar_sums`, a matrix with each row's terms in it."""
+        terms, sums = self._evaluate(point, batch, size, index, as_terms=True)[1], self.scalar_sums
+        return [jnp.moveaxis(terms[k], axis, 0).reshape(size, -1) for k, axis in sums.items()]
 
     def passes_cross_check(self, params: Tree, value: jax.Array) -> jax.Array:
         """Whether smaller chunks of far-apart rows give `value` too, as they do for a mean."""
@@ -185,23 +193,23 @@ class Objective:
             moved = vectors.dot(*jax.tree.map(jnp.abs, (grad, vectors.widen(params))))
             return jnp.stack([value, CROSS_ROUNDINGS * jnp.abs(value) + PARAM_ROUNDINGS * moved])
 
-        size = form.cross_size(self.rows, self.form.chunk_size)
-        other, rounded = self._mean(evaluate, vectors.scalar(np.zeros(2), params), size, True)
+        zeros = vectors.scalar(np.zeros(2), params)
+        other, rounded = self.mean_over_chunks(self._of_estimate(evaluate), zeros, strided=True)
         other, whole = penalised(self.constraints, params, other), self.form.graph(self.rows.count)
         eps = max(float(jnp.finfo(x.dtype).eps) for x in (value, whole.types[whole.outputs[0]]))
         return jnp.abs(other - value) <= eps * jnp.fmax(rounded, CROSS_ROUNDINGS * jnp.abs(value))
 
-    def _mean(
+    def mean_over_chunks(
         self,
-        measure: Callable[[ValueFn], Tree],
+        measure: Callable[[Batch, int, chex.Numeric], Tree],
         zero: Tree,
-        chunk_size: int,
-        strided: bool = False,
         part: Part = WHOLE,
+        strided: bool = False,
     ) -> Tree:
-        """The mean over chunks of `measure(the chunk's estimate)`, each weighted by its rows."""
-        rows = self.rows
-        chunks, size, rest = form.partition(rows, chunk_size)
+        """Of `measure(chunk, its rows, its index)`. `strided` takes those of the cross-check."""
+        rows, wanted = self.rows, self.form.chunk_size
+        wanted = form.cross_size(rows, wanted) if strided else wanted
+        chunks, size, rest = form.partition(rows, wanted)
 
         def evaluate(index: chex.Numeric, length: int) -> Tree:
             if strided and length == size:
@@ -209,7 +217,7 @@ class Objective:
                 batch = rows.take(spread + jnp.uint32(index))
             else:
                 batch = rows.chunk(index * size, length)
-            term = measure(lambda at: self._evaluate(at, batch, length * rows.shards, index)[0])
+            term = measure(batch, length * rows.shards, index)
             return vectors.scale(length / rows.per_shard, term)
 
         def add(index: jax.Array, carry: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
@@ -224,6 +232,10 @@ class Objective:
         tail = run_if(part.number == 0, lambda: evaluate(chunks, rest), zero) if rest else zero
         first, last = (chunks * (part.number + k) // part.of for k in (0, 1))
         return lax.fori_loop(first, last, add, (tail, zero))[0] if chunks else tail
+
+    def _of_estimate(self, measure: Callable[[ValueFn], Tree]) -> Callable[..., Tree]:
+        """`measure(a chunk's estimate)`, as `mean_over_chunks` takes it."""
+        return lambda *chunk: measure(lambda at: self._evaluate(at, *chunk)[0])
 
     def _inputs(self, point: Tree, batch: Batch, index: chex.Numeric) -> Tree:
         key = jax.random.fold_in(self.key, index) if self.takes_key else self.key

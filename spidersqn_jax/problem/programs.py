@@ -30,6 +30,17 @@ def program(fn: Function, donate: tuple[int, ...] = (), afresh: bool = False) ->
     return jax.jit(traced, donate_argnums=donate)
 
 
+def call(fn: Function, *args: Tree, name: Hashable, on_host: bool, has_rules: bool) -> Tree:
+    """`fn(*args)` as one program, also under `jit` or `grad`. The first argument sets its kind."""
+    whole: Function = jax.jit(fn)
+    # A program that reads a host array must keep it alive, so that one is the caller's to keep.
+    # Rules have been compared as a run uses them, but a derivative of the run asks more of them.
+    if not (on_host or has_rules):
+        whole = of_kind(jax.tree.structure(args[0])).setdefault(name, whole)
+    with jit_cache.bypassed() if has_rules else contextlib.nullcontext():
+        return whole(*args)
+
+
 @functools.lru_cache(maxsize=32)
 def of_kind(kind: Hashable) -> dict[Hashable, Function]:
     """A place for the programs of all problems of this `kind`."""

@@ -62,7 +62,7 @@ def _along_probe(
 ) -> Group:
     """Each row is H v / sqrt(v.H v), for its Hessian H and a random v. That is exact at rank 1."""
     probe = vectors.div(noise.uniform(scales, ~index), scales)
-    losses = lambda at: objective.by_row(at, batch, index)
+    losses = lambda at: objective.by_row(at, batch, len(signs), index)
 
     def product(weights: jax.Array) -> Tree:
         weighted = lambda at: jnp.sum(weights * losses(at))

@@ -49,6 +49,7 @@ class Split(NamedTuple):
     by_row: frozenset[int]  # run as traced for the batch
     sums: tuple[tuple[int, int, int], ...]  # each with an input that has rows, and their axis
     totals: tuple[int, ...]
+    scalar_sums: tuple[tuple[int, int], ...]  # places in `totals`, with the row axis of their terms
     rounds: int  # passes that the totals take, since one may need another
     score: int | None  # see `_find_score`
     linear: bool  # whether there is a score, and it is linear in the params
@@ -67,7 +68,7 @@ def _find(pair: rowwise.Pair, param_leaves: int) -> Split:
     whole, axes = pair.whole, pair.axes
     varying, summed = set(whole.inputs[:param_leaves]), set[Slot]()
     rounds: dict[Slot, int] = {}
-    by_row, sums, totals = set(), {}, []
+    by_row, sums, totals, scalar_sums = set(), {}, list[int](), []
     for index, node in enumerate(whole.nodes):
         if not node.outputs:  # a print
             by_row.add(index)
@@ -92,6 +93,8 @@ def _find(pair: rowwise.Pair, param_leaves: int) -> Split:
                 sums[index] = index, place, axes[node.inputs[place]] or 0
                 summed.update(node.outputs)
             else:
+                if node.name == "reduce_sum" and whole.types[node.outputs[0]].size == 1:
+                    scalar_sums.append((len(totals), axes[node.inputs[0]] or 0))
                 totals.append(index)
                 depth += 1
         varying.update(node.outputs if varies else ())
@@ -100,7 +103,8 @@ def _find(pair: rowwise.Pair, param_leaves: int) -> Split:
     score = _find_score(whole, path, set(sums), varying, pair.sizes[0])
     linear = score is not None and _is_linear_in_params(whole, score, param_leaves, varying)
     passes = max(rounds.values(), default=0)
-    return Split(frozenset(by_row), tuple(sums.values()), tuple(totals), passes, score, linear)
+    nodes = frozenset(by_row), tuple(sums.values()), tuple(totals), tuple(scalar_sums)
+    return Split(*nodes, passes, score, linear)
 
 
 def estimate(
@@ -113,11 +117,12 @@ def estimate(
     inputs: Tree,
     on_score: Callable[[jax.Array], jax.Array] | None = None,
     weights: jax.Array | None = None,
+    as_terms: bool = False,
 ) -> tuple[jax.Array, Values]:
     """The estimate from a batch that has 1 / `scale` of the rows, and the batch's own totals.
 
     `on_score`, if given, is shown the rows' scores, and gives those to go on with. `weights`, if
-    given, multiply the rows' terms in the sums.
+    given, multiply the rows' terms in the sums. `as_terms` leaves the own totals uncombined.
     """
     own_totals, sums = [], {index: where for index, *where in split.sums}
 
@@ -131,7 +136,7 @@ def estimate(
         if on_score and index == split.score:
             return [on_score(results[0])]
         if index in split.totals:
-            own_totals.append(results[0])
+            own_totals.append(operands[0] if as_terms else results[0])
             return [totals[split.totals.index(index)]]
         return [scale * results[0]] if index in sums else results
 

@@ -34,13 +34,9 @@ def count(rows: Rows, params: optax.Params) -> int:
 
 
 def chunk_size(rows: Rows, parameters: int) -> int:
-    """Rows that are still in a core's cache when the backward pass reads them.
-
-    If it can, it leaves none over, since a last chunk of another size is compiled by itself.
-    """
+    """Rows that are still in a core's cache when the backward pass reads them."""
     size = max(CORE_ENTRIES // rows.row_entries, LEAST_ROWS)
-    size = max(size, OUTPUT_ROWS * parameters // rows.row_entries)
-    return rows.round_up(next((k for k in range(size, size * 3 // 2) if rows.count % k == 0), size))
+    return rows.even_chunk_size(max(size, OUTPUT_ROWS * parameters // rows.row_entries))
 
 
 def total(part: Callable[[int], Tree], parts: int) -> Tree:

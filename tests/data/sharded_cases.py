@@ -125,6 +125,16 @@ def test_a_fit_to_sharded_rows_has_a_derivative(place):
         assert jax.grad(fit)(1.0) == pytest.approx(-0.5, rel=1e-4)  # of 2 / (1 + penalty)
 
 
+@pytest.mark.parametrize("traced", [False, True])
+def test_standard_errors_of_sharded_rows_and_params(place, traced):
+    x = np.random.default_rng(0).gamma(2, size=(20_004, 8)).astype("f")
+    mask = np.arange(len(x)) < 15_000
+    loss = lambda w, batch: jnp.mean(jnp.sum((batch[0] - w) ** 2, 1), where=batch[1])
+    errors = lambda *args: sq.standard_errors(loss, *args)
+    found = (jax.jit(errors) if traced else errors)(*place((x[mask].mean(0), (x, mask))))
+    np.testing.assert_allclose(found, x[mask].std(0) / 15_000**0.5, rtol=1e-3)
+
+
 class TestInsideShardMap:
     """Each device makes a ridge regression of its own."""
 
@@ -168,6 +178,11 @@ class TestInsideShardMap:
         exact = slopes(lambda own, shared, y: self.exact(self.x, y, own[0] + shared**2))
         for a, b in zip(*map(jax.tree.leaves, (slopes(fit), exact)), strict=True):
             np.testing.assert_allclose(a, b, atol=1e-3 * np.abs(b).max())
+
+    def test_each_has_its_own_standard_errors(self):
+        errors = lambda y: sq.standard_errors(lambda w, y: jnp.mean((y - w) ** 2), y.mean(), y)
+        found = self.mapped(errors, (P("d"),))(self.y)
+        np.testing.assert_allclose(found, self.y.reshape(2, 40).std(1) / 40**0.5, rtol=1e-4)
 
     def test_a_collective_in_the_loss_is_refused(self):
         loss = lambda w, batch: jax.lax.pmean(self.ridge(w, batch, 0), "d")

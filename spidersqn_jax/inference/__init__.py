@@ -1,0 +1,1 @@
+"""The covariance of a minimum: how sure the data makes each parameter."""

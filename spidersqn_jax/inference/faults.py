@@ -1,0 +1,109 @@
+"""Whether a point may stand for the minimum next to it, and the loss is what it was taken for."""
+
+import enum
+from typing import NamedTuple
+
+import jax
+
+from spidersqn_jax.inference import products
+from spidersqn_jax.inference.axes import Space
+from spidersqn_jax.inference.newton import Minimum, Point
+from spidersqn_jax.problem.evaluator import Evaluator
+from spidersqn_jax.transforms import constraints as corners
+from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.linalg import matmul
+
+# A point may be this many standard errors from the minimum or, if that is more, the second number
+# along each axis on average. An exact fit may be off by so many roundings of the params.
+STANDARD_ERRORS, MEAN_STANDARD_ERRORS, PARAM_ROUNDINGS = 1.0, 0.5, 16
+# Over a step of so many standard errors, a smooth loss's slope changes by less than the second
+# number times what its Hessian says.
+SHORT_STEP, MOST_CHANGE = 0.1, 2
+# The single rows of a mean give its value to so many roundings, and its minimum to a short step.
+MEAN_ROUNDINGS = 1000
+
+
+class Fault(enum.IntEnum):
+    NONE = 0
+    OUTSIDE = 1
+    NOT_FINITE = 2
+    NOT_A_MEAN = 3
+    FAR = 4
+    SADDLE = 5
+    KINK = 6
+
+
+class Noise(NamedTuple):
+    """How the minimum varies, along `axes` of curvature 1."""
+
+    axes: jax.Array
+    covariance: jax.Array
+    variance: jax.Array  # along one of them, on average
+    rounding: jax.Array  # the decrement that rounding the params leaves
+
+
+class Verdict(NamedTuple):
+    fault: jax.Array  # the first that applies
+    distance: jax.Array  # from the minimum, in standard errors
+
+
+def rounding(params: jax.Array, space: Space, eps: float) -> jax.Array:
+    return space.squares(space.only_free(PARAM_ROUNDINGS * eps * params[None]))[0]
+
+
+def judge(
+    evaluator: Evaluator, start: Point, found: Minimum, noise: Noise, robust: bool
+) -> Verdict:
+    constraints, size = evaluator.constraints, found.space.free.sum().astype(start.grad.dtype)
+    errors = xp.maximum(STANDARD_ERRORS**2, MEAN_STANDARD_ERRORS**2 * size)
+    allowed = errors * noise.variance + noise.rounding
+    decrement = found.decrement + _held_decrement(evaluator, found, noise.axes)
+    faults = {
+        Fault.OUTSIDE: corners.is_outside(constraints, start.params) if constraints else False,
+        Fault.NOT_FINITE: ~xp.isfinite(start.value + found.decrement),
+        Fault.NOT_A_MEAN: ~_is_mean(evaluator, found, noise.axes, allowed, robust),
+        Fault.FAR: ~(decrement <= allowed),
+        Fault.SADDLE: found.saddle,
+        Fault.KINK: _has_kinks(evaluator, found, noise),
+    }
+    first = xp.select(list(faults.values()), list(map(int, faults)), int(Fault.NONE))
+    return Verdict(first, xp.sqrt(decrement / noise.variance))
+
+
+def _held_decrement(evaluator: Evaluator, found: Minimum, axes: jax.Array) -> jax.Array:
+    """What freeing each parameter on a bound would add to the decrement, if it pulls inwards."""
+    if evaluator.constraints is None:
+        return xp.zeros_like(found.decrement)
+    (params, _, grad), space = found.at, found.space
+    pull = corners.only(~space.free, corners.subgradient(evaluator.constraints, params, grad))
+    own = xp.diagonal(found.hessian)
+    shared = xp.square(matmul(space.only_free(found.hessian), axes.T)).sum(1)
+    curvature = xp.maximum(own - shared, space.eps**0.5 * xp.abs(own))
+    return xp.where(xp.abs(pull) > 0, pull**2 / curvature, 0).sum()
+
+
+def _is_mean(
+    evaluator: Evaluator, found: Minimum, axes: jax.Array, allowed: jax.Array, robust: bool
+) -> jax.Array:
+    """Whether the loss is one over its rows or chunks, where its graph does not show that."""
+    objective, (params, value, grad) = evaluator.objective, found.at
+    if objective.form.split or not robust:
+        checks = objective.needs_cross_check
+        return evaluator.passes_cross_check(params, value) if checks else xp.array(True)
+    mean, size, mean_grad = evaluator.run(products.of_single_rows, params)
+    gap = matmul(axes, corners.only(found.space.free, mean_grad - grad))
+    same_value = xp.abs(mean - value) <= MEAN_ROUNDINGS * found.space.eps * size
+    return same_value & (vectors.dot(gap, gap) <= SHORT_STEP**2 * allowed)
+
+
+def _has_kinks(evaluator: Evaluator, found: Minimum, noise: Noise) -> jax.Array:
+    """Whether the Hessian misses much of the curvature, as it does all of a hinge's."""
+    (params, _, grad), sums = found.at, noise.covariance.sum(1)
+    along = sums * vectors.ratio(SHORT_STEP, xp.sqrt(xp.abs(sums.sum())))
+    step = matmul(along, noise.axes)
+    end = corners.project(evaluator.constraints, params + step)
+    change = corners.only(found.space.free, evaluator.value_and_grad(end)[1] - grad)
+    steep = vectors.dot(step, change) > MOST_CHANGE * vectors.dot(along, along) + noise.rounding
+    # A bound would turn the step, and along an undetermined valley it may be long.
+    return steep & (end == params + step).all() & ~found.undetermined.any()

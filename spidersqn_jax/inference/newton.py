@@ -1,0 +1,145 @@
+"""Newton's method from a fit to its minimum, which leaves axes along which the Hessian is I.
+
+A Hessian loses digits in proportion to its condition number. So each iteration measures it in the
+basis that made the last one I, where it is well conditioned. Its eigenvalues there are the ratios
+of new curvature to old. One that does not settle at 1 belongs to an axis that the loss does not
+determine: its curvature is 0, or rounding noise, or dies away as the weights grow without end.
+"""
+
+from typing import NamedTuple
+
+import jax
+
+from spidersqn_jax.inference import products
+from spidersqn_jax.inference.axes import Space
+from spidersqn_jax.problem.evaluator import Evaluator
+from spidersqn_jax.transforms import backend, linalg, vectors
+from spidersqn_jax.transforms.auto.safeguard import NOISE_ROUNDINGS
+from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.constraints import only, project
+from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.linalg import matmul
+
+MOST_ITERATIONS, LEAST_STEP = 10, 1 / 16
+# A step that multiplies the gradient by more than this has followed rounding out of a valley.
+MOST_GROWTH = 30
+# The iterations end when the curvature changes by this share, in float32 and in float64. An axis
+# has settled if it changes by the third.
+ACCURACY, WIDE_ACCURACY, SETTLED = 3e-3, 1e-6, 0.04
+# Along an axis that takes no step the gradient may be rounding, and counts for this share.
+IDLE_SHARE = 1e-2
+
+
+class Point(NamedTuple):
+    params: jax.Array
+    value: jax.Array
+    grad: jax.Array
+
+
+class Minimum(NamedTuple):
+    """A point, and the Hessian near it. A held parameter has an axis too, apart from the rest."""
+
+    at: Point
+    space: Space
+    hessian: jax.Array  # at the start
+    basis: jax.Array  # of axes in which to measure
+    projection: jax.Array  # onto the eigenvectors that have settled, in that basis
+    saddle: jax.Array  # whether one has settled at a negative curvature
+    weak: jax.Array  # whether any is weak
+    doubtful: jax.Array  # the params that the unsettled ones move
+    undetermined: jax.Array
+    decrement: jax.Array  # the greatest g.H^-1 g on the way
+    iterations: jax.Array
+    done: jax.Array
+
+    @property
+    def free_basis(self) -> jax.Array:
+        return self.space.only_free(self.basis)
+
+
+def find(evaluator: Evaluator, start: Point, free: jax.Array, eps: jax.Array) -> Minimum:
+    """The one next to `start`, over the `free` params, for a loss that is rounded to `eps`."""
+    eye, no = xp.eye(len(free), dtype=start.grad.dtype), xp.array(False)
+    first = Minimum(
+        start,
+        Space(xp.ones_like(start.grad), free, eps),
+        hessian=eye,
+        basis=eye,
+        projection=eye,
+        saddle=no,
+        weak=no,
+        doubtful=free,
+        undetermined=free,
+        decrement=xp.zeros_like(start.value),
+        iterations=xp.int32(0),
+        done=no,
+    )
+    unfinished = lambda found: ~found.done & (found.iterations < MOST_ITERATIONS)
+    return backend.while_loop(unfinished, lambda found: _iterate(evaluator, found), first)
+
+
+def _iterate(evaluator: Evaluator, old: Minimum) -> Minimum:
+    first, (_, free, eps) = old.iterations == 0, old.space
+    # The first products are the whole Hessian, with the held params. It gives the scales.
+    steps = xp.where(first, old.basis, old.free_basis)
+    changes = evaluator.run(products.hessian, old.at.params, steps)
+    hessian = xp.where(first, changes, old.hessian)
+    roots = xp.sqrt(xp.abs(xp.diagonal(hessian)))
+    space = Space(xp.where(free & (roots > 0), roots, 1), free, eps)
+    # A held parameter is then cut off from the rest, and given a curvature of 1.
+    changes = xp.where(free[None] & (free | ~first)[:, None], changes, old.basis * ~free[None])
+    basis, changes = (xp.where(first, x / space.scales[:, None], x) for x in (old.basis, changes))
+
+    curvatures, turn = linalg.eigh(space.along(basis, changes))
+    axes, sizes = matmul(turn.T, basis), xp.abs(curvatures)
+    flat, weak = sizes <= space.least_curvature(axes), sizes < space.sure_curvature(axes)
+    settled = (xp.abs(sizes - 1) <= SETTLED) & ~(first | flat | (weak & (curvatures < 0)))
+    least = xp.maximum(space.least_curvature(axes), space.resolution(sizes))
+    axes = axes / xp.sqrt(xp.maximum(sizes, least))[:, None]
+
+    slopes, moving = matmul(axes, only(free, old.at.grad)), settled | ~weak
+    decrement = xp.sum(xp.where(moving, 1, IDLE_SHARE) * slopes**2)
+    at = _step(evaluator, old.at, space.only_free(axes * moving[:, None]), xp.sign(curvatures))
+
+    any_weak, doubtful = (space.sure_curvature(axes) > 1).any(), space.moved(axes, ~settled)
+    order = run_if(any_weak, lambda: space.by_length(axes), xp.eye(len(free), dtype=axes.dtype))
+    accuracy = xp.where(eps < 1e-10, WIDE_ACCURACY, ACCURACY)
+    done = ~first & (flat | (xp.abs(sizes - 1) <= accuracy)).all()
+    # Rounding noise may settle once by chance, so where it may be at work it must do so twice.
+    # Late in the run, nothing else is left to unsettle an axis.
+    undetermined = doubtful | (old.doubtful & (any_weak | (old.iterations > 1)))
+    undetermined |= old.undetermined & (old.iterations > MOST_ITERATIONS // 2)
+    done &= (undetermined == doubtful).all()
+    return Minimum(
+        at,
+        space,
+        hessian=hessian,
+        basis=matmul(order, axes),
+        projection=matmul(order * settled[None], order.T),
+        saddle=(space.moved(axes, settled & (curvatures < 0)) & ~undetermined).any(),
+        weak=any_weak,
+        doubtful=doubtful,
+        undetermined=undetermined,
+        decrement=xp.maximum(old.decrement, decrement),
+        iterations=old.iterations + 1,
+        done=done | ~xp.isfinite(decrement),
+    )
+
+
+def _step(evaluator: Evaluator, at: Point, axes: jax.Array, signs: jax.Array) -> Point:
+    """Newton's step along the `axes`, halved while it raises both the loss and the decrement."""
+    slopes = lambda point: matmul(axes, xp.where(axes.any(0), point.grad, 0))
+    step, highest = matmul(signs * slopes(at), axes), vectors.norm(slopes(at))
+    rounding = NOISE_ROUNDINGS * xp.finfo(at.value.dtype).eps * xp.abs(at.value)
+
+    def attempt(carry: tuple[jax.Array, Point, jax.Array]) -> tuple[jax.Array, Point, jax.Array]:
+        params = project(evaluator.constraints, at.params - carry[0] * step)
+        new = Point(params, *evaluator.value_and_grad(params))
+        size = vectors.norm(slopes(new))
+        good = (size <= highest) | (new.value <= at.value + rounding)
+        sound = xp.isfinite(new.value) & (size <= MOST_GROWTH * highest)
+        return carry[0] / 2, vectors.where(sound, new, at), good & sound
+
+    unfinished = lambda carry: ~carry[2] & (carry[0] >= LEAST_STEP)
+    whole = vectors.scalar(1, step), at, xp.array(False)
+    return backend.while_loop(unfinished, attempt, whole)[1]
