@@ -5,11 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 import spidersqn_jax as sq
-from benchmarks.gram import scale_by_gram
 from benchmarks.report import publish
 from benchmarks.timing import race
 
@@ -31,19 +29,6 @@ def _steps(optimizer: optax.GradientTransformation, params: Any, count: int) -> 
     return lambda: run(params)
 
 
-def _check_alike(*optimizers: optax.GradientTransformation) -> None:
-    """On a quadratic that needs no damping, past the point at which the memory is full."""
-    ends = []
-    for optimizer in optimizers:
-        params = jnp.ones(50)
-        state = optimizer.init(params)
-        for _ in range(MEMORY + 5):
-            updates, state = optimizer.update(jnp.linspace(1, 4, 50) * params, state, params)
-            params -= 0.1 * updates
-        ends.append(params)
-    np.testing.assert_allclose(*ends, atol=1e-3)
-
-
 def _floor(size: int, count: int) -> Any:
     """Two matrix-vector products with a whole memory, and nothing else."""
     sweep = lambda w, v: jax.lax.fori_loop(0, count, lambda _, v: (w @ v) @ w + 1, v)
@@ -52,8 +37,6 @@ def _floor(size: int, count: int) -> Any:
 
 
 def step(folder: Path) -> None:
-    rivals = sq.scale_by_sdlbfgs(MEMORY), scale_by_gram(MEMORY)
-    _check_alike(*rivals)
     rows = []
     for label, params, count in [
         ("123", [jnp.ones(123)], 10000),
@@ -62,20 +45,12 @@ def step(folder: Path) -> None:
         ("A matrix of 100 x 100", [jnp.ones((100, 100))], 1000),
         ("60 leaves of 1,000", [jnp.ones(1000)] * 60, 200),
     ]:
-        size = optax.tree.size(params)
-        ours, peer, gram, floor = race(
+        ours, peer, floor = race(
             _steps(sq.scale_by_sdlbfgs(MEMORY), params, count),
             _steps(optax.scale_by_lbfgs(MEMORY), params, count),
-            _steps(scale_by_gram(MEMORY), jnp.ones(size), count),
-            _floor(size, count),
+            _floor(optax.tree.size(params), count),
         )
         figures = f"{1e6 * ours / count:,.1f}", f"{peer / ours:.1f}", f"{ours / floor:.1f}"
-        rows.append([label, *figures, f"{gram / ours:.2f}" if len(params[0]) == size else ""])
-    header = [
-        "Parameters",
-        "Ours, µs",
-        "Optax over ours",
-        "Ours over the floor",
-        "Gram form over ours",
-    ]
+        rows.append([label, *figures])
+    header = ["Parameters", "Ours, µs", "Optax over ours", "Ours over the floor"]
     publish("performance.md", "step", header, rows)
