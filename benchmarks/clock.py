@@ -37,7 +37,7 @@ def _adam(loss: Any, start: Any, data: Any) -> Any:
 
 
 def solution(folder: Path) -> None:
-    rows, ratios = [], []
+    rows, ratios, solved = [], [], []
     for name in problems.FILES:
         start, data = _cell(folder, name)
         for loss_name in ("svm", "logistic"):
@@ -62,13 +62,16 @@ def solution(folder: Path) -> None:
             )
             ours_time = np.mean(seeds)
             ratios.append([t / ours_time for t in (a, b, c)])
-            marks = ["" if g <= 1.01 * peers.TOL else "*" for g in reached]
+            solved.append([g <= 1.01 * peers.TOL for g in reached])
+            marks = ["" if done else "*" for done in solved[-1]]
             best, rate = min((norm(adam(rate)), rate) for rate in peers.ADAM_RATES)
             adam_ratio = timed(lambda: adam(rate))[0] / ours_time
             cells = [f"{r:.1f}{mark}" for r, mark in zip(ratios[-1], marks, strict=True)]
             adam_cell = f"{best:.0e} after {adam_ratio:.1f}"
             rows.append([f"{name}, {loss_name}", f"{1e3 * ours_time:.0f}", *cells, adam_cell])
-    means = [f"**{geometric_mean(column):.1f}**" for column in np.transpose(ratios)]
+    # The time of a run that gave up is that of its cap, and no time to a solution.
+    columns = zip(np.transpose(ratios), np.transpose(solved), strict=True)
+    means = [f"**{geometric_mean(column[done]):.1f}**" for column, done in columns]
     rows.append(["**Geometric mean**", "", *means, ""])
     header = ["Problem", "Ours, ms", "`optax.lbfgs`", "Optimistix", "L-BFGS-B", "Adam's norm"]
     publish(PAGE, "solution", header, rows)
@@ -85,7 +88,7 @@ def warm_call(folder: Path) -> None:
         )
         cell = f"{plain / floor:.2f} (+{1e3 * (plain - floor):.1f} ms)"
         rows.append([name, f"{1e3 * floor:.1f}", cell])
-    header = ["Logistic", "Under `jit`, ms", "A plain call"]
+    header = ["Logistic", "Under `jit`, ms", "Outside `jit`, over that"]
     publish(PAGE, "warm_call", header, rows)
 
 
@@ -124,4 +127,4 @@ def sweeps(folder: Path) -> None:
             rounds=3,
         )
         rows.append([label, len(values), f"{len(values) * together / apart:.1f}"])
-    publish(PAGE, "sweeps", ["On w8a", "Lanes", "Cost, in single runs"], rows)
+    publish(PAGE, "sweeps", ["On w8a", "Runs", "Cost, in single runs"], rows)
