@@ -21,6 +21,7 @@ NAMES = ("a9a", "mnist")
 LOSS = sq.losses.nonconvex_logistic
 # The first run of each compiles. Of the others, the quickest is drawn.
 RUNS = 4
+LABELS = {"auto_spider_sqn": "sq.minimize", "lbfgs": "optax.lbfgs", "adam": "optax.adam, tuned"}
 
 Curve = list[tuple[float, float]]
 _norm = jax.jit(lambda w, data: jnp.linalg.norm(jax.grad(LOSS)(w, data)))
@@ -72,8 +73,10 @@ def plot(folder: Path) -> None:
             "adam": lambda: _follow(_adam(start, data, rate), data),
         }.items():
             curve = min((run() for _ in range(RUNS)), key=lambda curve: curve[-1][0])
-            axes.semilogy(*np.transpose(curve), marker="o", markersize=2, **plots.style(method))
-        axes.set(title=f"{name}, logistic", xlabel="seconds", ylabel="gradient norm")
+            style = plots.style(method) | {"label": LABELS[method]}
+            axes.semilogy(*np.transpose(curve), marker="o", markersize=2, **style)
+        xlabel = "seconds on a CPU, without compiling"
+        axes.set(title=f"{name}, logistic", xlabel=xlabel, ylabel="gradient norm")
         axes.locator_params(axis="x", nbins=5)
         axes.grid(alpha=0.25)
         axes.legend()
