@@ -1,8 +1,10 @@
 """The README's code and the docstrings' examples."""
 
 import doctest
+import enum
 import importlib
 import importlib.metadata
+import inspect
 import pkgutil
 import re
 from pathlib import Path
@@ -65,6 +67,29 @@ def test_docstring_example(example, tmp_path, monkeypatch):
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"::: spidersqn_jax\.(\w+)", (ROOT / "docs" / "api.md").read_text())
     assert sorted(listed) == sorted(sq.__all__)
+
+
+def public_objects(module, prefix=""):
+    for name in module.__all__:
+        value = getattr(module, name)
+        if inspect.ismodule(value):
+            yield from public_objects(value, f"{name}.")
+        else:
+            yield prefix + name, value
+
+
+def test_the_reference_has_the_signature_and_purpose_of_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text()
+    rows = re.findall(r"^\| `([\w.]+)(\(.*?\))?` \| .+ \|$", page, re.M)
+    public = dict(public_objects(sq))
+    assert sorted(name for name, _ in rows) == sorted(public)
+    plain = lambda fn: [
+        (p.name, p.kind, p.default) for p in inspect.signature(fn).parameters.values()
+    ]
+    for name, written in rows:
+        if not isinstance(public[name], enum.EnumType):
+            stub = eval(f"lambda {written[1:-1]}: None", {"np": np})
+            assert plain(stub) == plain(public[name]), name
 
 
 def test_the_version_is_that_of_the_installed_package():
