@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from spidersqn_jax import readers
-from spidersqn_jax.readers import labels, storage
-from spidersqn_jax.readers.table import Layout, Matrix, Table
+from spidersqn_jax.readers import labels, limits, storage
+from spidersqn_jax.readers.table import Layout, Matrix
 
 __all__ = ["load", "synthetic"]
 
@@ -30,12 +30,14 @@ def load(
     decimal: Literal[".", ","] | None = None,
     zero_based: bool | None = None,
     split: Literal["train", "test"] = "train",
+    day_first: bool | None = None,
 ) -> tuple[Matrix, np.ndarray]:
     r"""Read features and labels from a LIBSVM, CSV, TSV or .npz file.
 
     Format, compression (.gz, .bz2, .xz) and encoding are told from the content. Text files need
     the `cli` extra. Two label values become -1 and +1, with +1 for the greater number or for the
-    word that is later in the alphabet. Other numeric labels are kept as they are.
+    word that is later in the alphabet. Other numeric labels are kept as they are. In CSV, an amount
+    such as `$1,200` is a number, a date is its days since 1970, and a row of totals is left out.
 
     Args:
         path: The file.
@@ -53,6 +55,7 @@ def load(
         decimal: CSV: the decimal mark. Detected by default.
         zero_based: LIBSVM: whether indices start at 0. By default they do if index 0 occurs.
         split: .npz: which arrays to take if it holds both training and test data.
+        day_first: CSV: whether 01/02/2024 is in February. By default the other dates must show it.
 
     Returns:
         Features of shape `(rows, n_features)` and labels of shape `(rows,)`.
@@ -72,7 +75,7 @@ def load(
     """
     dtype = _float_dtype(dtype)
     if n_features is not None:
-        _check_count("n_features", n_features, storage.MAX_FEATURES)
+        _check_count("n_features", n_features, limits.MAX_FEATURES)
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', got {decimal!r}.")
     if split not in ("train", "test"):
@@ -85,6 +88,7 @@ def load(
         header=header,
         decimal=decimal,
         zero_based=zero_based,
+        day_first=day_first,
         split=split,
     )
     with readers.naming(path):
@@ -92,7 +96,10 @@ def load(
         readers.check_options(layout, table)
         for warning in table.warnings:
             warnings.warn(f"{path}: {warning}", stacklevel=2)
-        targets = _targets(table, positive, dtype)
+        assert table.labels
+        targets = _targets(table.labels, positive, dtype)
+        for warning in table.labels.doubts():
+            warnings.warn(f"{path}: {warning}", stacklevel=2)
         features = storage.with_width(table.features, n_features or table.features.shape[1])
         if sparse is None:
             sparse = storage.prefers_sparse(features.shape, storage.count_nonzeros(features), dtype)
@@ -132,7 +139,7 @@ def synthetic(
     """
     dtype = _float_dtype(dtype)
     _check_count("rows", rows, 2**31 - 1)
-    _check_count("features", features, storage.MAX_FEATURES)
+    _check_count("features", features, limits.MAX_FEATURES)
     if not 0 < density <= 1:
         raise ValueError(f"density must be above 0 and at most 1, got {density!r}.")
     rows, features = int(rows), int(features)
@@ -140,7 +147,7 @@ def synthetic(
     if sparse is None:
         sparse = storage.prefers_sparse((rows, features), rows * per_row, dtype)
     if not sparse:
-        storage.check_dense_size(rows * features * dtype.itemsize)
+        limits.check_dense_size(rows * features * dtype.itemsize)
 
     rng = np.random.default_rng(seed)
     truth = rng.uniform(-1, 1, features)
@@ -159,9 +166,9 @@ def synthetic(
     return dense, signs
 
 
-def _targets(table: Table, positive: float | str | None, dtype: np.dtype) -> np.ndarray:
-    assert table.labels
-    values = labels.parse(table.labels)
+def _targets(texts: labels.LabelTexts, positive: float | str | None, dtype: np.dtype) -> np.ndarray:
+    many = texts.spelled and len(texts.spelled.spellings) > 2 and positive is None
+    values = texts.amounts if many and np.isfinite(texts.amounts).all() else labels.parse(texts)
     if classes := labels.choose_classes(values, positive):
         return classes.targets(values).astype(dtype)
     if values.dtype.kind == "U":
@@ -170,7 +177,7 @@ def _targets(table: Table, positive: float | str | None, dtype: np.dtype) -> np.
             f"two label values are needed, and there are {len(found)} ({labels.show_all(found)}); "
             "pick one against the rest with --positive LABEL (positive=)"
         )
-    labels.check_size(table.labels, values, dtype)
+    labels.check_size(texts, values, dtype)
     return values.astype(dtype)
 
 

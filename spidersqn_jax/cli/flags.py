@@ -42,13 +42,18 @@ def add_layout(parser: Group) -> None:
     add("--ignore", action="append", metavar="COLUMN", help="CSV: leave out a column (repeatable)")
     add("--header", action=either, help="CSV: whether column names come first (default: detect)")
     add("--decimal", choices=(".", ","), metavar="MARK", help="CSV: '.' or ',' (default: detect)")
+    add(
+        "--day-first",
+        action=either,
+        help="CSV: whether 01/02/2024 is in February (default: detect)",
+    )
     add("--zero-based", action=either, help="LIBSVM: whether indices start at 0 (default: detect)")
 
 
 def layout(args: argparse.Namespace) -> Layout:
     """What the flags of `add_layout` say."""
     ignore = tuple(args.ignore) if args.ignore else None
-    return Layout(args.label, ignore, args.header, args.decimal, args.zero_based)
+    return Layout(args.label, ignore, args.header, args.decimal, args.zero_based, args.day_first)
 
 
 def add_subset(

@@ -160,7 +160,7 @@ def load(args: argparse.Namespace, l1: float | None = None, resumed: Path | None
         inputs = Inputs(table.features.shape[1], _features_to_fit(table.features, resumed))
         features = storage.store(inputs.terms(table).numbers, sparse)
     terms = Terms(features, None, {}, {})
-    warnings = table.warnings + targets.lone_classes(chosen, table.labels)
+    warnings = table.warnings + table.labels.doubts() + targets.lone_classes(chosen, table.labels)
     return Problem(name, table.layout, warnings, inputs, terms, features, chosen, l2)
 
 
@@ -172,7 +172,7 @@ def _read(path: Path, layout: Layout, raw: bool) -> Table:
 
 def _synthetic(raw: bool) -> Table:
     features, signs = datasets.synthetic(*_SYNTHETIC_SHAPE, density=0.2)
-    texts = LabelTexts([f"{sign:g}" for sign in signs], lambda row: f"row {row}")
+    texts = LabelTexts.of([f"{sign:g}" for sign in signs], lambda row: f"row {row}")
     return Table(features, texts, "npz", Layout(raw=raw))
 
 
@@ -189,11 +189,14 @@ def _features_to_fit(features: Matrix, resumed: Path | None) -> np.ndarray:
 
 
 def _prepared(name: str, table: Table, args: argparse.Namespace, l2: float | None) -> Problem:
+    assert table.labels
+    warnings = table.warnings + table.labels.doubts()
     table, steps = preparation.labelled_rows(table)
     assert table.labels
     chosen = targets.choose(table.labels, args.loss, args.positive, raw=True)
-    warnings = table.warnings + targets.lone_classes(chosen, table.labels)
-    table, inputs, scaling, more = preparation.prepare(table)
+    warnings += targets.lone_classes(chosen, table.labels)
+    table, inputs, scaling, more, doubts = preparation.prepare(table)
+    warnings += doubts
     steps += [*more, "added an intercept, which is not penalised"]
     if args.loss is None:
         steps.append(targets.reason(chosen))

@@ -10,10 +10,13 @@ import numpy as np
 
 from spidersqn_jax.readers import delimited, libsvm, npz, records
 from spidersqn_jax.readers.table import Layout, Table
-from spidersqn_jax.readers.text import Line, read_lines
+from spidersqn_jax.readers.text import Line, lines_of, read_blocks, split
 
 # The fields of a `Layout` that users set, and the format that each is for.
-OPTIONS = dict.fromkeys(("label", "ignore", "header", "decimal"), "CSV") | {"zero_based": "LIBSVM"}
+OPTIONS = dict.fromkeys(("label", "ignore", "header", "decimal", "day_first"), "CSV")
+OPTIONS["zero_based"] = "LIBSVM"
+# So many characters of a line show its format.
+_SHOWN = 10_000
 _LIBSVM_ROW = re.compile(r"\s*(\S+\s+)?(qid|-?\d+):[^\s:;]*(\s|$)")
 
 
@@ -25,10 +28,10 @@ def read(path: Path, layout: Layout, dtype: np.dtype) -> Table:
         is_zip = file.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
     if is_zip:
         return npz.read(path, layout, dtype)
-    lines = read_lines(path)
-    head = list(itertools.islice(lines, 2 * records.SAMPLE_LINES))
-    reader = delimited if _is_delimited(path, head, layout) else libsvm
-    return reader.read(itertools.chain(head, lines), layout, dtype)
+    head, rest = split(read_blocks(path), 2 * records.SAMPLE_LINES)
+    if _is_delimited(path, head, layout):
+        return delimited.read(head, rest, layout, dtype)
+    return libsvm.read(itertools.chain(head, lines_of(rest)), layout, dtype)
 
 
 def check_options(layout: Layout, table: Table) -> None:
@@ -51,7 +54,7 @@ def naming(path: Path) -> Iterator[None]:
 
 
 def _is_delimited(path: Path, head: list[Line], layout: Layout) -> bool:
-    texts = [text for line in head if (text := line.text.partition("#")[0].strip())]
+    texts = [text for line in head if (text := line.text[:_SHOWN].partition("#")[0].strip())]
     named_csv = bool({".csv", ".tsv"} & {suffix.lower() for suffix in path.suffixes})
     # Times of day look like index:value, but have a header or a separator before them.
     has_header = bool(texts) and re.fullmatch(r"[^\d:]+[\t;|,][^:]*", texts[0])
@@ -60,5 +63,5 @@ def _is_delimited(path: Path, head: list[Line], layout: Layout) -> bool:
     if not has_header and any(map(is_libsvm, rows)):
         return False
     has_columns = re.compile(rf"[{records.SEPARATORS}]|\s[-+.\d]+(\s|$)")
-    texts = texts or [line.text for line in head]
+    texts = texts or [line.text[:_SHOWN] for line in head]
     return named_csv or bool(layout.columns) or any(map(has_columns.search, texts))

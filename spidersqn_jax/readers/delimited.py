@@ -1,76 +1,69 @@
 """CSV and TSV, on pandas' reader."""
 
 import dataclasses
-import io
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
 
-from spidersqn_jax.extras import require
-from spidersqn_jax.readers import cells, columns, dialect, records, roles, storage
-from spidersqn_jax.readers.dialect import Sheet
-from spidersqn_jax.readers.labels import LabelTexts
-from spidersqn_jax.readers.roles import Frame
+from spidersqn_jax.readers import cells, columns, dialect, limits, records, roles, totals
+from spidersqn_jax.readers.sheet import Sheet
 from spidersqn_jax.readers.table import Columns, Layout, Table
-from spidersqn_jax.readers.text import Line
-
-# With these as its only words, a column of numbers is still read at pandas' speed.
-_COMMON_GAPS = ["", "NA", "N/A", "n/a", "NaN", "nan", "?", "NULL", "null", "#N/A"]
+from spidersqn_jax.readers.text import Block, Line, quote
 
 
-def read(lines: Iterable[Line], layout: Layout, dtype: np.dtype) -> Table:
+def read(head: list[Line], rest: Iterable[Block], layout: Layout, dtype: np.dtype) -> Table:
     """Read a table with one column of labels, and features in the others."""
-    sheet, skipped = _without_disabled_rows(dialect.inspect(lines, layout), layout)
-    storage.check_dense_size(len(sheet.rows) * sheet.width * dtype.itemsize)
-    frame = _parse(sheet, keep_default_na=False, na_values=_COMMON_GAPS)
+    whole, skipped = _without_disabled_rows(dialect.inspect(head, rest, layout), layout)
+    limits.check_dense_size(whole.count * whole.width * dtype.itemsize)
+    evidence, known = dialect.evidence(whole, layout), layout.columns
+    sheet, frame = whole, whole.frame(evidence.likely_mark)
+    # A prediction is owed for every row.
+    if (summaries := totals.find(sheet, frame, evidence.likely_mark)) and not layout.new_rows:
+        sheet = whole.without({row for row, _ in summaries})
+        frame = sheet.frame(evidence.likely_mark)
     used, label, doubt = roles.assign(sheet, frame, layout)
-    known = layout.columns
-    words = [i in known.words for i in known.features] if known else [None] * len(used)
-    as_text = [i for i, x in zip(used, words, strict=True) if x or not columns.is_parsed(frame[i])]
-    texts = _texts(sheet, as_text + ([] if label is None else [label]))
 
-    features = np.empty((len(frame), len(used)), dtype)
-    categories, doubts = {}, [skipped, doubt]
+    origins = (
+        dict(zip([*used, label], [*known.features, known.label], strict=True)) if known else {}
+    )
+    reader = columns.Reader.of(sheet, frame, evidence, layout, used, label, origins)
+    features, categories = np.empty((len(used), sheet.count), dtype), {}
+    notations, doubts, is_plain = {}, [skipped, doubt], not layout.raw
     for position, i in enumerate(used):
-        series = texts[i] if i in texts else frame[i]
-        if layout.raw:
-            column = columns.raw(sheet, i, series, words[position])
-        else:
-            column = columns.numbers(sheet, i, series, dtype)
-        features[:, position] = column.values
+        column = reader.feature(i, dtype)
+        features[position], notations[i] = column.values, column.notation
         if column.categories is not None:
             categories[position] = column.categories
-        doubts.append(column.warning)
-
-    names = tuple(sheet.names) if sheet.names else None
-    found = Columns(names, sheet.width, tuple(used), label, frozenset(used[i] for i in categories))
+        doubts += column.warnings
+        is_plain &= column.is_plain
     labels = None
     if label is not None:
-        place = lambda row: sheet.place(row, label)
-        labels = LabelTexts(texts[label].tolist(), place, sheet.decimal, found.name(label) or label)
+        labels, column = reader.labels(label)
+        notations[label] = column.notation
+        doubts += column.warnings
+    doubts.append(_totals_warning(whole, summaries, label, layout))
+
+    names, words = sheet.names and tuple(sheet.names), frozenset(used[i] for i in categories)
+    found = Columns(
+        names or None, sheet.width, tuple(used), label, words, {} if is_plain else notations
+    )
     layout = dataclasses.replace(layout, label=None, ignore=None, columns=found)
+    features = np.ascontiguousarray(features.T)
     return Table(features, labels, "CSV", layout, categories, tuple(filter(None, doubts)))
 
 
-def _parse(sheet: Sheet, **options: object) -> Frame:
-    pandas = require("pandas", "cli")
-    # Given a header as wide as the table, pandas pads the short rows with empty cells.
-    header = sheet.separator.join(map(str, range(sheet.width)))
-    with warnings.catch_warnings(action="ignore", category=pandas.errors.DtypeWarning):
-        frame = pandas.read_csv(
-            io.BytesIO("\n".join([header, *(row.text for row in sheet.rows), ""]).encode()),
-            sep=sheet.separator,
-            decimal=sheet.decimal,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            **options,
-        )
-    return frame.rename(columns=int)
-
-
-def _texts(sheet: Sheet, wanted: list[int]) -> Frame:
-    return _parse(sheet, usecols=set(wanted), dtype=object, na_filter=False) if wanted else {}
+def _totals_warning(
+    sheet: Sheet, found: list[totals.Total], label: int | None, layout: Layout
+) -> str | None:
+    if not found:
+        return None
+    row, column = found[0]
+    fate = "are predicted like any other" if layout.new_rows else "are left out"
+    return (
+        f"{sheet.place(row, column)}: {'the label ' * (column == label)}"
+        f"{quote(sheet.cells(row)[column])} is in a row of totals; such rows {fate} "
+        f"({len(found):,} in all)"
+    )
 
 
 def _without_disabled_rows(sheet: Sheet, layout: Layout) -> tuple[Sheet, str | None]:
@@ -83,7 +76,7 @@ def _without_disabled_rows(sheet: Sheet, layout: Layout) -> tuple[Sheet, str | N
     disabled = set(filter(records.is_prose, marked) if any(map(cells.is_word, firsts)) else marked)
     if not plain or not disabled:
         return sheet, None
-    return sheet._replace(rows=[row for row in sheet.rows if row not in disabled]), (
+    return sheet.without({k for k, row in enumerate(sheet.rows) if row in disabled}), (
         f"line {min(disabled).number} starts with '#' and is taken for a comment "
         f"({len(disabled):,} such lines in all); if it is data, give --ignore 0 (ignore=0)"
     )

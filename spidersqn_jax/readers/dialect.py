@@ -1,41 +1,90 @@
 """The form of a CSV file: its separator, title, header and decimal mark."""
 
+import contextlib
+import dataclasses
 import itertools
 import re
 from collections.abc import Iterable
-from typing import NamedTuple
 
-from spidersqn_jax.readers import header, records
+import numpy as np
+
+from spidersqn_jax.readers import header, notation, records
 from spidersqn_jax.readers.cells import is_number, is_word
-from spidersqn_jax.readers.records import SAMPLE_LINES, cells, trimmed, usual_width
+from spidersqn_jax.readers.limits import MAX_COLUMNS
+from spidersqn_jax.readers.notation import Evidence
+from spidersqn_jax.readers.records import SAMPLE_LINES, SEPARATORS, cells, trimmed, usual_width
+from spidersqn_jax.readers.sheet import Sheet
 from spidersqn_jax.readers.table import Layout
-from spidersqn_jax.readers.text import Line, quote
+from spidersqn_jax.readers.text import Block, Line, lines_of, quote
+
+# So many rows and columns show the decimal mark with which pandas tries them all.
+SAMPLE_ROWS, SAMPLE_COLUMNS = 20, 100
 
 
-class Sheet(NamedTuple):
-    """The rows of data, and what is needed to parse them. No row has over `width` cells."""
-
-    rows: list[Line]
-    names: list[str] | None
-    width: int
-    separator: str
-    decimal: str
-
-    def title(self, column: int) -> str:
-        """A column as a message names it."""
-        return quote(self.names[column]) if self.names and self.names[column] else str(column)
-
-    def place(self, row: int, column: int) -> str:
-        """A cell as a message names it."""
-        return f"line {self.rows[row].number}, column {self.title(column)}"
-
-    def text(self, row: int, column: int) -> str:
-        """What a cell holds."""
-        return (cells(self.rows[row], self.separator) + [""] * self.width)[column]
-
-
-def inspect(lines: Iterable[Line], layout: Layout) -> Sheet:
+def inspect(head: list[Line], rest: Iterable[Block], layout: Layout) -> Sheet:
     """Work out the form of a file, and refuse one that could be read in two ways."""
+    if wide := next(
+        (x for x in head if max(map(x.text.count, " " + SEPARATORS)) >= MAX_COLUMNS), None
+    ):
+        raise ValueError(
+            f"line {wide.number} has more columns than the limit of {MAX_COLUMNS:,}; save the "
+            "data as LIBSVM or .npz"
+        )
+    if not (blocks := _without_blank_end(list(rest))):
+        return _inspect(head, layout)
+    with contextlib.suppress(ValueError):  # all the lines will tell whether it is a fault
+        sheet = _inspect(head, layout)
+        if _has_only_rows(blocks, sheet, head):
+            return dataclasses.replace(sheet, rest=blocks)
+    return _inspect([*head, *lines_of(blocks)], layout)
+
+
+def evidence(sheet: Sheet, layout: Layout) -> Evidence:
+    """Of the way in which it writes numbers and dates."""
+    rows = (sheet.cells(row)[:SAMPLE_COLUMNS] for row in range(min(sheet.count, SAMPLE_ROWS)))
+    shown = notation.commonest(map(notation.mark_of, zip(*rows, strict=True)))
+    decimal, notations = layout.decimal, layout.columns.notations if layout.columns else {}
+    if layout.columns and not notations:
+        decimal = decimal or _decimal(sheet)
+    trained = frozenset(x.mark for x in notations.values()) & {".", ","}
+    return Evidence(sheet.separator, decimal, layout.day_first, shown, trained)
+
+
+def _without_blank_end(blocks: list[Block]) -> list[Block]:
+    if not blocks:
+        return []
+    *others, last = blocks
+    data = last.data.rstrip(b"\n")
+    return [*others, Block.of(last.number, data + b"\n")] if data else others
+
+
+def _has_only_rows(blocks: list[Block], sheet: Sheet, head: list[Line]) -> bool:
+    """Whether each line has as many separators and quotes as the last of the `head`, a full row."""
+    last, mark = head[-1], sheet.separator
+    is_full = sheet.rows[-1] == trimmed(last, mark) and len(cells(last, mark)) == sheet.width > 1
+    if not is_full or last.text.count('"') % 2 or any(map(records.is_marked, sheet.rows)):
+        return False
+    above = [x.text.encode() for x in head if x.number < sheet.rows[0].number and x.text][-3:]
+    # A comment, an empty row, or the header again; and the bytes with which those may start.
+    odd = re.compile(b"|".join([rb'\s*#|[\s,;|"]*$', *(re.escape(x) + b"$" for x in above)]))
+    suspect = np.isin(np.arange(256), list(b' \t#,;|"' + b"".join(x[:1] for x in above)))
+
+    def is_regular(block: Block) -> bool:
+        codes, starts = np.frombuffer(block.data, np.uint8), np.r_[0, block.ends[:-1] + 1]
+        for sign in (mark, '"'):
+            if (count := last.text.count(sign)) or sign.encode() in block.data:
+                # The sums by line are quick in one byte, and the total shows one that overflowed.
+                flags = codes == ord(sign)
+                by_line = np.add.reduceat(flags.view(np.uint8), starts, dtype=np.uint8)
+                if (by_line != count % 256).any() or np.count_nonzero(flags) != count * len(starts):
+                    return False
+        spans = np.c_[starts, block.ends][suspect[codes[starts]]].tolist()
+        return not any(odd.match(block.data, *span) for span in spans)
+
+    return all(map(is_regular, blocks))
+
+
+def _inspect(lines: Iterable[Line], layout: Layout) -> Sheet:
     every = list(records.join(lines))
     filled = [line for line in every if not records.is_empty(line)]
     if not filled:
@@ -64,7 +113,7 @@ def inspect(lines: Iterable[Line], layout: Layout) -> Sheet:
         top = above[-1].number if above else 0
         rows = sorted(rows + _empty_rows(every, top, filled[-1].number, width, layout.raw))
     _check_widths(rows, separator, width, layout)
-    return Sheet(rows, names, width, separator, layout.decimal or _decimal(rows, separator))
+    return Sheet(rows, names, width, separator)
 
 
 def _separated(lines: list[Line], layout: Layout) -> tuple[str, list[Line]]:
@@ -123,15 +172,19 @@ def _check_widths(rows: list[Line], separator: str, width: int, layout: Layout) 
             )
 
 
-def _decimal(rows: list[Line], separator: str) -> str:
-    """A comma if the numbers have one that cannot be a thousands separator, else a point."""
+def _decimal(sheet: Sheet) -> str:
+    """For a model that has no notations, and so was trained with one mark for the whole file.
+
+    That is a comma if the numbers have one that cannot be a thousands separator, else a point.
+    """
+    rows, separator = sheet.rows, sheet.separator
     if separator == ",":  # there a quoted '1,2' may be a list, and the other numbers tell
         numbers = [x for row in rows[:20] for x in cells(row, ",")[:100] if is_number(x)]
         if sum("." in x for x in numbers) > sum("," in x for x in numbers):
             return "."
-    doubtful = None
-    for row in rows:
-        if ('"' if separator == "," else ",") not in row.text:
+    doubtful, sign = None, '"' if separator == "," else ","
+    for row in sheet.lines() if sheet.has(sign) else ():
+        if sign not in row.text:
             continue
         for cell in cells(row, separator):
             if "," in cell and is_number(cell):

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Sequence
 
 from spidersqn_jax.readers.cells import is_missing, is_number, is_word
+from spidersqn_jax.readers.notation import is_value
 from spidersqn_jax.readers.records import SEPARATORS, cells, holds_numbers
 from spidersqn_jax.readers.table import Layout
 from spidersqn_jax.readers.text import Line, quote
@@ -91,6 +92,8 @@ def _columns(row: Row, below: list[Row]) -> list[tuple[str, tuple[str, ...]]]:
 def _is_data(row: Row, below: list[Row], has_header: bool, layout: Layout) -> bool:
     """Whether a row without numbers is data, and not a title, names or units."""
     words = [(cell, column) for cell, column in _columns(row, below) if is_word(cell)]
+    if words and all(is_value(cell) and any(map(is_value, column)) for cell, column in words):
+        return has_header or not any(holds_numbers(column) for _, column in words)
     over_numbers = any(holds_numbers(column) for _, column in words)
     seen_again = sum(cell in column for cell, column in words)
     if has_header:

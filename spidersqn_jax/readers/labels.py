@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -11,32 +13,70 @@ from spidersqn_jax.readers.text import quote
 
 Label = float | str
 
+_CODE = re.compile("[A-Z]{2,5}")
+KEEP_NA = "if 'NA' is a class, give it another name"
+
 
 @dataclasses.dataclass(frozen=True)
 class LabelTexts:
     """The labels as a file spells them.
 
     Attributes:
-        texts: One for each row.
+        text: That of a row.
         place: Where a row's label stands in the file, for a message.
-        decimal: The file's decimal mark.
+        numbers: For each row, with NaN for a word.
+        amounts: Likewise, but `$1,200` is no word.
+        spelled: `None` if all are numbers or gaps, and were parsed as such.
         column: In a CSV file, the name or else the position of their column.
     """
 
-    texts: Sequence[str]
+    text: Callable[[int], str]
     place: Callable[[int], str]
-    decimal: str = "."
+    numbers: np.ndarray
+    amounts: np.ndarray
+    spelled: cells.Distinct | None
     column: str | int | None = None
+
+    @classmethod
+    def of(cls, texts: Sequence[str], place: Callable[[int], str]) -> Self:
+        """From a file that has decimal points."""
+        spelled = cells.distinct(texts)
+        numbers = spelled.each(cells.to_number)
+        amounts = (
+            spelled.each(lambda x: cells.to_amount(x, ".")) if np.isnan(numbers).any() else numbers
+        )
+        return cls(texts.__getitem__, place, numbers, amounts, spelled)
 
     def take(self, rows: np.ndarray) -> "LabelTexts":
         """Those of some `rows`, which keep their places."""
-        texts = [self.texts[row] for row in rows]
-        return dataclasses.replace(self, texts=texts, place=lambda row: self.place(rows[row]))
+        spelled = None
+        if self.spelled:
+            present, which = np.unique(self.spelled.which[rows], return_inverse=True)
+            spelled = cells.Distinct([self.spelled.spellings[k] for k in present], which)
+        text, place = lambda row: self.text(rows[row]), lambda row: self.place(rows[row])
+        return LabelTexts(text, place, self.numbers[rows], self.amounts[rows], spelled, self.column)
 
-    def missing(self, known: Iterable[Label] = ()) -> np.ndarray:
-        """Which rows have no label."""
-        spellings, which = cells.distinct(self.texts)
-        return cells.gaps(spellings, known)[which]
+    def missing(self, known: Sequence[Label] = ()) -> np.ndarray:
+        """Which rows have no label, given any `known` classes."""
+        if self.spelled is None:
+            return ~np.isfinite(self.numbers)
+        known = known or ["NA"] * self._has_code_na()
+        return cells.gaps(self.spelled.spellings, known)[self.spelled.which]
+
+    def doubts(self) -> tuple[str, ...]:
+        """A warning if there is an 'NA' among words, which may be a class or a gap."""
+        if (
+            not self.spelled
+            or "NA" not in self.spelled.spellings
+            or not np.isnan(self.amounts).all()
+        ):
+            return ()
+        row = int((self.spelled.which == self.spelled.spellings.index("NA")).argmax())
+        if self._has_code_na():
+            return (
+                self.fault(row, "is read as a class; if it is missing, leave such cells empty"),
+            )
+        return (self.fault(row, f"is read as missing; {KEEP_NA}"),)
 
     def refuse(self, faulty: np.ndarray, cause: str) -> None:
         """Raise an error for the first of any `faulty` rows."""
@@ -45,25 +85,26 @@ class LabelTexts:
 
     def fault(self, row: int, cause: str) -> str:
         """A message that names the row's place and label."""
-        return f"{self.place(row)}: the label {quote(self.texts[row])} {cause}"
+        return f"{self.place(row)}: the label {quote(self.text(row))} {cause}"
 
-    def numbers(self, read: Callable[[str, str], float | None] = cells.to_number) -> np.ndarray:
-        """As float64, with NaN for a word."""
-        spellings, which = cells.distinct(self.texts)
-        return np.array([read(text, self.decimal) for text in spellings], float)[which]
+    def _has_code_na(self) -> bool:
+        """Whether 'NA' stands among codes like it, as it does for North America or Namibia."""
+        words = set(filter(cells.is_word, self.spelled.spellings if self.spelled else ()))
+        alike = all(map(_CODE.fullmatch, words)) and any(len(word) == 2 for word in words)
+        return alike and "YES" not in words
 
 
 def parse(labels: LabelTexts, known: Sequence[Label] = (), mixed: bool = False) -> np.ndarray:
     """As float64 if all are numbers, else as strings. A stray word is an error unless `mixed`."""
-    numbers = labels.numbers()
     labels.refuse(
-        labels.missing(known) | np.isinf(numbers),
-        "is a missing value; fill it in or remove the row, as 'spidersqn fit --prepare' does",
+        labels.missing(known) | np.isinf(labels.numbers),
+        "is a missing value; fill it in or remove the row, as 'spidersqn fit --prepare' does"
+        + f"; {KEEP_NA}" * bool(labels.doubts()),
     )
-    words = np.isnan(numbers)
-    if not words.any():
-        return numbers
-    spellings, which = cells.distinct(labels.texts)
+    words = np.isnan(labels.numbers)
+    if labels.spelled is None or not words.any():
+        return labels.numbers
+    spellings, which = labels.spelled
     if len(spellings) > 2 and words.mean() < 0.5 and not (mixed or known):
         labels.refuse(words, "is not a number, as most labels here are; correct or remove the row")
     return np.array(spellings)[which]

@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from spidersqn_jax.extras import require
-from spidersqn_jax.readers import cells, storage
+from spidersqn_jax.readers import cells, limits, storage
 from spidersqn_jax.readers.labels import LabelTexts
 from spidersqn_jax.readers.table import Layout, Matrix, Table
 from spidersqn_jax.readers.text import Line, quote
@@ -44,7 +44,7 @@ def read(lines: Iterable[Line], layout: Layout, dtype: np.dtype) -> Table:
     features.eliminate_zeros()
     return Table(
         features,
-        LabelTexts(texts, lambda row: f"line {numbers[row]}") if any(texts) else None,
+        LabelTexts.of(texts, lambda row: f"line {numbers[row]}") if any(texts) else None,
         "LIBSVM",
         dataclasses.replace(layout, zero_based=zero_based),
     )
@@ -71,7 +71,7 @@ def _rows(lines: Iterable[Line], unlabelled: bool) -> Iterator[tuple[str, Line]]
 def _read_chunk(lines: list[Line], first_index: int, dtype: np.dtype) -> Matrix:
     try:
         chunk = _parse((line.text for line in lines), dtype)
-        in_range = (first_index <= chunk.indices) & (chunk.indices <= storage.MAX_FEATURES)
+        in_range = (first_index <= chunk.indices) & (chunk.indices <= limits.MAX_FEATURES)
         if in_range.all() and np.isfinite(chunk.data).all():
             return chunk
     except (ValueError, OverflowError):
@@ -97,8 +97,8 @@ def _check_and_sort(line: Line, first_index: int, dtype: np.dtype) -> str:
         value = cells.to_number(text)
         if not colon or not re.fullmatch(r"[-+]?[0-9]{1,100}", digits):
             cause = "is not of the form index:value, such as 3:0.5"
-        elif (index := int(digits)) > storage.MAX_FEATURES:
-            cause = f"is over the limit of {storage.MAX_FEATURES:,} features; renumber them"
+        elif (index := int(digits)) > limits.MAX_FEATURES:
+            cause = f"is over the limit of {limits.MAX_FEATURES:,} features; renumber them"
         elif index < 0:
             cause = "has a negative index; number the features from 0 or 1"
         elif index < first_index:

@@ -1,13 +1,15 @@
 """NumPy .npz archives. Pickles are never loaded."""
 
-import tokenize
+import contextlib
+import math
+import warnings
 import zipfile
-import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
-from spidersqn_jax.readers import labels, storage
+from spidersqn_jax.readers import labels, limits
 from spidersqn_jax.readers.table import Layout, Table
 
 _PAIRS = [
@@ -18,18 +20,26 @@ _PAIRS = [
     ("data", "target"),
     ("inputs", "targets"),
 ]
-DAMAGE = (EOFError, RuntimeError, tokenize.TokenError, zipfile.BadZipFile, zlib.error)
+# No archive that NumPy writes packs more bytes into one.
+_MOST_DEFLATED = 1100
+_HEADERS = {
+    (1, 0): np.lib.format.read_array_header_1_0,
+    (2, 0): np.lib.format.read_array_header_2_0,
+}
+
+
+class Damaged(Exception):
+    """An archive is not as NumPy wrote it."""
 
 
 def read(path: Path, layout: Layout, dtype: np.dtype) -> Table:
     """Read a pair of arrays, with images flattened and 8-bit images scaled to [0, 1]."""
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            x_key, y_key = _keys(archive.files, layout)
-            storage.check_dense_size(max(member.file_size for member in archive.zip.infolist()))
+        with opened(path) as archive:
+            x_key, y_key = _pair(keys(archive), layout)
             x = array(archive, x_key)
             y = array(archive, y_key) if y_key else np.zeros(x.shape[:1], x.dtype)
-    except DAMAGE as error:
+    except Damaged as error:
         raise ValueError(
             f"the archive is cut off or damaged ({error}); download or save it again"
         ) from error
@@ -43,7 +53,7 @@ def read(path: Path, layout: Layout, dtype: np.dtype) -> Table:
     for key, values, kinds in ((x_key, x, "biuf"), (y_key, y, "biufSU")):
         if values.dtype.kind not in kinds:
             raise ValueError(f"'{key}' has dtype {values.dtype}; save it as real numbers")
-    storage.check_dense_size(x.size * dtype.itemsize)
+    limits.check_dense_size(x.size * dtype.itemsize)
     with np.errstate(over="ignore"):
         features = x.reshape(len(x), -1).astype(dtype, copy=False)
     if x.dtype == np.uint8 and x.ndim > 2:
@@ -58,11 +68,11 @@ def read(path: Path, layout: Layout, dtype: np.dtype) -> Table:
     if y.dtype.kind == "S":
         y = np.char.decode(y, "utf-8", "backslashreplace")
     texts = (y.astype(int) if y.dtype == bool else y).astype(str).tolist()
-    found = labels.LabelTexts(texts, lambda row: f"{y_key}[{row}]") if y_key else None
+    found = labels.LabelTexts.of(texts, lambda row: f"{y_key}[{row}]") if y_key else None
     return Table(features, found, "npz", layout)
 
 
-def _keys(names: list[str], layout: Layout) -> tuple[str, str | None]:
+def _pair(names: list[str], layout: Layout) -> tuple[str, str | None]:
     spelled, split = {name.casefold(): name for name in names}, layout.split
     other = "test" if split == "train" else "train"
     for form in ("{}_" + split, split + "_{}", "{}", "{}_" + other, other + "_{}"):
@@ -83,12 +93,48 @@ def _keys(names: list[str], layout: Layout) -> tuple[str, str | None]:
     )
 
 
-def array(archive: np.lib.npyio.NpzFile, key: str) -> np.ndarray:
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[zipfile.ZipFile]:
+    """The archive, if it is within the limits."""
+    with _as_damage():
+        archive = zipfile.ZipFile(path)
+    with archive:
+        members = archive.infolist()
+        usual = (x for x in members if x.compress_type <= zipfile.ZIP_DEFLATED)
+        if any(x.file_size > _MOST_DEFLATED * (x.compress_size + 1) for x in usual):
+            raise Damaged("an array is said to be larger than it can be")
+        limits.check_unpacked_size(sum(x.file_size for x in members), path.stat().st_size)
+        limits.check_dense_size(max((x.file_size for x in members), default=0))
+        yield archive
+
+
+def keys(archive: zipfile.ZipFile) -> list[str]:
+    return [name.removesuffix(".npy") for name in archive.namelist()]
+
+
+def array(archive: zipfile.ZipFile, key: str) -> np.ndarray:
     """One of its arrays, or an error if that is a pickle."""
+    member = archive.infolist()[keys(archive).index(key)]
+    with _as_damage(), archive.open(member) as file:
+        shape, _, dtype = _HEADERS[min(np.lib.format.read_magic(file), (2, 0))](file)
+        if not dtype.hasobject:
+            # NumPy would set aside what the header asks for, before it reads anything.
+            if math.prod(shape) * max(1, dtype.itemsize) != member.file_size - file.tell():
+                raise ValueError(f"'{key}' does not have the size of its shape")
+            file.seek(0)
+            return np.lib.format.read_array(file, allow_pickle=False)
+    raise ValueError(
+        f"'{key}' holds objects; pickles are never loaded, so save it as a plain array of numbers "
+        "or strings"
+    )
+
+
+@contextlib.contextmanager
+def _as_damage() -> Iterator[None]:
     try:
-        return np.asarray(archive[key])
-    except ValueError as error:
-        raise ValueError(
-            f"'{key}' cannot be read ({error}); pickles are never loaded, so save it as a plain "
-            "array of numbers or strings"
-        ) from error
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile and NumPy raise a dozen kinds, by the byte that is wrong
+        raise Damaged(str(error)[:200]) from error

@@ -6,7 +6,7 @@ import re
 import statistics
 from collections.abc import Iterable, Iterator, Sequence
 
-from spidersqn_jax.readers.cells import is_missing, is_number
+from spidersqn_jax.readers.cells import amount, is_missing, is_number
 from spidersqn_jax.readers.text import Line
 
 # The comma is last because a file with another separator may also have decimal commas.
@@ -92,7 +92,7 @@ def find_separator(lines: Sequence[Line]) -> str | None:
 
     def merit(mark: str) -> tuple[int, int]:
         rows = [row for line in lines[:20] if len(row := cells(line, mark)) == widths[mark]]
-        numbers = sum(is_number(cell) for row in rows for cell in row[:100])
+        numbers = sum(amount(cell) is not None for row in rows for cell in row[:100])
         return numbers, 0 if numbers else len(rows)
 
     return max((mark for mark in SEPARATORS if widths[mark] > 1), key=merit, default=None)

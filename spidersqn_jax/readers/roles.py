@@ -2,16 +2,14 @@
 
 import collections
 import re
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from spidersqn_jax.readers import columns
-from spidersqn_jax.readers.dialect import Sheet
 from spidersqn_jax.readers.header import LABEL_NAMES
 from spidersqn_jax.readers.labels import show_all
+from spidersqn_jax.readers.sheet import Frame, Sheet
 from spidersqn_jax.readers.table import Columns, Layout
 from spidersqn_jax.readers.text import quote
-
-Frame: TypeAlias = Any  # of pandas, which is optional
 
 _ASK_LABEL = "give --label COLUMN (label=), a name or a position from 0"
 
@@ -170,7 +168,7 @@ def _guess_label(sheet: Sheet, frame: Frame, used: list[int]) -> tuple[int, int 
         # A passenger or a ticket has a class too.
         label, rivals = named[0], named + [last] * (names[named[0]] == "class")
     else:
-        words = [i for i in used if columns.holds_words(frame[i], sheet.decimal)]
+        words = [i for i in used if columns.holds_words(frame[i])]
         two = [first] * (frame[first].nunique() == 2)
         if two and not words and frame[last].nunique() > 2:
             raise ValueError(

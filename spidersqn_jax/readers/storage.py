@@ -1,25 +1,15 @@
-"""Dense or sparse storage of features, and the limits on their size."""
+"""Dense or sparse storage of features."""
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from spidersqn_jax.extras import require
+from spidersqn_jax.readers.limits import check_dense_size
 from spidersqn_jax.readers.table import Matrix
 
-MAX_FEATURES = 100_000_000
-MAX_DENSE_BYTES = 64 * 2**30
 BIG_BYTES = 256 * 2**20
 # Below this share of nonzero entries, a fit is faster on sparse features.
 SPARSE_DENSITY = 0.08
-
-
-def check_dense_size(size: int) -> None:
-    """Refuse a dense array of `size` bytes if that is over the limit."""
-    if size > MAX_DENSE_BYTES:
-        raise ValueError(
-            f"dense features would take {size / 2**30:,.0f} GiB, and the limit is "
-            f"{MAX_DENSE_BYTES // 2**30} GiB; keep them sparse, or use fewer rows"
-        )
 
 
 def prefers_sparse(shape: tuple[int, int], nonzeros: int, dtype: DTypeLike) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from spidersqn_jax.readers.labels import LabelTexts
+from spidersqn_jax.readers.notation import Notation
 from spidersqn_jax.readers.text import quote
 
 # A NumPy array or a SciPy CSR array; SciPy is optional and has no type information.
@@ -22,6 +23,7 @@ class Columns:
         features: The columns of features.
         label: The column of labels, if that is known.
         words: Those of `features` that hold categories.
+        notations: How those in use were written. It is empty for a model of format 1 or 2.
     """
 
     names: tuple[str, ...] | None
@@ -29,6 +31,7 @@ class Columns:
     features: tuple[int, ...]
     label: int | None
     words: frozenset[int] = frozenset()
+    notations: dict[int, Notation] = dataclasses.field(default_factory=dict)
 
     def name(self, position: int) -> str:
         """That of a column, or nothing."""
@@ -39,7 +42,7 @@ class Columns:
 class Layout:
     """How to read a file. A reader works out whatever is `None`.
 
-    The first six fields are options of `datasets.load`.
+    The first seven fields are options of `datasets.load`.
 
     Attributes:
         columns: Those of the training file, to be found again in this one.
@@ -52,6 +55,7 @@ class Layout:
     header: bool | None = None
     decimal: str | None = None
     zero_based: bool | None = None
+    day_first: bool | None = None
     split: Literal["train", "test"] = "train"
     columns: Columns | None = None
     raw: bool = False

@@ -9,6 +9,7 @@ import pytest
 from scipy.special import expit
 
 from spidersqn_jax.cli import main
+from spidersqn_jax.cli.linear import model_file
 
 # 10 + 2 size + 0.5 age + (1 for red, -1 for blue), from a file of id, size, colour, age and price.
 PRICES = {
@@ -145,6 +146,34 @@ def test_format_1_predicts(predict, more, text, flags, scored):
     assert report.get("accuracy") == (1 if scored else None)
 
 
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [("1.250 1250", [1.25, 1250]), ("1,275 800", [1.275, 800]), ("60% 0.61", [60, 0.61])],
+)
+def test_format_2_reads_cells_as_it_was_trained_to(predict, cells, expected):
+    text = "\n".join(["id;net size", *(f"7;{cell}" for cell in cells.split())])
+    assert list(map(float, predict(ONE_COLUMN, text)[0])) == expected
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_a_model_with_any_byte_changed_is_damaged_or_unharmed(folder, save):
+    save("m.npz", **PRICES)
+    whole, refusals = (folder / "m.npz").read_bytes(), 0
+    for place in range(0, len(whole), 3):
+        (folder / "m.npz").write_bytes(
+            whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :]
+        )
+        try:
+            model = model_file.load(folder / "m.npz")
+        except ValueError as error:
+            assert "damaged" in str(error)
+            refusals += 1
+        else:
+            assert model.weights.tolist() == PRICES["weights"] and model.intercept == 10
+            assert model.layout.feature_names == ["size", "colour", "age"]
+    assert refusals > len(whole) / 6
+
+
 def test_a_guess_that_moves_the_features_is_a_warning(predict):
     assert "column 2 was taken" in predict(PLAIN, "3,1,4\n1,1,2\n2,0,4\n")[1]["err"]
 
@@ -178,7 +207,11 @@ def test_an_npz_without_labels_and_a_loss_without_probabilities(capsys):
         (PRICES, "size,colour,age\n", "no rows"),
         (PRICES | {"loss": "poisson"}, "size,colour,age\n1,red,1\n999,red,1\n", "row 2"),
         (PLAIN | {"columns": ["a", "b"]}, "a,b\n1,2\n,\n3,4\n", "line 3, column 'a'.*--prepare"),
-        (PRICES | {"format_version": 3}, "", "format 3"),
+        (PRICES | {"format_version": 4}, "", "format 4.*upgrade"),
+        (PRICES | {"format_version": 3}, "", "damaged.*lacks the array 'kinds'"),
+        (PRICES | {"features": 10**12}, "", "damaged"),
+        (PRICES | {"numbers": [0.5, 2]}, "", "damaged"),
+        (PRICES | {"feature_columns": [1, 2, -7]}, "", "damaged"),
         (PRICES | {"weights": [1.0]}, "", "wrong shape"),
         (PRICES | {"intercept": np.nan}, "", "not finite"),
         (PRICES | {"categories": np.array([{}, {}])}, "", "pickles are never loaded"),

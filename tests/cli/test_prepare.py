@@ -158,11 +158,89 @@ def test_the_labels_choose_the_loss(labels, loss):
     assert prepared("\n".join(["x,y", *rows])).targets.loss == loss
 
 
-def test_a_line_of_totals_and_numbers_with_a_unit_are_warnings():
+def test_a_line_of_totals_and_numbers_with_a_unit_are_named():
     rows = [f"{i % 12} kg,{i / 7},{'abc'[i % 3]}" for i in range(24)]
     warnings = prepared("\n".join(["mass,x,y", *rows, ",39.4,Total"])).warnings
     assert "'mass' is read as words" in warnings[0]
     assert warnings[1].startswith("line 26, column 'y': the label 'Total'")
+
+
+@pytest.mark.parametrize(
+    ("name", "cell", "warning"),
+    [
+        ("patid", "{i}", "'patid' is left out, as it seems to number the rows"),
+        ("fee", "${i}k", "'fee' is left out, since cells such as '$0k'"),
+        ("due", "{i} Mai 2024 um zwei", "'due' is left out"),
+        ("due", "1/{month}/20{i:02}", "could have the day or the month first; give --day-first"),
+    ],
+)
+def test_a_column_that_may_be_a_quantity_is_not_left_out_in_silence(name, cell, warning):
+    rows = [f"{cell.format(i=i, month=i % 12 + 1)},{np.sin(i)},{i % 2}" for i in range(30)]
+    task = prepared("\n".join([f"{name},x,y", *rows]))
+    assert task.layout.feature_names == ["x"] and warning in task.warnings[0]
+
+
+@pytest.mark.parametrize("cells", ["None Gd Ex", "2010-11 2011-12 2012-13 2013-14 2014-15 2009-10"])
+def test_words_that_look_like_gaps_or_dates_are_categories(cells):
+    rows = [f"{cell},{i % 2}" for i, cell in enumerate(2 * cells.split())]
+    assert set(prepared("\n".join(["x,y", *rows])).inputs.categories[0]) == set(cells.split())
+
+
+@pytest.mark.parametrize(
+    ("labels", "classes", "warning"),
+    [
+        ("EU NA AS", ("AS", "EU", "NA"), "is read as a class"),
+        ("Europe NA Asia", ("Asia", "Europe"), "is read as missing; if 'NA' is a class"),
+    ],
+)
+def test_the_label_na(labels, classes, warning):
+    task = prepared("\n".join(["x,y", *(f"{i / 7},{x}" for i, x in enumerate(2 * labels.split()))]))
+    assert task.targets.spellings == classes
+    assert task.warnings[0].startswith(f"line 3, column 'y': the label 'NA' {warning}")
+
+
+@pytest.mark.parametrize("flags", ["--prepare --l2 0", "--loss squared"])
+@pytest.mark.parametrize(
+    ("train", "values", "new", "expected"),
+    [
+        ("0,5|800|1000", [0.5, 800, 1000], "1.250|1250", [1250, 1250]),
+        ("0,5|800|1000", [0.5, 800, 1000], "1.250|7.5", [1.25, 7.5]),
+        ("800|1,275|2,000", [800, 1275, 2000], "1,500", [1500]),
+        ("60%|0.7|0.2", [0.6, 0.7, 0.2], "50%|40%", [0.5, 0.4]),
+        ("60%|70%|20%", [60, 70, 20], "50%|40", [50, 40]),
+        ("$5|$7|$1,000.00", [5, 7, 1000], "$1,200|6", [1200, 6]),
+        ("13/01/1970|01/02/1970|01/04/1970", [12, 31, 90], "02/03/1970", [60]),
+        ("01/13/1970|02/01/1970|04/01/1970", [12, 31, 90], "02/03/1970", [33]),
+        ("01/13/1970|02/01/1970|04/01/1970", [12, 31, 90], "1970-01-03|3 Feb 1970", [2, 33]),
+        ("1970-01-13|1970-02-01|1970-04-01", [12, 31, 90], "19700103", [2]),
+    ],
+)
+def test_a_model_reads_cells_as_its_training_file_wrote_them(
+    fit, capsys, folder, flags, train, values, new, expected
+):
+    """The label is twice the cell, so the prediction shows how a cell was read."""
+    rows = [f"{cell};{round(20 * x)}e-1" for cell, x in zip(train.split("|"), values, strict=True)]
+    (folder / "t.csv").write_text("\n".join(["x;y", *rows]), "utf-8")
+    (folder / "new.csv").write_text("\n".join(["id;x", *(f"7;{x}" for x in new.split("|"))]))
+    fit("t.csv --output m.npz", flags)
+    found = predicted(capsys, "m.npz", "new.csv")["prediction"]
+    np.testing.assert_allclose(found, 2 * np.array(expected), rtol=1e-3)
+    with np.load("m.npz") as model:
+        assert model["format_version"] == 3
+
+
+def test_new_dates_in_doubt_need_the_flag_and_a_total_is_predicted(fit, capsys, folder):
+    (folder / "t.csv").write_text(
+        "day,x,y\n1970-01-01,1,1\n1970-01-02,0,2.0\n1970-02-01,3,32\n1970-03-01,7,60\n"
+    )
+    (folder / "new.csv").write_text("day,x\n02/01/1970,1\n01/02/1970,2\nTotal,3\n")
+    fit("t.csv --prepare --l2 0 --output m.npz")
+    assert main(["predict", "m.npz", "new.csv"]) == 1
+    assert "line 2, column 'day': '02/01/1970' could have the day" in capsys.readouterr().err
+    assert main(["predict", "m.npz", "new.csv", "--day-first"]) == 0
+    out, err = capsys.readouterr()
+    np.testing.assert_allclose(np.array(out.split()[1:], float), [2, 32, 23.75], atol=0.01)
+    assert "'Total' is in a row of totals" in err
 
 
 def test_a_few_rows_of_prices_are_no_classes():
@@ -186,6 +264,9 @@ def test_rows_without_a_label_are_left_out_and_teach_nothing():
         ("version", "7", False),
         ("spare", "", False),
         ("paid", "{odd}", True),
+        ("paid", "{i}", True),
+        ("AmountRepaid", "{i}", True),
+        ("price", "₹{odd}", True),
         ("year", "{i}", True),
         ("store_id", "{few}", True),
         ("shop", "s{few}", True),
@@ -207,6 +288,9 @@ def test_only_plain_identifiers_and_constants_are_left_out(name, cell, kept):
         ("10% 20% N/A 30%", [10, 20, 20, 30]),
         ("TRUE false - TRUE", [1, 0, 2 / 3, 1]),
         ("1.5 unknown 2.5 inf", [1.5, 2, 2.5, 2]),
+        ("None None 1 None 3 None", [2, 2, 1, 2, 3, 2]),
+        ("n.k. " * 20 + "0 1 2 3 4 5 6 7 8 9 10", [5] * 20 + list(range(11))),
+        ("1970-01-02 NA 1970-01-04 soon", [1, 2, 3, 2]),
     ],
 )
 def test_numbers_as_people_write_them(cells, expected):

@@ -9,7 +9,7 @@ import numpy as np
 from spidersqn_jax import readers
 from spidersqn_jax.cli.errors import report, warn
 from spidersqn_jax.cli.linear.inputs import Inputs, Terms
-from spidersqn_jax.readers import cells, labels
+from spidersqn_jax.readers import labels
 from spidersqn_jax.readers.labels import Classes, LabelTexts
 from spidersqn_jax.readers.table import Layout, Table
 
@@ -96,8 +96,7 @@ class Model:
         rows = np.flatnonzero(~texts.missing(known))
         texts = texts.take(rows)
         if self.classes is None or not len(rows):
-            numbers = texts.numbers(cells.to_amount if self.layout.raw else cells.to_number)
-            return Truth(rows, np.where(np.isinf(numbers), np.nan, numbers), texts)
+            return Truth(rows, np.where(np.isinf(texts.amounts), np.nan, texts.amounts), texts)
         return Truth(rows, self.classes.targets(labels.parse(texts, known)), texts)
 
     def measure(self, scores: np.ndarray, targets: np.ndarray) -> dict[str, float | None]:

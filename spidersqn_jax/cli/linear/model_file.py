@@ -1,5 +1,10 @@
-"""A model as plain arrays in an .npz file. Format 1 has weights alone, and format 2 any model."""
+"""A model as plain arrays in an .npz file.
 
+Format 1 has weights alone, and format 2 any model. Format 3 adds to either one how the training
+file wrote its numbers and dates.
+"""
+
+import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,49 +15,81 @@ from spidersqn_jax.cli import output
 from spidersqn_jax.cli.linear.inputs import Inputs
 from spidersqn_jax.cli.linear.model import Model
 from spidersqn_jax.cli.linear.objective import LOSSES
-from spidersqn_jax.readers import labels, npz
+from spidersqn_jax.readers import labels, limits, npz
 from spidersqn_jax.readers.labels import Classes
+from spidersqn_jax.readers.notation import KINDS, MARKS, Notation
 from spidersqn_jax.readers.table import Columns, Layout
 
+FORMAT = 3
 Arrays = Mapping[str, Any]
 
 
 def save(path: Path, model: Model) -> None:
-    """In format 1 if that can hold it."""
+    """In the first format that can hold it."""
     is_plain = model.intercept is None and model.weights.ndim == 1
     arrays = _format_1(model) if is_plain else _format_2(model)
+    if (known := model.layout.columns) and known.notations:
+        arrays = {**arrays, **_notations(known)}
     has_gaps = len(model.inputs.numbers) < model.inputs.width
     with output.replacing(path) as file:
         (np.savez_compressed if has_gaps else np.savez)(file, **arrays)
 
 
 def load(path: Path) -> Model:
-    """From either format. Pickles are never loaded."""
-    not_a_model = "this is not a model; give the file that 'spidersqn fit --output' wrote first"
+    """From any format. Pickles are never loaded."""
+    not_a_model = (
+        "this is not a model, or a damaged one; give the file that 'spidersqn fit --output' wrote "
+        "first"
+    )
     with path.open("rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(not_a_model)
-        file.seek(0)
-        try:
-            with np.load(file, allow_pickle=False) as archive:
-                if "format_version" not in archive.files:
-                    raise ValueError(not_a_model)
-                arrays = {name: npz.array(archive, name) for name in archive.files}
-        except npz.DAMAGE as error:
-            raise ValueError(f"the model is cut off or damaged ({error}); copy it again") from error
-    version = arrays["format_version"].tolist()
-    if version not in (1, 2):
-        raise ValueError(f"the model has format {version}, and this release reads 1 and 2; upgrade")
     try:
-        model = _of_format_1(arrays) if version == 1 else _of_format_2(arrays)
+        with npz.opened(path) as archive:
+            if "format_version" not in npz.keys(archive):
+                raise ValueError(not_a_model)
+            arrays = {name: npz.array(archive, name) for name in npz.keys(archive)}
+    except npz.Damaged as error:
+        raise ValueError(f"the model is cut off or damaged ({error}); copy it again") from error
+    version = arrays["format_version"].tolist()
+    if isinstance(version, int) and version > FORMAT:
+        raise ValueError(
+            f"the model has format {version}, and this release reads 1 to {FORMAT}; upgrade"
+        )
+    try:
+        if version not in range(1, FORMAT + 1):
+            raise ValueError("it has no known format")
+        is_plain = version == 1 or (version == 3 and "features" not in arrays)
+        model = _of_format_1(arrays) if is_plain else _of_format_2(arrays)
+        model = _with_notations(model, arrays) if version == 3 else model
         _check(model)
     except KeyError as error:
-        raise ValueError(f"the model lacks the array {error}; fit it again") from error
-    except (IndexError, TypeError, ValueError) as error:
         raise ValueError(
-            f"the model's arrays do not fit together ({error}); fit it again"
+            f"the model is damaged: it has format {version}, but lacks the array {error}; "
+            "fit it again"
         ) from error
+    except (AttributeError, IndexError, OverflowError, TypeError, ValueError) as error:
+        raise ValueError(f"the model is damaged ({error}); fit it again") from error
     return model
+
+
+def _notations(known: Columns) -> Arrays:
+    """Those of the features, and then that of the labels."""
+    written = (known.notations[i] for i in (*known.features, known.label) if i is not None)
+    kinds, marks = zip(*written, strict=True)
+    return {"format_version": 3, "kinds": kinds, "marks": marks}
+
+
+def _with_notations(model: Model, arrays: Arrays) -> Model:
+    known, kinds, marks = model.layout.columns, arrays["kinds"].tolist(), arrays["marks"].tolist()
+    if not (known and set(kinds) <= set(KINDS) and set(marks) <= set(MARKS)):
+        raise ValueError("a column's kind or mark is unknown")
+    written = zip((*known.features, known.label), kinds, marks, strict=True)
+    notations = {i: Notation(kind, mark) for i, kind, mark in written if i is not None}
+    layout = dataclasses.replace(
+        model.layout, columns=dataclasses.replace(known, notations=notations)
+    )
+    return dataclasses.replace(model, layout=layout)
 
 
 def _format_1(model: Model) -> Arrays:
@@ -153,7 +190,14 @@ def _check(model: Model) -> None:
         "the intercept has the wrong shape": getattr(model.intercept, "shape", by_class)
         != by_class,
         "a number is not finite": not all(np.isfinite(x).all() for x in given),
-        "a feature is out of range": ((used < 0) | (used >= inputs.width)).any(),
+        "a feature is out of range": ((used < 0) | (used >= inputs.width)).any()
+        or not 0 < inputs.width <= limits.MAX_FEATURES + 1,
+        "an array has the wrong type": inputs.numbers.dtype.kind not in "iu"
+        or inputs.numbers.ndim != 1
+        or any(x.dtype.kind not in "fiu" for x in given),
+        "the decimal mark is unknown": model.layout.decimal not in (None, ".", ","),
+        "a column is out of range": known is not None
+        and not all(0 <= i < known.width for i in (*known.features, known.label or 0)),
         "a gap has no filling": inputs.fill is not None and len(inputs.fill) != len(inputs.numbers),
         "the columns are not the features": known is not None
         and (len(known.features), len(model.layout.feature_names or known.features))

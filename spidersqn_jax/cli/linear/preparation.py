@@ -11,6 +11,7 @@ from spidersqn_jax.cli.linear.inputs import GAP, Inputs, Terms, words_of
 from spidersqn_jax.extras import require
 from spidersqn_jax.readers import roles, storage
 from spidersqn_jax.readers.table import Matrix, Table
+from spidersqn_jax.readers.text import quote
 
 # Words tell the rows apart if this share of them differ, and so does a column named as an ID.
 DISTINCT_WORDS, DISTINCT_IDS = 0.95, 0.8
@@ -18,7 +19,14 @@ DISTINCT_WORDS, DISTINCT_IDS = 0.95, 0.8
 COUNTING_ROWS = 20
 # So many categories are kept sparse, whatever else the table has.
 MANY_CATEGORIES = 1000
+# Such an ending may name a row's number. It may also end a plain word.
 _COUNTER = re.compile("(id|index|no|nr|number)$", re.IGNORECASE)
+_PLAIN_WORD = re.compile(
+    r"(aid|bid|acid|grid|hybrid|lipid|liquid|fluid|valid|solid|humid|rapid|covid|casino)$",
+    re.IGNORECASE,
+)
+_QUANTITY = re.compile(r"\W*\d|.*\b\d{4}$")
+_IDENTIFIERS = "as identifiers"
 _LISTED = 40
 
 
@@ -42,6 +50,7 @@ class Preparation(NamedTuple):
     inputs: Inputs
     scaling: Scaling
     steps: list[str]
+    warnings: tuple[str, ...] = ()
 
 
 def labelled_rows(table: Table) -> tuple[Table, list[str]]:
@@ -74,13 +83,15 @@ def prepare(table: Table) -> Preparation:
     candidates = np.array([feature for feature, reason in reasons.items() if not reason], int)
     if not len(candidates):
         raise ValueError(f"no feature is left to fit: --prepare {'; '.join(steps)}")
+    doubts = (_doubt(table, i) for i, reason in reasons.items() if reason == _IDENTIFIERS)
+    warnings = tuple(filter(None, doubts))
     if table.layout.columns:
         table, candidates = _only(table, candidates), np.arange(len(candidates))
     numbers = np.array([i for i in candidates if i not in table.categories], int)
     categories = {i: _categories(table, i) for i in table.categories}
     scaling = _standardise(table.features[:, numbers])
     inputs = Inputs(table.features.shape[1], numbers, scaling.centre, categories)
-    return Preparation(table, inputs, scaling, steps + _describe(table, inputs))
+    return Preparation(table, inputs, scaling, steps + _describe(table, inputs), warnings)
 
 
 def design(terms: Terms, scaling: Scaling, sparse: bool | None) -> Matrix:
@@ -131,17 +142,35 @@ def _reason_to_leave_out(table: Table, feature: int) -> str | None:
         if different + gappy > 1 and different >= max(
             3, (DISTINCT_IDS if named else DISTINCT_WORDS) * len(values)
         ):
-            return "as identifiers"
+            return _IDENTIFIERS
         return "as constant or empty" if different + gappy < 2 else None
     values = values[~np.isnan(values)]
     if not len(values) or values.min() == values.max():
         return "as constant or empty"
     unnamed_first = known is not None and name is None and known.features[feature] == 0
-    if not (named or unnamed_first or _COUNTER.search(name or "")):
+    is_counter = _COUNTER.search(name or "") and not _PLAIN_WORD.search(name or "")
+    if not (named or unnamed_first or is_counter):
         return None
     if named and not (values % 1).any() and len(np.unique(values)) >= DISTINCT_IDS * len(values):
-        return "as identifiers"
-    return "as identifiers" if _counts_rows(values) and table.features.shape[1] > 1 else None
+        return _IDENTIFIERS
+    return _IDENTIFIERS if _counts_rows(values) and table.features.shape[1] > 1 else None
+
+
+def _doubt(table: Table, feature: int) -> str | None:
+    """A warning for an identifier that its name does not show to be one, and may be a quantity."""
+    name, title = table.layout.feature_name(feature), table.title(feature)
+    if isinstance(name, str) and roles.is_identifier(name):
+        return None
+    if feature not in table.categories:
+        return (
+            f"{title} is left out, as it seems to number the rows; to fit it, give it another name"
+        )
+    words = [word for word in table.categories[feature][:_LISTED] if _QUANTITY.match(word)]
+    if 2 * len(words) <= min(_LISTED, len(table.categories[feature])):
+        return None
+    return (
+        f"{title} is left out, since cells such as {quote(words[0])} are no numbers or dates here"
+    )
 
 
 def _counts_rows(values: np.ndarray) -> bool:
@@ -185,15 +214,22 @@ def _describe(table: Table, inputs: Inputs) -> list[str]:
     gaps = np.isnan(table.features).sum(0)
     if gappy := [f"{table.title(i)} ({gaps[i]:,})" for i in numbers if gaps[i]]:
         steps.append(f"filled gaps with the column's mean: {_list(gappy)}")
+    known = table.layout.columns
+    for kind, unit in (("date", "days since 1970"), ("time", "parts of a day")):
+        if known and (
+            dated := [i for i in numbers if known.notations[known.features[i]].kind == kind]
+        ):
+            steps.append(f"read {kind}s as {unit}: {_list([table.title(i) for i in dated])}")
     if numbers:
         titles = _list([table.title(i) for i in numbers])
         steps.append(f"centred and scaled {count(len(numbers), 'column')} of numbers: {titles}")
     if words := [
-        f"{table.title(i)} ({len(known):,}{', one for gaps' * (GAP in known)})"
-        for i, known in inputs.categories.items()
+        f"{table.title(i)} ({len(found):,}{', one for gaps' * (GAP in found)})"
+        for i, found in inputs.categories.items()
     ]:
         steps.append(f"encoded words as categories: {_list(words)}")
-    leads = table.layout.columns and len(numbers) > 1 and numbers[0] == 0
+    leads = known and len(numbers) > 1 and numbers[0] == 0
+    leads = leads and known and known.notations[known.features[0]].kind != "date"
     if leads and _counts_rows(table.features[:, 0]):
         steps.append(f"kept {table.title(0)}; if it only numbers the rows, --ignore it")
     return steps

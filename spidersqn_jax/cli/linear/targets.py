@@ -22,8 +22,8 @@ class Targets(NamedTuple):
 
 
 def choose(texts: LabelTexts, loss: str | None, positive: str | None, raw: bool) -> Targets:
-    """With no `loss`, the labels choose one. Those of a `raw` table may be amounts, such as $5."""
-    values = _parse(texts, loss, raw and positive is None)
+    """With no `loss`, the labels choose one. A quantity may be in amounts, such as $5."""
+    values = _parse(texts, loss, raw, positive)
     found = labels.distinct(values)
     if len(found) == 1:
         raise ValueError(
@@ -42,7 +42,7 @@ def choose(texts: LabelTexts, loss: str | None, positive: str | None, raw: bool)
         _refuse_third_class(texts, values, loss)
     assert classes
     firsts = np.unique(classes.positions(values), return_index=True)[1]
-    spellings = tuple(texts.texts[row].strip() for row in firsts)
+    spellings = tuple(texts.text(row).strip() for row in firsts)
     return Targets(loss, classes.targets(values), classes, spellings)
 
 
@@ -69,15 +69,17 @@ def lone_classes(chosen: Targets, texts: LabelTexts) -> tuple[str, ...]:
     return (texts.fault(int(lone.argmax()), cause),) if lone.any() else ()
 
 
-def _parse(texts: LabelTexts, loss: str | None, raw: bool) -> np.ndarray:
-    spellings, which = cells.distinct(texts.texts)
-    few = len(spellings) <= FEW_CLASSES
-    is_quantity = raw and (loss in REGRESSIONS or not (loss or few))
-    if is_quantity and np.isfinite(amounts := texts.numbers(cells.to_amount)).all():
-        return amounts
+def _parse(texts: LabelTexts, loss: str | None, raw: bool, positive: str | None) -> np.ndarray:
+    if texts.spelled is None:
+        return labels.parse(texts)
+    spellings, which = texts.spelled
+    few, chooses = len(spellings) <= FEW_CLASSES, raw and not loss and positive is None
+    is_regression = loss in REGRESSIONS and positive is None and (raw or len(spellings) > 2)
+    if (is_regression or (chooses and not few)) and np.isfinite(texts.amounts).all():
+        return texts.amounts
     # Among numbers, a word that comes once is a slip. One that recurs can be a class, as '4+' is.
     recur = all(np.bincount(which)[list(map(cells.is_word, spellings))] > 1)
-    return labels.parse(texts, mixed=loss == "softmax" or (raw and not loss and few and recur))
+    return labels.parse(texts, mixed=loss == "softmax" or (chooses and few and recur))
 
 
 def _are_classes(values: np.ndarray) -> bool:
@@ -106,7 +108,7 @@ def _check_classes(texts: LabelTexts, values: np.ndarray) -> None:
 def _check_numbers(texts: LabelTexts, values: np.ndarray, loss: str) -> None:
     if values.dtype.kind == "U":
         texts.refuse(
-            np.isnan(texts.numbers()),
+            np.isnan(texts.numbers),
             f"is not a number, which --loss {loss} needs; for classes give --loss softmax, or "
             "--positive LABEL for one against the rest",
         )
