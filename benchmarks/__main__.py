@@ -15,6 +15,7 @@ PARTS = {
     "errors": "errors",
     "wide": "wide.fits",
     "tables": "tables",
+    "reading": "reading",
     "constrained_passes": "constrained",
     "constrained_times": "constrained",
     "solution": "clock",

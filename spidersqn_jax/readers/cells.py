@@ -18,7 +18,7 @@ _CODES = """
     Fr Ft Kč Rp Rs TL kr lei zł \u0440\u0443\u0431 円 元 원
 """
 _SIGNS = "$¢-¥\u058f\u060b\u09f2\u09f3\u0af1\u0bf9฿៛\u20a0-\u20cf"
-_SIGNS += "\ufdfc\ufe69\uff04\uffe0\uffe1\uffe5\uffe6"
+_SIGNS += "\ufdfc\ufe69\uffe0\uffe1\uffe5\uffe6"
 _CURRENCY = rf"[A-Z]{{0,3}}[{_SIGNS}]|(?:{'|'.join(_CODES.split())})\.?"
 _MINUS, _SPACES = "-\u2013", " '\u2019\u2009"
 _AMOUNT = re.compile(
@@ -26,6 +26,8 @@ _AMOUNT = re.compile(
     rf"(?P<digits>[.,]?\d[\d.,{_SPACES}]*?(?:[eE][-+]?\d+)?)(?:[.,][{_MINUS}]+)?(?P<end>\)?)"
     rf"(?:[ \u2009]?(?P<after>{_CURRENCY}|%))?(?P<last>\)?)"
 )
+_LATE_MINUS = re.compile(r"(\d[\d.,]*[.,]\d+)-")  # but 65- is a range
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF1A)}  # digits and their marks
 _NOTHING = re.compile(rf"({_CURRENCY}) *[{_MINUS}]|[{_MINUS}] *({_CURRENCY})")  # 0, in accounts
 # By the decimal mark. In India, all groups but the last have two digits.
 _GROUPED = {
@@ -87,6 +89,9 @@ def amount(text: str) -> Amount | None:
     """The amount that `text` spells with either decimal mark, if it spells one."""
     if len(text) > LONGEST_VALUE:
         return None
+    text = text.translate(_FULL_WIDTH)
+    if late := _LATE_MINUS.fullmatch(text):
+        text = "-" + late[1]
     if not (found := _AMOUNT.fullmatch(text)):
         nothing = _NOTHING.fullmatch(text)
         return nothing and Amount(1, "0", nothing[1] or nothing[2], ".,")

@@ -157,7 +157,7 @@ class Reader:
             return categories
         try:
             values, written, warnings = self._read(i)
-        except notation.DatesInDoubt as doubt:
+        except dates.InDoubt as doubt:
             if words is False:
                 raise
             return categories._replace(warnings=(f"{doubt}; until then they are read as words",))

@@ -1,16 +1,17 @@
 """Dates as days since the start of 1970, and times of day as parts of a day."""
 
 import re
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from spidersqn_jax.extras import require
 from spidersqn_jax.readers.cells import LONGEST_VALUE, distinct
+from spidersqn_jax.readers.text import quote
 
-# Which of three numbers comes first, as in 01/02/03.
-Order = Literal["day", "month", "year"]
+# Names the first cell that has one of the texts, given its index.
+Name = Callable[[Any], str]
 
 _MONTHS = "january february march april may june july august september october november december"
 _NAMES = "|".join(f"{name[:3]}(?:{name[3:]})?" for name in _MONTHS.split())
@@ -29,16 +30,25 @@ _SHAPES = {
     r"\d{4}[-/]\d\d|\d{4}[- ]?q[1-4]": "%Y %m",
     r"\d\d?[-/]\d{4}|q[1-4][-/ ]?\d{4}": "%m %Y",
     rf"{_NAME}{_BY}\d{{4}}": "%b %Y",
+    rf"\d{{4}}{_BY}{_NAME}": "%Y %b",
     r"\d{8}": "%Y%m%d",
 }
+# By what comes first in 01/02/03.
 _ORDERS = {"day": "%d %m %Y", "month": "%m %d %Y", "year": "%Y %m %d"}
+_SWAPS = ("month", "day"), ("day", "month")
 _DATE = re.compile("|".join(f"({shape})" for shape in _SHAPES))
 _FIELD = re.compile(r"q\d|\d+|(?<![a-z])[a-z]{3}")
 _TIME = re.compile(
-    r"(?:^|(?<=\d)t|,? +(?:at )?)(\d\d?):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?"
+    r"(?:^|(?<=\d)t|,? +(?:at )?)(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?"
     r" ?(?:z|utc|gmt)?(?:([-+])(\d\d):?(\d\d)?)?$"
 )
 _LEADING = re.compile(f"^{_WEEKDAY}")
+_FAR_FUTURE = np.datetime64("2040-01-01").astype(int)
+_SETTLE = "give --day-first or --no-day-first (day_first=), or write dates as 2024-12-31"
+
+
+class InDoubt(ValueError):
+    """Nothing tells a column's days from its months."""
 
 
 def is_date(text: str) -> bool:
@@ -52,13 +62,52 @@ def times(texts: Sequence[str]) -> np.ndarray:
     return np.array([None if date else time for date, time in map(_split, texts)], float)
 
 
-def days(texts: Sequence[str]) -> dict[Order, np.ndarray]:
-    """In each order, with NaN for what is no date. A time with a zone is taken to UTC."""
+def in_one_order(
+    texts: Sequence[str], name: Name, day_first: bool | None, trained: str
+) -> tuple[str, np.ndarray, str | None]:
+    """Whether the `day` or the `month` is first, if that matters; the days; and any warning.
+
+    What is no date gets NaN, and a time with a zone is taken to UTC.
+    """
     dates, clock = zip(*map(_split, texts), strict=True)
-    spellings, which = distinct(dates)
-    clock = np.nan_to_num(np.array(clock, float))
-    orders: tuple[Order, ...] = "day", "month", "year"
-    return {order: _days(spellings, order)[which] + clock for order in orders}
+    (spellings, which), parts = distinct(dates), np.nan_to_num(np.array(clock, float))
+    days = {order: _days(spellings, form)[which] + parts for order, form in _ORDERS.items()}
+    only_day, only_month = (np.isnan(days[a]) > np.isnan(days[b]) for a, b in _SWAPS)
+    differ = only_day | only_month | (np.abs(days["day"] - days["month"]) > 0)
+    if day_first is not None:
+        order = "day" if day_first else "month"
+        return order, days[order], None
+    if not differ.any():
+        return "", days["day"], None
+    if only_day.any() and only_month.any():
+        raise InDoubt(
+            f"{name(only_month.argmax())} has the month first, and "
+            f"{quote(texts[only_day.argmax()])} the day; write all dates one way"
+        )
+    order = "day" if only_day.any() else "month" if only_month.any() else trained
+    first, span = int(differ.argmax()), lambda x: np.nanmax(x) - np.nanmin(x)
+    likely, as_year = days[order or "day"], days["year"]
+    if (
+        not trained
+        and (np.isnan(as_year) <= np.isnan(likely)).all()
+        and span(as_year) < span(likely)
+    ):
+        raise InDoubt(f"{name(first)} may have the year first; {_SETTLE}")
+    if order:
+        return order, likely, None
+    if "." in texts[first][:3]:  # no country writes the month first with points
+        return "day", likely, f"{name(first)} is read with the day first; if not, {_SETTLE}"
+    raise InDoubt(f"{name(first)} could have the day or the month first; {_SETTLE}")
+
+
+def century_doubt(texts: Sequence[str], name: Name, days: np.ndarray) -> str | None:
+    """A warning for a year of two digits that is read as far in the future."""
+    late = (
+        k for k in np.flatnonzero(days >= _FAR_FUTURE).tolist() if not re.search(r"\d{4}", texts[k])
+    )
+    if (index := next(late, None)) is None:
+        return None
+    return f"{name(index)} is read as after 2000; if it is before, write the years in full"
 
 
 def _split(text: str) -> tuple[str, float | None]:
@@ -74,11 +123,11 @@ def _split(text: str) -> tuple[str, float | None]:
     return text[: time.start()], total / 86400
 
 
-def _days(dates: Sequence[str], order: Order) -> np.ndarray:
+def _days(dates: Sequence[str], swappable: str) -> np.ndarray:
     pandas, forms, groups = require("pandas", "cli"), list(_SHAPES.values()), dict[str, dict]()
     for index, date in enumerate(dates):
         if (shape := _DATE.fullmatch(date)) and shape.lastindex:
-            form, fields = forms[shape.lastindex - 1] or _ORDERS[order], _FIELD.findall(date)
+            form, fields = forms[shape.lastindex - 1] or swappable, _FIELD.findall(date)
             if "%Y" in form.split() and len(fields[form.split().index("%Y")]) == 2:
                 form = form.replace("%Y", "%y")
             fields = [str(3 * int(x[1]) - 2) if x[0] == "q" else x for x in fields]

@@ -39,7 +39,9 @@ def find(lines: list[Line], separator: str, width: int, layout: Layout) -> tuple
     if layout.header is False:
         return None, start if start < len(rows) else 0
     if full := [i for i in above if len(rows[i]) >= width]:
-        last = next((i for i in reversed(full) if any(map(is_word, rows[i]))), full[-1])
+        # A row of units may stand under the names, with a word over only some columns.
+        words = {i: sum(map(is_word, rows[i])) for i in full}
+        last = max(reversed(full), key=lambda i: (2 * words[i] > width, words[i] > 0))
         return rows[last if named is None else named], max(full[-1], named or 0) + 1
     if first == len(rows):
         # Nothing tells names from data here; reading the cells will say what is wrong.

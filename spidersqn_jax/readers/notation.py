@@ -63,10 +63,6 @@ class Reading(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-class DatesInDoubt(ValueError):
-    """Nothing tells a column's days from its months."""
-
-
 # Names the first cell that has a spelling.
 Place = Callable[[str], str]
 
@@ -214,46 +210,7 @@ def _dates(
     times = dates.times(spellings)
     if known.kind == "time" if known else 2 * np.isfinite(times).sum() > len(times):
         return Reading(times, Notation("time"))
-    days = dates.days(spellings)
-    as_day, as_month = days["day"], days["month"]
-    only_day, only_month = (
-        np.isnan(as_month) > np.isnan(as_day),
-        np.isnan(as_day) > np.isnan(as_month),
-    )
-    differ = only_day | only_month | (np.abs(as_day - as_month) > 0)
-    text, trained = spellings[differ.argmax()], known.mark if known else ""
-    settle = "give --day-first or --no-day-first (day_first=), or write dates as 2024-12-31"
-
-    def taken(order: dates.Order, *warnings: str) -> Reading:
-        return Reading(days[order], Notation("date", order), warnings)
-
-    if day_first is not None:
-        return taken("day" if day_first else "month")
-    if not differ.any():
-        return Reading(as_day, Notation("date"))
-    if only_day.any() and only_month.any():
-        first, second = (spellings[flags.argmax()] for flags in (only_day, only_month))
-        raise DatesInDoubt(
-            f"{place(second)}: {quote(second)} has the month first, and {quote(first)} the day; "
-            "write all dates one way"
-        )
-    order: dates.Order = (
-        "month" if only_month.any() or (trained == "month" and not only_day.any()) else "day"
-    )
-    span = lambda x: np.nanmax(x) - np.nanmin(x)
-    as_year = days["year"]
-    if (
-        not trained
-        and (np.isnan(as_year) <= np.isnan(days[order])).all()
-        and span(as_year) < span(days[order])
-    ):
-        raise DatesInDoubt(f"{place(text)}: {quote(text)} may have the year first; {settle}")
-    if only_day.any() or only_month.any() or trained:
-        return taken(order)
-    if "." in text[:3]:
-        return taken(
-            "day", f"{place(text)}: {quote(text)} is read with the day first; if not, {settle}"
-        )
-    raise DatesInDoubt(
-        f"{place(text)}: {quote(text)} could have the day or the month first; {settle}"
-    )
+    name = lambda index: f"{place(spellings[index])}: {quote(spellings[index])}"
+    order, days, doubt = dates.in_one_order(spellings, name, day_first, known.mark if known else "")
+    doubts = doubt, dates.century_doubt(spellings, name, days)
+    return Reading(days, Notation("date", order), tuple(filter(None, doubts)))

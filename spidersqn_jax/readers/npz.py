@@ -103,6 +103,9 @@ def opened(path: Path) -> Iterator[zipfile.ZipFile]:
         usual = (x for x in members if x.compress_type <= zipfile.ZIP_DEFLATED)
         if any(x.file_size > _MOST_DEFLATED * (x.compress_size + 1) for x in usual):
             raise Damaged("an array is said to be larger than it can be")
+        # A wrong length in the archive's list makes the next entries a part of this one.
+        if any(b"PK\x01\x02" in x.extra + x.comment for x in members):
+            raise Damaged("its list of arrays is broken")
         limits.check_unpacked_size(sum(x.file_size for x in members), path.stat().st_size)
         limits.check_dense_size(max((x.file_size for x in members), default=0))
         yield archive

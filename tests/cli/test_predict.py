@@ -174,6 +174,15 @@ def test_a_model_with_any_byte_changed_is_damaged_or_unharmed(folder, save):
     assert refusals > len(whole) / 6
 
 
+def test_a_model_whose_list_of_arrays_hides_the_last_is_damaged(refused, folder):
+    np.savez("m.npz", **PLAIN, columns=["a", "b"])
+    content = bytearray((folder / "m.npz").read_bytes())
+    entry = content.rindex(b"PK\x01\x02", 0, content.rindex(b"PK\x01\x02"))
+    content[entry + 32] = 255  # the length of its comment
+    (folder / "m.npz").write_bytes(content)
+    assert "damaged" in refused("m.npz", "new", command="predict")
+
+
 def test_a_guess_that_moves_the_features_is_a_warning(predict):
     assert "column 2 was taken" in predict(PLAIN, "3,1,4\n1,1,2\n2,0,4\n")[1]["err"]
 

@@ -42,6 +42,8 @@ def column(tmp_path):
         ("R$ 1.234.567,50", "-R$ 800,00", "R$ 0,00"),
         ("$ 1,234,567.50", "$ (800.00)", "$ -"),
         ("1234567.5 USD", "-800 USD", "0 USD"),
+        ("1.234.567,50", "800,00-", "0,00"),
+        ("\uff11,234,567\uff0e\uff15円", "\uff0d800円", "\uff10円"),
         ("₩1,234,567.5", "-₩800", "₩0"),
     ],
     ids=lambda cells: ascii(cells[0]),
@@ -100,7 +102,9 @@ def test_decimal_settles_it(column, decimal, value):
     assert column(("800", "1,275"), ";", decimal=decimal) == [800, value]
 
 
-@pytest.mark.parametrize("cell", ["1,23,4", "12,3456.5", "(5", "$5€", "--5", "1.2.10", "ABC 12"])
+@pytest.mark.parametrize(
+    "cell", ["1,23,4", "12,3456.5", "(5", "$5€", "--5", "1.2.10", "ABC 12", "65-"]
+)
 def test_what_only_looks_like_an_amount(column, cell):
     with pytest.raises(ValueError, match=r"line 4, column 'x'.*not a number"):
         column(("1.5", "2.5", cell))
@@ -133,7 +137,7 @@ def test_dates_are_days(column, date, time):
     [
         (("1970-01-02T00:00+06:00", "1970-01-01 18:00:00-0600"), [0.75, 1]),
         (("1970-02", "1971-01"), [31, 365]),
-        (("Feb 1970", "Sept. 1970"), [31, 243]),
+        (("Feb 1970", "Sept. 1970", "1970 Mar"), [31, 243, 59]),
         (("1970-Q2", "Q1 1971"), [90, 365]),
         (("January 2nd, 1970", "3rd Jan 1970"), [1, 2]),
         (("6:00", "18:00:00", "12:00 AM", "12:00 pm"), [0.25, 0.75, 0, 0.5]),
@@ -152,6 +156,11 @@ def test_day_and_month_in_doubt(column):
     assert column(cells, day_first=False) == [0, 1]
     with pytest.warns(UserWarning, match="line 3.*with the day first"):
         assert column([x.replace("/", ".") for x in cells]) == [0, 31]
+
+
+def test_a_short_year_that_may_be_a_century_off(column):
+    with pytest.warns(UserWarning, match="line 3.*'25/11/63' is read as after 2000"):
+        column(("31/12/99", "25/11/63"))
 
 
 @pytest.mark.parametrize(

@@ -155,6 +155,7 @@ def test_index_base_is_decided_over_the_whole_file(load):
         ("yes,0.5,0,-2\nno,0,1.25,0\nno,0,FALSE,0\nyes,3,4,5\n", {"label": 0}),
         (relabel(ROWS, "+", "-"), {}),
         ("a,b,c,kind\n-,-,-,-\n" + ROWS, {}),
+        ("label,a,b,c\n-,$,,-\n" + LABEL_FIRST, {}),
         ("order,a,b,c,kind\n" + each_line(ROWS, "#10{i},{line}"), {"ignore": "order"}),
         ("#10," + ROWS.replace("\n", "\n11,", 3), {"ignore": 0}),
         ("# order,a,b,c,kind\n" + each_line(ROWS, "#10{i},{line}"), {"ignore": "order"}),
