@@ -7,6 +7,7 @@ import importlib.metadata
 import inspect
 import pkgutil
 import re
+import shlex
 from pathlib import Path
 
 import jax
@@ -17,6 +18,7 @@ import pytest
 from sklearn.linear_model import GammaRegressor, LinearRegression
 
 import spidersqn_jax as sq
+from spidersqn_jax import cli
 
 ROOT = Path(__file__).parents[1]
 MODULES = [
@@ -41,6 +43,23 @@ def test_the_readme_finds_least_squares_and_both_ways_in_agree():
     assert sq.converged(names["state"])
     value = names["loss"](names["params"], names["data"])
     assert value == pytest.approx(float(names["result"].value), abs=1e-5)
+
+
+def test_the_readmes_commands_print_what_it_shows(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    pattern = r"```sh\n(python -c .*?)```.*?```text\n(.*?) +\.\.\.\n```"
+    [(commands, shown)] = re.findall(pattern, (ROOT / "README.md").read_text(), re.S)
+    save, fit, predict = map(shlex.split, commands.splitlines())
+    exec(save[2], {})
+    assert cli.main(fit[1:]) == 0
+    printed = capsys.readouterr().out
+    assert cli.main(predict[1:]) == 0
+    # The passes, the time and the last digits depend on the machine.
+    number = r"-?\d[\d.]*(?:e-\d+)?"
+    words = lambda text: re.sub(number, "", text).split()
+    assert words(printed)[: len(words(shown))] == words(shown)
+    results = lambda text: list(map(float, re.findall(number, text.partition("rmse")[2])[:5]))
+    assert results(printed) == pytest.approx(results(shown), rel=1e-2)
 
 
 def test_the_first_fit_is_a_gamma_regression():

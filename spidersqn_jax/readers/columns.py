@@ -66,9 +66,10 @@ class Reader:
         layout: Layout,
         features: list[int],
         label: int | None,
-        origins: Mapping[int | None, int | None],
     ) -> Self:
         """For these `features` and `label`, of a `frame` that has the likely decimal mark."""
+        trained = (*layout.columns.features, layout.columns.label) if layout.columns else ()
+        origins = dict(zip((*features, label), trained, strict=bool(trained)))
         reader, tried = cls(sheet, frame, evidence, layout, origins), evidence.likely_mark
         no_doubt = (sheet.separator, tried) == (",", ".") or not sheet.has(tried)
 

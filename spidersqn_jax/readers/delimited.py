@@ -15,7 +15,7 @@ def read(head: list[Line], rest: Iterable[Block], layout: Layout, dtype: np.dtyp
     """Read a table with one column of labels, and features in the others."""
     whole, skipped = _without_disabled_rows(dialect.inspect(head, rest, layout), layout)
     limits.check_dense_size(whole.count * whole.width * dtype.itemsize)
-    evidence, known = dialect.evidence(whole, layout), layout.columns
+    evidence = dialect.evidence(whole, layout)
     sheet, frame = whole, whole.frame(evidence.likely_mark)
     # A prediction is owed for every row.
     if (summaries := totals.find(sheet, frame, evidence.likely_mark)) and not layout.new_rows:
@@ -23,10 +23,7 @@ def read(head: list[Line], rest: Iterable[Block], layout: Layout, dtype: np.dtyp
         frame = sheet.frame(evidence.likely_mark)
     used, label, doubt = roles.assign(sheet, frame, layout)
 
-    origins = (
-        dict(zip([*used, label], [*known.features, known.label], strict=True)) if known else {}
-    )
-    reader = columns.Reader.of(sheet, frame, evidence, layout, used, label, origins)
+    reader = columns.Reader.of(sheet, frame, evidence, layout, used, label)
     features, categories = np.empty((len(used), sheet.count), dtype), {}
     notations, doubts, is_plain = {}, [skipped, doubt], not layout.raw
     for position, i in enumerate(used):
@@ -43,10 +40,9 @@ def read(head: list[Line], rest: Iterable[Block], layout: Layout, dtype: np.dtyp
         doubts += column.warnings
     doubts.append(_totals_warning(whole, summaries, label, layout))
 
-    names, words = sheet.names and tuple(sheet.names), frozenset(used[i] for i in categories)
-    found = Columns(
-        names or None, sheet.width, tuple(used), label, words, {} if is_plain else notations
-    )
+    names = tuple(sheet.names) if sheet.names else None
+    words, notations = frozenset(used[i] for i in categories), {} if is_plain else notations
+    found = Columns(names, sheet.width, tuple(used), label, words, notations)
     layout = dataclasses.replace(layout, label=None, ignore=None, columns=found)
     features = np.ascontiguousarray(features.T)
     return Table(features, labels, "CSV", layout, categories, tuple(filter(None, doubts)))

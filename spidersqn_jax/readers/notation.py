@@ -157,7 +157,8 @@ def _mark(
             return own, None
         text = next(text for text, x in sure.items() if x.marks == own)
         return own, _guess(text, found, place, own, "other columns have another decimal mark")
-    if (usual := evidence.usual_mark(known)) or not doubtful:
+    usual = evidence.usual_mark(known)
+    if not doubtful or (known and usual and usual == known.mark):
         return usual, None
 
     text = doubtful[0]
@@ -166,6 +167,10 @@ def _mark(
     # Whole numbers beside them, as in 800 and 1,275.
     whole = {len(x.digits) for x in found.values() if not x.has_mark and x.digits != "0"}
     thousands = has_currency or max(whole, default=0) == 3
+    if usual:
+        return usual, None if usual == seen or thousands or (in_commas and usual == ".") else guess(
+            usual
+        )
     if in_commas and (seen == "." or thousands):
         return ".", None
     if thousands:

@@ -23,7 +23,8 @@ class Columns:
         features: The columns of features.
         label: The column of labels, if that is known.
         words: Those of `features` that hold categories.
-        notations: How those in use were written. It is empty for a model of format 1 or 2.
+        notations: How those in use were written. It is empty for plain numbers that are not
+            `raw`, and for any model of format 1 or 2.
     """
 
     names: tuple[str, ...] | None

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
-from jax.sharding import Sharding, SingleDeviceSharding
+from jax.sharding import NamedSharding, Sharding
 
 T = TypeVar("T")
 
@@ -98,7 +98,9 @@ def suits_host(params: Any) -> bool:
         and 0 < sum(map(np.size, leaves)) <= HOST_PARAMETERS
         and all(jnp.result_type(x) in (np.float32, np.float64) for x in leaves)
         and all(
-            isinstance(x.sharding, SingleDeviceSharding) for x in leaves if isinstance(x, jax.Array)
+            x.sharding.num_devices == 1 and not isinstance(x.sharding, NamedSharding)
+            for x in leaves
+            if isinstance(x, jax.Array)
         )
     )
 

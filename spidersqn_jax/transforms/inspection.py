@@ -40,7 +40,7 @@ def unboxed(state: optax.OptState) -> optax.OptState:
 def converged(state: optax.OptState) -> jax.Array:
     """Whether the point that `eval_params` returns has passed the test of `minimize(tol=None)`.
 
-    It is a boolean array, so it can end a `lax.while_loop`, and has an entry for each lane of a
+    It is a boolean array, so it can end a `lax.while_loop`, and has an entry for each run of a
     vmapped state. A loss with a kink or without a minimum may never pass, so limit the steps too.
 
     Args:

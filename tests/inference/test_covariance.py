@@ -184,7 +184,9 @@ class TestAnyLoss:
         scale = X[:, 5].mean()
         assert_covariance(sq.covariance(loss, W * scale, (X, Y), robust=False), PLAIN * scale**2)
 
-    @pytest.mark.parametrize("kind", ["dense", "sparse", "on disk"])
+    @pytest.mark.parametrize(
+        "kind", ["dense", pytest.param("sparse", marks=pytest.mark.slow), "on disk"]
+    )
     def test_data_in_chunks_with_a_short_last_one(self, kind, tmp_path):
         x, y, _ = table(5003)
         w, expected, _ = truth(x, y)

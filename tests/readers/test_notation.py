@@ -97,6 +97,11 @@ def test_a_guess_names_its_cell(column, cells, separator, expected, warning):
         assert column(cells, separator) == expected
 
 
+def test_thousands_that_only_another_column_shows_are_a_guess(column):
+    with pytest.warns(UserWarning, match=r"line 2.*'48\.125' is read as 48125"):
+        assert column(("48.125", "50.250"), ";", ("3,5",)) == [48125, 50250]
+
+
 @pytest.mark.parametrize(("decimal", "value"), [(",", 1.275), (".", 1275)])
 def test_decimal_settles_it(column, decimal, value):
     assert column(("800", "1,275"), ";", decimal=decimal) == [800, value]

@@ -86,19 +86,21 @@ def fit_command(folder):
 
 
 def raw_table(rows):
-    """A CSV file's text with numbers, gaps, words and three classes."""
-    lines = ["year,dose,town,grade"]
+    """A CSV file's text with numbers, gaps, words, dates, per cents and three classes."""
+    lines = ["year,dose,town,seen,share,grade"]
     for i in rows:
         dose, town = "" if i % 11 == 0 else f"{X[i, 1]:.4f}", ["Ayr", "Bath", "Cork"][i % 3]
         grade = np.digitize(X[i, 0] + X[i, 1] + i % 3 / 2 + X[i, 2], [0, 1])
-        lines.append(f"{2000 + 10 * X[i, 0]:.2f},{dose},{town},{['low', 'mid', 'top'][grade]}")
+        seen, share = f"{i % 25 + 1}/{i % 7 + 1}/2024", f"{i % 9}0%" if i % 2 else f"0.{i % 9}"
+        year, label = 2000 + 10 * X[i, 0], ["low", "mid", "top"][grade]
+        lines.append(f"{year:.2f},{dose},{town},{seen},{share},{label}")
     return "\n".join(lines) + "\n"
 
 
 def prepared_model(folder):
     table, new, model = (folder / name for name in ("table.csv", "new.csv", "prepared.npz"))
     table.write_text(raw_table(range(300)))
-    new.write_text(raw_table(range(300, 330)) + "1999,0.5,Derry,low\n")
+    new.write_text(raw_table(range(300, 312)) + "1999,0.5,Derry,1/2/2024,5%,low\n")
     assert cli.main(["fit", str(table), "--label=grade", "--prepare", f"--output={model}"]) == 0
     assert cli.main(["predict", str(model), str(new), f"--output={folder}/predictions.csv"]) == 0
     table.unlink()

@@ -17,8 +17,8 @@ import spidersqn_jax as sq
 from spidersqn_jax import cli
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-SECOND = FIXTURES / "0.2.0"
-RELEASES = [FIXTURES / "0.1.0", SECOND]
+RELEASES = [FIXTURES / version for version in ("0.1.0", "0.2.0", "0.3.0")]
+since_second = pytest.mark.parametrize("release", RELEASES[1:], ids=lambda folder: folder.name)
 INTERFACES = {r.name: json.loads((r / "interface.json").read_text()) for r in RELEASES}
 
 
@@ -67,9 +67,10 @@ def test_a_call_that_worked_still_binds_alike(version, name):
         assert all(p[2] != "required" for p in now if p not in then)
 
 
-def test_every_flag_is_still_there():
+@since_second
+def test_every_flag_is_still_there(release):
     now = stored.flags()
-    for command, flags in json.loads((SECOND / "flags.json").read_text()).items():
+    for command, flags in json.loads((release / "flags.json").read_text()).items():
         assert set(flags) <= set(now[command])
 
 
@@ -111,11 +112,13 @@ def test_a_state_saved_with_orbax_goes_on(folder):
 
 @pytest.mark.parametrize("name", stored.CUT_SHORT)
 @pytest.mark.slow
-def test_a_checkpoint_that_was_cut_short_goes_on(name, tmp_path):
-    folder = shutil.copytree(SECOND / name, tmp_path / name)
+@since_second
+def test_a_checkpoint_that_was_cut_short_goes_on(release, name, tmp_path):
+    folder = shutil.copytree(release / name, tmp_path / name)
     [last] = folder.glob("[0-9]*")
     saved = ocp.PyTreeCheckpointer().restore(last / "default")
-    assert saved["run.survey.measured.curvature.age"] >= 0
+    [age] = (x for key, x in saved.items() if key.endswith(".measured.curvature.age"))
+    assert age >= 0
     result = stored.raw_fit(name, folder)
     assert result.status is sq.Status.CONVERGED
     history = np.stack(result.history, 1)
@@ -126,8 +129,9 @@ def test_a_checkpoint_that_was_cut_short_goes_on(name, tmp_path):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_the_checkpoint_of_a_stream_goes_on(tmp_path, least):
-    folder, asked = shutil.copytree(SECOND / "stream", tmp_path / "run"), []
+@since_second
+def test_the_checkpoint_of_a_stream_goes_on(release, tmp_path, least):
+    folder, asked = shutil.copytree(release / "stream", tmp_path / "run"), []
     watch = lambda at: asked.append(at.batches)
     result = sq.minimize_stream(
         LOSS, START, stored.batches(0, 40), checkpoint=folder, callback=watch
@@ -136,10 +140,11 @@ def test_the_checkpoint_of_a_stream_goes_on(tmp_path, least):
     assert LOSS(result.params, (X, Y)) < least + 1e-3
 
 
-def test_a_prepared_model_predicts_what_it_predicted(tmp_path):
-    inputs, output = [str(SECOND / "prepared.npz"), str(SECOND / "new.csv")], tmp_path / "out.csv"
+@since_second
+def test_a_prepared_model_predicts_what_it_predicted(release, tmp_path):
+    inputs, output = [str(release / "prepared.npz"), str(release / "new.csv")], tmp_path / "out.csv"
     assert cli.main(["predict", *inputs, "--output", str(output)]) == 0
-    then = pd.read_csv(SECOND / "predictions.csv")
+    then = pd.read_csv(release / "predictions.csv")
     pd.testing.assert_frame_equal(pd.read_csv(output), then, rtol=1e-6)
 
 
