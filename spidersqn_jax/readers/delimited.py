@@ -10,6 +10,9 @@ from spidersqn_jax.readers.sheet import Sheet
 from spidersqn_jax.readers.table import Columns, Layout, Table
 from spidersqn_jax.readers.text import Block, Line, quote
 
+# Columns are copied so many rows at a time, which stay in the cache.
+CACHED_ROWS = 2048
+
 
 def read(head: list[Line], rest: Iterable[Block], layout: Layout, dtype: np.dtype) -> Table:
     """Read a table with one column of labels, and features in the others."""
@@ -24,28 +27,31 @@ def read(head: list[Line], rest: Iterable[Block], layout: Layout, dtype: np.dtyp
     used, label, doubt = roles.assign(sheet, frame, layout)
 
     reader = columns.Reader.of(sheet, frame, evidence, layout, used, label)
-    features, categories = np.empty((len(used), sheet.count), dtype), {}
-    notations, doubts, is_plain = {}, [skipped, doubt], not layout.raw
-    for position, i in enumerate(used):
-        column = reader.feature(i, dtype)
-        features[position], notations[i] = column.values, column.notation
-        if column.categories is not None:
-            categories[position] = column.categories
-        doubts += column.warnings
-        is_plain &= column.is_plain
-    labels = None
+    features = [reader.feature(i, dtype) for i in used]
+    categories = {k: x.categories for k, x in enumerate(features) if x.categories is not None}
+    labels, by_position = None, dict(zip(used, features, strict=True))
     if label is not None:
-        labels, column = reader.labels(label)
-        notations[label] = column.notation
-        doubts += column.warnings
+        labels, by_position[label] = reader.labels(label)
+    doubts = [skipped, doubt, *(text for x in by_position.values() for text in x.warnings)]
     doubts.append(_totals_warning(whole, summaries, label, layout))
 
     names = tuple(sheet.names) if sheet.names else None
-    words, notations = frozenset(used[i] for i in categories), {} if is_plain else notations
+    is_plain = not layout.raw and all(x.is_plain for x in features)
+    notations = {} if is_plain else {i: x.notation for i, x in by_position.items()}
+    words = frozenset(used[i] for i in categories)
     found = Columns(names, sheet.width, tuple(used), label, words, notations)
     layout = dataclasses.replace(layout, label=None, ignore=None, columns=found)
-    features = np.ascontiguousarray(features.T)
-    return Table(features, labels, "CSV", layout, categories, tuple(filter(None, doubts)))
+    matrix = _side_by_side([x.values for x in features], dtype)
+    return Table(matrix, labels, "CSV", layout, categories, tuple(filter(None, doubts)))
+
+
+def _side_by_side(values: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
+    matrix = np.empty((len(values[0]), len(values)), dtype)
+    for start in range(0, len(matrix), CACHED_ROWS):
+        rows = slice(start, start + CACHED_ROWS)
+        for position, column in enumerate(values):
+            matrix[rows, position] = column[rows]
+    return matrix
 
 
 def _totals_warning(

@@ -96,8 +96,9 @@ class Sheet:
             frame = pandas.read_csv(
                 _Joined([top, *(block.data for block in self.rest)]),
                 sep=self.separator,
-                skipinitialspace=True,
-                skip_blank_lines=False,
+                # pandas is a third slower with these two, so they are set only where they matter.
+                skipinitialspace=self.has(" "),
+                skip_blank_lines=all(row.text.strip() for row in self.rows),
                 **options,
             )
         return frame.rename(columns=int)
@@ -108,17 +109,17 @@ def is_parsed(series: Series) -> bool:
     return series.dtype.kind in "biuf"
 
 
-class _Joined(io.RawIOBase):
-    """Pieces as one file, with no copy of them all."""
+class _Joined:
+    """Pieces as one file, with no copy of them all. pandas would decode a binary file of `io`."""
 
     def __init__(self, pieces: Iterable[bytes]) -> None:
-        self._pieces, self._left = iter(pieces), memoryview(b"")
+        self._pieces = map(io.BytesIO, pieces)
+        self._piece = io.BytesIO()
 
-    def readable(self) -> bool:
-        return True
+    def read(self, size: int) -> bytes:
+        if not (data := self._piece.read(size)):
+            self._piece = next(self._pieces, self._piece)
+        return data or self._piece.read(size)
 
-    def readinto(self, buffer: Any) -> int:
-        self._left = self._left or memoryview(next(self._pieces, b""))
-        size = min(len(buffer), len(self._left))
-        buffer[:size], self._left = self._left[:size], self._left[size:]
-        return size
+    def __iter__(self) -> Iterator[bytes]:
+        return itertools.chain(self._piece, itertools.chain.from_iterable(self._pieces))
