@@ -1,6 +1,5 @@
 """Memory and communication: sparse data, growth, data on disk, and several devices."""
 
-import collections
 import os
 import re
 import tempfile
@@ -94,17 +93,18 @@ def memmap(folder: Path) -> None:
 def _collectives() -> list[list[Any]]:
     jax.config.update("jax_num_cpu_devices", 4)
     by_rows = NamedSharding(jax.make_mesh((4,), ("rows",)), PartitionSpec("rows"))
-    data = jax.device_put(sq.datasets.synthetic(8000, 2000), by_rows)
-    text = compiled(lambda d: sq.minimize(LOSS, jnp.zeros(2000), d, tol=1e-4), data)[1].as_text()
-    places = collections.defaultdict(list)
-    pattern = r'= (.*) (all-[\w-]+|collective-\w+|reduce-scatter)\(.*?op_name="(.*?)"'
-    for shapes, kind, name in re.findall(pattern, text):
-        sizes = [[int(n) for n in s.split(",") if n] for s in re.findall(r"\[(.*?)\]", shapes)]
-        place = ["Once", "Each chunk of a refresh", "Each step"][name.count("while/body")]
-        places[place].append((kind, sum(int(np.prod(size)) for size in sizes)))
-    return [[at, ", ".join(f"{k} of {n:,}" for k, n in found)] for at, found in places.items()]
+    pattern = r"= (.*) (?:all-[\w-]+|collective-\w+|reduce-scatter)\("
+    size = lambda shape: int(np.prod([int(n) for n in shape.split(",") if n]))
+    rows = []
+    for count, width in [(8000, 100), (80_000, 100), (8000, 2000)]:
+        data = jax.device_put(sq.datasets.synthetic(count, width), by_rows)
+        fit = lambda data: sq.minimize(LOSS, jnp.zeros(width), data, tol=1e-4)
+        found = re.findall(pattern, compiled(fit, data)[1].as_text())
+        sizes = [sum(map(size, re.findall(r"\[(.*?)\]", shapes))) for shapes in found]
+        rows.append([f"{count:,} x {width:,}", len(sizes), f"{max(sizes):,}"])
+    return rows
 
 
 def collectives(folder: Path) -> None:
-    header = ["2,000 parameters, 4 devices", "Collectives, and the numbers in each"]
+    header = ["Data, on 4 devices", "Collectives in the program", "Numbers in the largest"]
     publish("scale.md", "collectives", header, alone(_collectives))
