@@ -75,7 +75,7 @@ class Reader:
 
         def is_sure(i: int) -> bool:
             known, kind = reader._known(i), frame[i].dtype.kind
-            if reader._held_words(i) or (known and known.kind in ("date", "time", "percent")):
+            if reader._held_words(i) or (known and (known.is_dated or known.kind == "percent")):
                 return False
             if kind == "f":
                 return usual == tried if (usual := evidence.usual_mark(known)) else no_doubt
@@ -166,7 +166,7 @@ class Reader:
         read, counts = ~np.isnan(values), np.bincount(which)
         if not (stray := ~cells.gaps(spellings) & ~read).any():
             return column
-        is_dated = written.kind in ("date", "time")
+        is_dated = written.is_dated
         other_mark = stray & np.array([cells.is_number(x) and not is_dated for x in spellings])
         mostly_words = counts[stray & ~other_mark].sum() > counts[read | other_mark].sum()
         few = read.sum() <= min(FEW_NUMBERS, counts[read].sum() / 2) and not other_mark.any()
@@ -208,7 +208,7 @@ class Reader:
             np.finfo(dtype).max
         ):
             cause = f"is too large for {dtype}; rescale the column"
-        elif written.kind in ("date", "time"):
+        elif written.is_dated:
             cause = (
                 f"is not a {written.kind}, as others in its column are; correct or remove the row"
             )
@@ -231,4 +231,4 @@ def _plain_number(text: str, mark: str) -> float | None:
 
 
 def _noun(written: Notation) -> str:
-    return written.kind if written.kind in ("date", "time") else "number"
+    return written.kind if written.is_dated else "number"

@@ -34,6 +34,10 @@ class Notation(NamedTuple):
     kind: str = "number"
     mark: str = ""
 
+    @property
+    def is_dated(self) -> bool:
+        return self.kind in ("date", "time")
+
 
 class Evidence(NamedTuple):
     """What is known from outside a column."""
@@ -100,7 +104,7 @@ def read(
     spellings: Sequence[str], place: Place, evidence: Evidence, known: Notation | None
 ) -> Reading:
     """A column of features, which was written in the `known` way in training."""
-    if known.kind in ("date", "time") if known else _holds_dates(spellings):
+    if known.is_dated if known else _holds_dates(spellings):
         return _dates(spellings, place, evidence.day_first, known)
     return numbers(spellings, place, evidence, known)
 

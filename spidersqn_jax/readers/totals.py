@@ -41,21 +41,23 @@ def find(sheet: Sheet, frame: Frame, decimal: str) -> list[Total]:
     varied = np.fmax.reduce(data) > np.fmin.reduce(data)
     sums, end = np.nansum(data, 0), np.flatnonzero(is_data)[-1]
     means = sums / np.maximum(1, np.isfinite(data).sum(0))
+    has_terms = np.count_nonzero(np.nan_to_num(data), 0) > 1
+    largest = np.fmax.reduce(np.abs(data))
 
     def is_total(row: int) -> bool:
         values = numbers[row]
-        if (_agree(values, sums) & (np.count_nonzero(np.nan_to_num(data), 0) > 1)).any():
+        if (_agree(values, sums) & has_terms).any():
             return True
         if row < end:
             return False
         is_mean = 2 * (_agree(values, means) & varied).sum() > np.isfinite(values).sum()
         # Rows may have been filtered out since it was added up.
-        is_larger = (np.abs(values) > 2 * np.fmax.reduce(np.abs(data))).any()
+        is_larger = (np.abs(values) > 2 * largest).any()
         return bool(is_mean or (is_larger and _ALONE.fullmatch(sheet.cells(row)[named[row]])))
 
     found = [row for row in rows if is_total(row)]
     # The others are subtotals if, in one column, each is the sum of the rows since the one before.
-    if others := [row for row in rows if row not in found]:
+    if others := sorted(set(rows) - set(found)):
         running = np.cumsum(np.nan_to_num(numbers) * is_data[:, None], 0)[others]
         is_sum = _agree(numbers[others], np.diff(running, axis=0, prepend=0))
         if is_sum.all(0).any() and is_data[: others[-1]].sum() >= 2 * len(others):
