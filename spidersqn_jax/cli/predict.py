@@ -16,7 +16,6 @@ from spidersqn_jax.cli import errors, flags, output, summary
 from spidersqn_jax.cli.linear import model_file
 from spidersqn_jax.cli.linear.model import Model
 from spidersqn_jax.readers import cells
-from spidersqn_jax.readers.labels import LabelTexts
 from spidersqn_jax.readers.table import Table
 
 # A spreadsheet that splits at semicolons or tabs starts a cell after those too.
@@ -56,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
         terms = model.inputs.terms(table)
         scores = model.scores(terms)
         _check_finite(scores, model.predict(scores))
-    scored, measures = _score(model, scores, table.labels, args.file) if table.labels else (0, {})
+    scored, measures = _score(model, scores, table, args.file)
 
     if args.output:
         with output.replacing(args.output) as file:
@@ -93,10 +92,13 @@ def _check_finite(scores: np.ndarray, predictions: np.ndarray) -> None:
 
 
 def _score(
-    model: Model, scores: np.ndarray, texts: LabelTexts, path: Path
+    model: Model, scores: np.ndarray, table: Table, path: Path
 ) -> tuple[int, dict[str, float | None]]:
     """How many rows have a label, and the score on those. Bad labels cost no predictions."""
-    rows, targets, texts = model.truth(texts)
+    if table.labels is None:
+        return 0, {}
+    examples = np.delete(np.arange(len(scores)), table.totals)
+    rows, targets, texts = model.truth(table.labels.take(examples))
     strange = np.isnan(targets)
     counted = np.full(len(rows), not strange.all()) if model.classes else ~strange
     if strange.any():
@@ -105,7 +107,7 @@ def _score(
         errors.report(f"{path}: {fault}; such rows {fate} ({strange.sum():,} in all)", "warning")
     if not counted.any():
         return 0, {}
-    return int(counted.sum()), model.measure(scores[rows[counted]], targets[counted])
+    return int(counted.sum()), model.measure(scores[examples[rows[counted]]], targets[counted])
 
 
 def _describe_labels(table: Table, scored: int) -> str:

@@ -20,9 +20,11 @@ def read(head: list[Line], rest: Iterable[Block], layout: Layout, dtype: np.dtyp
     limits.check_dense_size(whole.count * whole.width * dtype.itemsize)
     evidence = dialect.evidence(whole, layout)
     sheet, frame = whole, whole.frame(evidence.likely_mark)
+    summaries = totals.find(sheet, frame, evidence.likely_mark)
+    total_rows = tuple(row for row, _ in summaries)
     # A prediction is owed for every row.
-    if (summaries := totals.find(sheet, frame, evidence.likely_mark)) and not layout.new_rows:
-        sheet = whole.without({row for row, _ in summaries})
+    if total_rows and not layout.new_rows:
+        sheet, total_rows = whole.without(set(total_rows)), ()
         frame = sheet.frame(evidence.likely_mark)
     used, label, doubt = roles.assign(sheet, frame, layout)
 
@@ -42,7 +44,7 @@ def read(head: list[Line], rest: Iterable[Block], layout: Layout, dtype: np.dtyp
     found = Columns(names, sheet.width, tuple(used), label, words, notations)
     layout = dataclasses.replace(layout, label=None, ignore=None, columns=found)
     matrix = _side_by_side([x.values for x in features], dtype)
-    return Table(matrix, labels, "CSV", layout, categories, tuple(filter(None, doubts)))
+    return Table(matrix, labels, "CSV", layout, categories, tuple(filter(None, doubts)), total_rows)
 
 
 def _side_by_side(values: list[np.ndarray], dtype: np.dtype) -> np.ndarray:
@@ -60,7 +62,7 @@ def _totals_warning(
     if not found:
         return None
     row, column = found[0]
-    fate = "are predicted like any other" if layout.new_rows else "are left out"
+    fate = "are predicted, but not scored" if layout.new_rows else "are left out"
     return (
         f"{sheet.place(row, column)}: {'the label ' * (column == label)}"
         f"{quote(sheet.cells(row)[column])} is in a row of totals; such rows {fate} "

@@ -87,6 +87,7 @@ class Table:
         layout: How the file was read, so that another can be read the same way.
         categories: The words of each feature that has words.
         warnings: What was doubtful, and how it was read.
+        totals: The rows that add up others. Only new rows have any.
     """
 
     features: Matrix
@@ -95,6 +96,7 @@ class Table:
     layout: Layout
     categories: dict[int, np.ndarray] = dataclasses.field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    totals: tuple[int, ...] = ()
 
     def title(self, feature: int) -> str:
         """A feature as a message names it."""

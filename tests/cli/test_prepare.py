@@ -1,6 +1,7 @@
 """`fit --prepare`, the losses and the penalties, against scikit-learn's pipelines."""
 
 import argparse
+import json
 
 import numpy as np
 import pandas as pd
@@ -241,6 +242,19 @@ def test_new_dates_in_doubt_need_the_flag_and_a_total_is_predicted(fit, capsys, 
     out, err = capsys.readouterr()
     np.testing.assert_allclose(np.array(out.split()[1:], float), [2, 32, 23.75], atol=0.01)
     assert "'Total' is in a row of totals" in err
+
+
+@pytest.mark.parametrize("place", [0, 3])
+def test_a_total_is_not_scored(fit, capsys, folder, place):
+    (folder / "t.csv").write_text("x,y\n1,12.0\n2,14.0\n3,16.0\n4,18.0\n")
+    rows = ["a,1,13", "b,2,13", "c,5,21"]
+    rows.insert(place, "Total,8,47")
+    (folder / "new.csv").write_text("\n".join(["shop,x,y", *rows]))
+    fit("t.csv --prepare --l2 0 --output m.npz")
+    assert main(["predict", "m.npz", "new.csv", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert (report["rows"], report["scored"]) == (4, 3)
+    assert report["rmse"] == pytest.approx(1, rel=1e-3)
 
 
 def test_a_few_rows_of_prices_are_no_classes():
