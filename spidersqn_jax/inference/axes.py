@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 
+from spidersqn_jax.transforms import backend
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.linalg import eigh, matmul
 
@@ -61,3 +62,20 @@ class Space(NamedTuple):
         squares = xp.square(axes * self.scales[None])
         theirs, others = (xp.where(x[:, None], squares, 0).sum(0) for x in (chosen, ~chosen))
         return self.free & (theirs > UNDETERMINED_SHARE * others)
+
+
+def same_block(hessian: jax.Array, free: jax.Array) -> jax.Array:
+    """For each two params, whether a chain of nonzero entries among the `free` ones links them.
+
+    Axes mix the blocks, such as those of two outputs, and so pass one's rounding to the other.
+    """
+    linked = ((hessian != 0) | (hessian.T != 0)) & free[None] & free[:, None]
+
+    def spread(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        _, old = carry
+        least = xp.minimum(old, xp.where(linked, old[None], len(old)).min(1))
+        return old, least[least]
+
+    own = xp.arange(len(free))
+    labels = backend.while_loop(lambda x: (x[0] != x[1]).any(), spread, (own + 1, own))[1]
+    return labels[:, None] == labels[None]

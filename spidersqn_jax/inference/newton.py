@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 
 from spidersqn_jax.inference import products
-from spidersqn_jax.inference.axes import Space
+from spidersqn_jax.inference.axes import Space, same_block
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.transforms import backend, linalg, vectors
 from spidersqn_jax.transforms.auto.safeguard import NOISE_ROUNDINGS
@@ -28,6 +28,8 @@ MOST_GROWTH = 30
 ACCURACY, WIDE_ACCURACY, SETTLED = 3e-3, 1e-6, 0.04
 # Along an axis that takes no step the gradient may be rounding, and counts for this share.
 IDLE_SHARE = 1e-2
+# Steps that leave more than this share of the decrement began at the minimum, up to rounding.
+REST_SHARE = 0.1
 
 
 class Point(NamedTuple):
@@ -99,16 +101,19 @@ def _iterate(evaluator: Evaluator, old: Minimum) -> Minimum:
 
     slopes, moving = matmul(axes, only(free, old.at.grad)), settled | ~weak
     decrement = xp.sum(xp.where(moving, 1, IDLE_SHARE) * slopes**2)
-    at = _step(evaluator, old.at, space.only_free(axes * moving[:, None]), xp.sign(curvatures))
+    directions = space.only_free(axes * moving[:, None])
+    at = _step(evaluator, old.at, directions, xp.sign(curvatures), same_block(hessian, free))
 
     any_weak, doubtful = (space.sure_curvature(axes) > 1).any(), space.moved(axes, ~settled)
     order = run_if(any_weak, lambda: space.by_length(axes), xp.eye(len(free), dtype=axes.dtype))
     accuracy = xp.where(eps < 1e-10, WIDE_ACCURACY, ACCURACY)
     done = ~first & (flat | (xp.abs(sizes - 1) <= accuracy)).all()
     # Rounding noise may settle once by chance, so where it may be at work it must do so twice.
-    # Late in the run, nothing else is left to unsettle an axis.
     undetermined = doubtful | (old.doubtful & (any_weak | (old.iterations > 1)))
-    undetermined |= old.undetermined & (old.iterations > MOST_ITERATIONS // 2)
+    # Only rounding unsettles an axis late in the run, or in a good basis at the minimum itself.
+    good_basis = (old.iterations > 1) & ~(any_weak | old.weak)
+    at_rest = good_basis & (decrement > REST_SHARE * old.decrement)
+    undetermined |= old.undetermined & (at_rest | (old.iterations > MOST_ITERATIONS // 2))
     done &= (undetermined == doubtful).all()
     return Minimum(
         at,
@@ -126,10 +131,16 @@ def _iterate(evaluator: Evaluator, old: Minimum) -> Minimum:
     )
 
 
-def _step(evaluator: Evaluator, at: Point, axes: jax.Array, signs: jax.Array) -> Point:
-    """Newton's step along the `axes`, halved while it raises both the loss and the decrement."""
+def _step(
+    evaluator: Evaluator, at: Point, axes: jax.Array, signs: jax.Array, blocks: jax.Array
+) -> Point:
+    """Newton's step along the `axes`, halved while it raises both the loss and the decrement.
+
+    Each parameter follows only the gradient in its own block of the Hessian.
+    """
     slopes = lambda point: matmul(axes, xp.where(axes.any(0), point.grad, 0))
-    step, highest = matmul(signs * slopes(at), axes), vectors.norm(slopes(at))
+    own_slopes = matmul(axes, xp.where(blocks & axes.any(0)[:, None], at.grad[:, None], 0))
+    step, highest = matmul(signs, own_slopes * axes), vectors.norm(slopes(at))
     rounding = NOISE_ROUNDINGS * xp.finfo(at.value.dtype).eps * xp.abs(at.value)
 
     def attempt(carry: tuple[jax.Array, Point, jax.Array]) -> tuple[jax.Array, Point, jax.Array]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 
 from spidersqn_jax.inference import faults, newton, products
-from spidersqn_jax.inference.axes import Space
+from spidersqn_jax.inference.axes import Space, same_block
 from spidersqn_jax.inference.newton import Point
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.transforms import constraints as corners
@@ -61,7 +61,11 @@ def estimate(
     if robust:
         covariance = matmul(axes.T, matmul(scatter, axes))
         quiet = xp.diagonal(covariance) < QUIET_SHARE * dispersion * xp.diagonal(inverse)
-        apart = lambda: matmul(scatter_times(inverse), inverse)
+
+        def apart() -> jax.Array:
+            steps = xp.where(same_block(found.hessian, free), inverse, 0)
+            return matmul(scatter_times(steps), steps)
+
         covariance = run_if((quiet & ~undetermined).any(), apart, covariance) / rows
     else:
         covariance = inverse / weights.nonzero

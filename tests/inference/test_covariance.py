@@ -2,6 +2,7 @@
 
 import functools
 import tracemalloc
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,11 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.special import expit
 
 import spidersqn_jax as sq
+from spidersqn_jax.inference.axes import same_block
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 ROWS = 2000
@@ -73,6 +76,21 @@ def truth(x, y, weights=1.0, penalty=0.0, offset=0.0):
 W, ROBUST, PLAIN = truth(X, Y)
 
 
+def survival(seed):
+    """The data of a Cox model, without an intercept, and its standard errors."""
+    x, _, scores = table(seed=seed)
+    times = np.random.default_rng(seed + 1).exponential(np.exp(-scores))
+    x, seen = x[np.argsort(-times), 1:], np.arange(ROWS) % 4 > 0
+    z, w = (x - x.mean(0, float)) / x.std(0), np.zeros(5)
+    for _ in range(10):
+        at_risk = np.tril(np.exp(z @ w))[seen]
+        shares = at_risk / at_risk.sum(1, keepdims=True)
+        means = shares @ z
+        inverse = np.linalg.inv(z.T * shares.sum(0) @ z - means.T @ means)
+        w = w + inverse @ (z[seen] - means).sum(0)
+    return x, seen, roots(inverse) / x.std(0)
+
+
 def roots(covariance):
     return np.sqrt(np.diag(covariance))
 
@@ -129,12 +147,22 @@ class TestRight:
         assert jax.tree.map(np.shape, errors) == jax.tree.map(np.shape, params)
         np.testing.assert_allclose(errors["a"].ravel(), roots(ROBUST)[1:5], rtol=1e-3)
 
-    def test_outputs_whose_errors_are_a_thousand_times_apart(self):
-        y = (np.random.default_rng(1).normal(size=(ROWS, 2)) * [100, 0.1]).astype(np.float32)
+    @pytest.mark.parametrize("ratio", [1e3, 1e6, 1e12])
+    def test_outputs_whose_errors_are_far_apart(self, ratio):
+        y = (np.random.default_rng(1).normal(size=(ROWS, 2)) * [ratio, 1] / 10).astype(np.float32)
         solve = np.linalg.pinv(X.astype(float))
         expected = np.sqrt(solve**2 @ (y - X @ (solve @ y)) ** 2)
         found = sq.standard_errors(squares, solve @ y, (X, y))
         np.testing.assert_allclose(found, expected, rtol=1e-2)
+
+    @pytest.mark.parametrize("seed", range(3))
+    def test_the_hessians_blocks_are_its_connected_components(self, seed):
+        rng = np.random.default_rng(seed)
+        hessian, free = rng.random((200, 200)) < 0.004, rng.random(200) < 0.9
+        count, labels = connected_components(hessian & np.outer(free, free), directed=False)
+        assert count > 1 and np.bincount(labels).max() > 10
+        found = jax.jit(same_block)(hessian.astype(np.float32), free)
+        np.testing.assert_array_equal(found, labels[:, None] == labels)
 
     @pytest.mark.slow
     def test_intervals_for_a_weibull_regression_with_censoring_cover_the_truth(self):
@@ -325,16 +353,24 @@ class TestUndetermined:
         self.check(loss, np.ones(5), (x, y), expected, [3, 4])
 
     @pytest.mark.slow
-    def test_a_raw_year_whose_curvature_float32_loses_in_coxs_loss(self):
-        times = np.random.default_rng(1).exponential(np.exp(-SCORES))
-        x, seen = X[np.argsort(-times), 1:], np.arange(ROWS) % 4 > 0
-        errors = lambda x: fitted(cox, np.zeros(5), (x, seen), robust=False)
-        centred = errors(x - np.float32([2005, 0, 0, 0, 0]))
-        with pytest.warns(UserWarning, match=r"determine params\[0\].*centre the columns"):
-            found = errors(x)
-        known = np.isfinite(found)
-        np.testing.assert_allclose(found[known], centred[known], rtol=1e-2)
-        assert known.sum() >= 3
+    @pytest.mark.parametrize("seed", [0, 14, 16])
+    def test_an_intercept_that_cancels_in_coxs_loss(self, seed):
+        x, seen, expected = survival(seed)
+        data = np.c_[x - [2005, 0, 0, 0, 0], np.ones(ROWS)].astype(np.float32), seen
+        params = sq.minimize(cox, np.zeros(6), data).params
+        with pytest.warns(UserWarning, match=r"determine params\[5\], so"):
+            found = sq.standard_errors(cox, params, data, robust=False)
+        np.testing.assert_allclose(found, [*expected, np.inf], rtol=1e-2)
+
+    @pytest.mark.slow
+    def test_a_raw_year_in_coxs_loss_is_right_or_named(self):
+        """Which of the two depends on how JAX's version differentiates `cumlogsumexp`."""
+        x, seen, expected = survival(0)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = np.asarray(fitted(cox, np.zeros(5), (x, seen), robust=False))
+        named = [f"params[{k}]" in "".join(str(w.message) for w in caught) for k in range(5)]
+        np.testing.assert_allclose(found, np.where(named, np.inf, expected), rtol=1e-2)
+        assert sum(named) <= 2
 
     def test_their_covariances_with_the_others_are_nan(self):
         w, expected, _ = truth(X[:, :5], Y)
