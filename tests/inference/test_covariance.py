@@ -77,7 +77,7 @@ W, ROBUST, PLAIN = truth(X, Y)
 
 
 def survival(seed):
-    """The data of a Cox model, without an intercept, and its standard errors."""
+    """The data of a Cox model, without an intercept, and its covariance."""
     x, _, scores = table(seed=seed)
     times = np.random.default_rng(seed + 1).exponential(np.exp(-scores))
     x, seen = x[np.argsort(-times), 1:], np.arange(ROWS) % 4 > 0
@@ -88,7 +88,7 @@ def survival(seed):
         means = shares @ z
         inverse = np.linalg.inv(z.T * shares.sum(0) @ z - means.T @ means)
         w = w + inverse @ (z[seen] - means).sum(0)
-    return x, seen, roots(inverse) / x.std(0)
+    return x, seen, inverse / np.outer(x.std(0), x.std(0))
 
 
 def roots(covariance):
@@ -260,17 +260,10 @@ class TestAnyLoss:
 
     @pytest.mark.slow
     def test_coxs_loss_has_only_the_plain_form(self):
-        times = np.random.default_rng(1).exponential(np.exp(-SCORES))
-        x = X[np.argsort(-times), 1:] - np.float32([1950, 0, 0, 0, 0])  # an age for the year
-        seen = np.arange(ROWS) % 4 > 0
+        x, seen, expected = survival(0)
+        x = x - np.float32([1950, 0, 0, 0, 0])  # an age for the year
         w = np.asarray(sq.minimize(cox, np.zeros(5), (x, seen)).params)
-        centred = x - x.mean(0, float)
-        risk = np.exp(centred @ w)[:, None]
-        means = lambda terms: (np.cumsum(risk * terms, 0) / np.cumsum(risk, 0))[seen]
-        second = means(np.einsum("ij,ik->ijk", centred, centred).reshape(ROWS, -1))
-        information = second.sum(0).reshape(5, 5) - means(centred).T @ means(centred)
-        found = sq.covariance(cox, w, (x, seen), robust=False)
-        assert_covariance(found, np.linalg.inv(information))
+        assert_covariance(sq.covariance(cox, w, (x, seen), robust=False), expected)
         for call in (sq.covariance, jax.jit(sq.covariance, static_argnums=0)):
             with pytest.raises(ValueError, match=r"not a mean over the rows.*robust=False"):
                 call(cox, w, (x, seen))
@@ -358,9 +351,9 @@ class TestUndetermined:
         x, seen, expected = survival(seed)
         data = np.c_[x - [2005, 0, 0, 0, 0], np.ones(ROWS)].astype(np.float32), seen
         params = sq.minimize(cox, np.zeros(6), data).params
-        with pytest.warns(UserWarning, match=r"determine params\[5\], so"):
+        with pytest.warns(UserWarning, match=r"determine params\[5\], so.*centre the columns"):
             found = sq.standard_errors(cox, params, data, robust=False)
-        np.testing.assert_allclose(found, [*expected, np.inf], rtol=1e-2)
+        np.testing.assert_allclose(found, [*roots(expected), np.inf], rtol=1e-2)
 
     @pytest.mark.slow
     def test_a_raw_year_in_coxs_loss_is_right_or_named(self):
@@ -369,7 +362,7 @@ class TestUndetermined:
         with warnings.catch_warnings(record=True, action="always") as caught:
             found = np.asarray(fitted(cox, np.zeros(5), (x, seen), robust=False))
         named = [f"params[{k}]" in "".join(str(w.message) for w in caught) for k in range(5)]
-        np.testing.assert_allclose(found, np.where(named, np.inf, expected), rtol=1e-2)
+        np.testing.assert_allclose(found, np.where(named, np.inf, roots(expected)), rtol=1e-2)
         assert sum(named) <= 2
 
     def test_their_covariances_with_the_others_are_nan(self):
