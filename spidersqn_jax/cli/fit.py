@@ -13,7 +13,7 @@ from spidersqn_jax import readers
 from spidersqn_jax.cli import errors, flags, methods, output, problem, summary
 from spidersqn_jax.cli.linear import findings, model_file
 from spidersqn_jax.cli.linear.inputs import Terms
-from spidersqn_jax.cli.linear.model import Model, Truth
+from spidersqn_jax.cli.linear.model import LinearModel, Truth
 
 # The synthetic set is separable, so its loss need not have a minimum to stop at.
 SYNTHETIC_TOL = 1e-4
@@ -125,7 +125,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _load_test(path: Path, model: Model) -> tuple[Terms, Truth]:
+def _load_test(path: Path, model: LinearModel) -> tuple[Terms, Truth]:
     """Read a test file with the index base, columns and label mapping of the training file."""
     with readers.naming(path):
         table = model.read(path, model.layout)

@@ -14,7 +14,7 @@ import numpy as np
 from spidersqn_jax import readers
 from spidersqn_jax.cli import errors, flags, output, summary
 from spidersqn_jax.cli.linear import model_file
-from spidersqn_jax.cli.linear.model import Model
+from spidersqn_jax.cli.linear.model import LinearModel
 from spidersqn_jax.readers import cells
 from spidersqn_jax.readers.table import Table
 
@@ -92,7 +92,7 @@ def _check_finite(scores: np.ndarray, predictions: np.ndarray) -> None:
 
 
 def _score(
-    model: Model, scores: np.ndarray, table: Table, path: Path
+    model: LinearModel, scores: np.ndarray, table: Table, path: Path
 ) -> tuple[int, dict[str, float | None]]:
     """How many rows have a label, and the score on those. Bad labels cost no predictions."""
     if table.labels is None:
@@ -117,7 +117,7 @@ def _describe_labels(table: Table, scored: int) -> str:
     return f"{scored:,} scored" + ("" if column is None else f" (column {column!r})")
 
 
-def _as_csv(model: Model, scores: np.ndarray) -> Iterator[str]:
+def _as_csv(model: LinearModel, scores: np.ndarray) -> Iterator[str]:
     """Blocks of lines with the prediction, and then any probability of each class."""
     outcomes = np.array([_as_text(outcome) for outcome in model.outcomes], object)
     header = ["prediction"]

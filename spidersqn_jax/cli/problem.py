@@ -13,7 +13,7 @@ from spidersqn_jax.cli import flags
 from spidersqn_jax.cli.errors import UsageError
 from spidersqn_jax.cli.linear import objective, preparation, targets
 from spidersqn_jax.cli.linear.inputs import Inputs, Terms
-from spidersqn_jax.cli.linear.model import Model, read_table
+from spidersqn_jax.cli.linear.model import LinearModel, read_table
 from spidersqn_jax.cli.linear.preparation import Scaling
 from spidersqn_jax.cli.linear.targets import Targets
 from spidersqn_jax.readers import storage
@@ -93,14 +93,14 @@ class Problem:
             weights[-1] = 0
         return weights
 
-    def model(self, params: np.ndarray) -> Model:
+    def model(self, params: np.ndarray) -> LinearModel:
         """The model that `params` stand for."""
         weights, intercept = params, None
         if self.scaling:
             weights, intercept = self.scaling.undo(self.unit * params.astype(float))
             intercept = intercept + self.offset
         loss, _, classes, spellings = self.targets
-        return Model(loss, self.layout, self.inputs, weights, intercept, classes, spellings)
+        return LinearModel(loss, self.layout, self.inputs, weights, intercept, classes, spellings)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> flags.Group:

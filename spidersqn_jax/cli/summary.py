@@ -10,7 +10,7 @@ import numpy as np
 
 from spidersqn_jax.cli.linear.findings import Coefficient
 from spidersqn_jax.cli.linear.inputs import GAP, Terms
-from spidersqn_jax.cli.linear.model import Model
+from spidersqn_jax.cli.linear.model import LinearModel
 from spidersqn_jax.cli.output import Json
 from spidersqn_jax.readers.labels import show, show_all
 from spidersqn_jax.readers.table import Table
@@ -23,7 +23,7 @@ Lines = list[tuple[str, str]]
 
 def print_fit(
     name: str,
-    model: Model,
+    model: LinearModel,
     report: Mapping[str, Json],
     scores: Mapping[str, float | None],
     coefficients: Sequence[Coefficient],
@@ -85,7 +85,7 @@ def print_lines(lines: Iterable[tuple[str, str]], file: TextIO) -> None:
     print(summary.encode(encoding, "backslashreplace").decode(encoding), file=file)
 
 
-def _labels(model: Model) -> str:
+def _labels(model: LinearModel) -> str:
     classes, known = model.classes, model.layout.columns
     if classes is None:
         text = "real-valued (regression)"
@@ -98,7 +98,7 @@ def _labels(model: Model) -> str:
     return f"{text} (column {known.name(known.label) or known.label!r})"
 
 
-def _intercept(model: Model) -> str:
+def _intercept(model: LinearModel) -> str:
     if model.intercept is None:
         return "none; --prepare adds one"
     if np.ndim(model.intercept) == 0:

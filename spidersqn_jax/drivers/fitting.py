@@ -12,7 +12,7 @@ from spidersqn_jax.checkpoints.store import Checkpoints
 from spidersqn_jax.data import meshes
 from spidersqn_jax.drivers import host_loop, loop, progress
 from spidersqn_jax.drivers.results import History, Result, Status
-from spidersqn_jax.drivers.run import RUNNING, Run, Task, with_state
+from spidersqn_jax.drivers.run import RUNNING, RunState, Task, with_state
 from spidersqn_jax.problem import objective, programs
 from spidersqn_jax.problem.evaluator import suits_host
 from spidersqn_jax.transforms import backend, vectors
@@ -22,7 +22,7 @@ from spidersqn_jax.transforms.vectors import Tree
 # Python gets a turn after steps that have read about this many entries, or after so many steps.
 SLICE_ENTRIES, SLICE_STEPS = 2**28, 2**12
 
-Piece = Callable[[Task, Run], Run]
+Piece = Callable[[Task, RunState], RunState]
 
 
 class Fit:
@@ -52,7 +52,7 @@ class Fit:
             state = self.task.solver.init(params)  # under jit it would be replicated
         self.take_up(self._call(self._steps_on_host, loop.start, self.task, params, state))
 
-    def take_up(self, run: Run) -> None:
+    def take_up(self, run: RunState) -> None:
         """Go on from `run`, which needs no saving."""
         run = self._convert(loop.pack, run)
         self._run = meshes.settle(run, self._home) if self._home else run
@@ -60,7 +60,7 @@ class Fit:
         self._checked: optax.Params | None = None
 
     @property
-    def run(self) -> Run:
+    def run(self) -> RunState:
         """In the params' tree."""
         return self._convert(loop.unpack, self._run)
 
@@ -144,7 +144,7 @@ class Fit:
             known[fn] = programs.program(fn, donate, afresh=self.task.objective.form.has_rules)
         return known[fn]
 
-    def _convert(self, fn: programs.Function, run: Run) -> Run:
+    def _convert(self, fn: programs.Function, run: RunState) -> RunState:
         if self._packed is self.task:
             return run
         return self._call(self._steps_on_host, fn, self.task, self._start, run)
@@ -156,7 +156,7 @@ class Fit:
         return np.asarray(self._run.history)[: int(self._run.checks)]
 
 
-def _some_steps(task: Task, run: Run) -> Run:
+def _some_steps(task: Task, run: RunState) -> RunState:
     rows = task.objective.rows
     row = rows.row_cost * max(1, vectors.size(run.position.params) / rows.row_entries)
     most = np.clip(SLICE_ENTRIES / (row * task.objective.form.batch_size), 1, SLICE_STEPS)
@@ -164,10 +164,10 @@ def _some_steps(task: Task, run: Run) -> Run:
 
 
 @functools.cache
-def _with_state_apart(piece: Piece) -> Callable[[Task, Run, optax.OptState], Run]:
+def _with_state_apart(piece: Piece) -> Callable[[Task, RunState, optax.OptState], RunState]:
     """So that the state can be donated."""
 
-    def advance(task: Task, run: Run, state: optax.OptState) -> Run:
+    def advance(task: Task, run: RunState, state: optax.OptState) -> RunState:
         run = with_state(run, state)
         call = lambda task, run: vectors.cast_like(piece(task, run), run)
         return meshes.with_auto_axes(call, task, run, like=run)

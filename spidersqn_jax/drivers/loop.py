@@ -12,7 +12,15 @@ import optax
 
 from spidersqn_jax.drivers import progress
 from spidersqn_jax.drivers.results import Status
-from spidersqn_jax.drivers.run import RUNNING, Evaluation, Position, Run, Task, affordable, passes
+from spidersqn_jax.drivers.run import (
+    RUNNING,
+    Evaluation,
+    Position,
+    RunState,
+    Task,
+    affordable,
+    passes,
+)
 from spidersqn_jax.problem.full_value import full_value
 from spidersqn_jax.transforms import backend, packing, vectors
 from spidersqn_jax.transforms.auto import convergence
@@ -28,7 +36,7 @@ from spidersqn_jax.transforms.lanes import run_if
 CHECK_PERIOD = 4
 
 
-def start(task: Task, params: optax.Params, state: optax.OptState | None) -> Run:
+def start(task: Task, params: optax.Params, state: optax.OptState | None) -> RunState:
     """A run before its first check."""
     objective, solver, test, face = task.objective, task.solver, None, None
     params, zero = project(objective.constraints, params), xp.int32(0)
@@ -38,7 +46,7 @@ def start(task: Task, params: optax.Params, state: optax.OptState | None) -> Run
     state = solver.init(params) if state is None else vectors.cast_like(state, state)
     unknown, step_cost = vectors.scalar(math.inf, params), 0 if task.batch_fraction == 1 else 2
     last = Evaluation(unknown, vectors.zeros(params), xp.array(False))
-    return Run(
+    return RunState(
         position=Position(params, state, xp.uint32(0), zero, zero, xp.int32(step_cost), face),
         best=Checked(params, unknown, unknown),
         history=xp.zeros((task.history_size, 3), unknown.dtype),
@@ -51,12 +59,12 @@ def start(task: Task, params: optax.Params, state: optax.OptState | None) -> Run
     )
 
 
-def run_to_end(task: Task, run: Run) -> Run:
+def run_to_end(task: Task, run: RunState) -> RunState:
     epoch = lambda run: steps(task, check(task, run))
     return backend.while_loop(lambda run: run.status == RUNNING, epoch, run)
 
 
-def check(task: Task, run: Run) -> Run:
+def check(task: Task, run: RunState) -> RunState:
     """Evaluate the loss on all the rows, keep the best point, and decide whether the run ends."""
     here, solver, old = run.position, task.solver, run
     value, grad, cost = _evaluate(task, here)
@@ -93,7 +101,7 @@ def check(task: Task, run: Run) -> Run:
     return _record(task, _cross_check(task, run) if task.objective.needs_cross_check else run, at)
 
 
-def steps(task: Task, run: Run, most: int | None = None) -> Run:
+def steps(task: Task, run: RunState, most: int | None = None) -> RunState:
     """Until a check is due, or for at `most` so many."""
     origin, going = run.position, run.status == RUNNING
     due = lambda at: run.due | _check_due(task, run, at)
@@ -108,7 +116,7 @@ def steps(task: Task, run: Run, most: int | None = None) -> Run:
     return run._replace(position=position, due=due(position), last=last)
 
 
-def outcome(task: Task, run: Run) -> tuple[jax.Array, optax.OptState]:
+def outcome(task: Task, run: RunState) -> tuple[jax.Array, optax.OptState]:
     """The passes, and the state as the user's optimizer has it."""
     stalled, converged = (run.status == x.value for x in (Status.STALLED, Status.CONVERGED))
     at, plan, limited = run.position, task.objective.form.plan, bool(task.objective.constraints)
@@ -116,12 +124,12 @@ def outcome(task: Task, run: Run) -> tuple[jax.Array, optax.OptState]:
     return passes(task, run, at), task.solver.to_report(parts, form, limited, stalled, converged)
 
 
-def pack(task: Task, params: optax.Params, run: Run) -> Run:
+def pack(task: Task, params: optax.Params, run: RunState) -> RunState:
     """As `task.packed(params)` wants it."""
     return packing.pack(run, params) if task.packs(params) else run
 
 
-def unpack(task: Task, params: optax.Params, run: Run) -> Run:
+def unpack(task: Task, params: optax.Params, run: RunState) -> RunState:
     return packing.unpack(run, params, start(task, params, None)) if task.packs(params) else run
 
 
@@ -137,7 +145,7 @@ def _evaluate(task: Task, here: Position) -> tuple[jax.Array, optax.Updates, jax
 
 
 def _step(
-    task: Task, run: Run, at: Position, full: tuple[jax.Array, optax.Updates] | None
+    task: Task, run: RunState, at: Position, full: tuple[jax.Array, optax.Updates] | None
 ) -> tuple[Position, ConvergenceState | None]:
     """One update. `full` is the full loss and gradient here, for the first step of an epoch."""
     objective, solver, evaluator, params = task.objective, task.solver, task.evaluator, at.params
@@ -170,7 +178,7 @@ def _step(
         full_value_fn=unmasked(lambda x: full_value(objective, x), params),
         batch_fraction=task.batch_fraction,
         precomputed=Precomputed(grads, previous, full),
-        constraints=objective.constraints,
+        limits=objective.constraints,
         oracle=evaluator,
         goal=full and _goal(task, run),
     )
@@ -180,7 +188,7 @@ def _step(
     return Position(params, state, cursor, *counts, face), test
 
 
-def _check_due(task: Task, run: Run, at: Position) -> jax.Array:
+def _check_due(task: Task, run: RunState, at: Position) -> jax.Array:
     due = task.solver.check_due(at.state, task.tol, task.objective.constraints)
     if due is None:
         period = 1 if task.batch_fraction == 1 else int(CHECK_PERIOD / task.batch_fraction)
@@ -188,7 +196,7 @@ def _check_due(task: Task, run: Run, at: Position) -> jax.Array:
     return due | ~affordable(task, run, at)
 
 
-def _goal(task: Task, run: Run) -> Goal:
+def _goal(task: Task, run: RunState) -> Goal:
     """Under `vmap`, a lane that has ended gets no budget, and so asks the others for nothing."""
     stepping = passes(task, run._replace(test=None), run.position)
     budget = task.max_passes - task.objective.needs_cross_check - stepping
@@ -198,13 +206,13 @@ def _goal(task: Task, run: Run) -> Goal:
 
 def _test_convergence(
     task: Task,
-    run: Run,
-    old: Run,
+    run: RunState,
+    old: RunState,
     at: Checked,
     grad: optax.Updates,
     accepted: jax.Array,
     stalled: jax.Array,
-) -> Run:
+) -> RunState:
     """The default's test, for an optimizer that does not make it by itself."""
     assert run.test is not None
     oracle, goal = task.evaluator, _goal(task, run)
@@ -220,7 +228,7 @@ def _test_convergence(
     )
 
 
-def _cross_check(task: Task, run: Run) -> Run:
+def _cross_check(task: Task, run: RunState) -> RunState:
     """At the first and the last check, test that the loss is the mean that it was taken for."""
     best = run.best
     due = ((run.checks == 0) | (run.status != RUNNING)) & xp.isfinite(best.value)
@@ -229,7 +237,7 @@ def _cross_check(task: Task, run: Run) -> Run:
     return run._replace(full_passes=run.full_passes + due, status=status)
 
 
-def _record(task: Task, run: Run, at: Checked) -> Run:
+def _record(task: Task, run: RunState, at: Checked) -> RunState:
     """In a full history, the newest entry replaces the last."""
     entry = passes(task, run, run.position), at.value, at.grad_norm
     if task.progress:

@@ -134,7 +134,7 @@ def minimize(
         objective.sizes_for(loss, params, rows, chunk_size, tol is None, cores),
         batch=rows.round_up(batch),
         keep_batch=batch_size is not None or not solver.judges_points,
-        model=plans.Model(vectors.shapes(params), constraints is not None, usable),
+        model=plans.Variables(vectors.shapes(params), constraints is not None, usable),
     )
     key = options.check_key(key)
     if jax.sharding.get_abstract_mesh().manual_axes:

@@ -105,7 +105,7 @@ def _oracle(
             "shard_map. Call minimize there, or shard the data and leave shard_map out."
         )
     sizes = objective.sizes_for(loss, params, rows, chunk_size, exact=True)
-    model = plans.Model(vectors.shapes(seen), constraints is not None, forms)
+    model = plans.Variables(vectors.shapes(seen), constraints is not None, forms)
     sizes = dataclasses.replace(sizes, model=model)
     problem = dataclasses.replace(_define(loss, params, rows, sizes), constraints=constraints)
     if len(jax.tree.leaves(seen)) < len(jax.tree.leaves(params)):

@@ -76,7 +76,7 @@ class Position(NamedTuple):
     steps: jax.Array
     batches: jax.Array  # evaluations of the loss on a batch
     step_cost: jax.Array  # the most that one step has made
-    face: Face | None  # like `Run.test`, the default optimizer's
+    face: Face | None  # like `RunState.test`, the default optimizer's
 
 
 class Evaluation(NamedTuple):
@@ -87,7 +87,7 @@ class Evaluation(NamedTuple):
     unused: jax.Array  # whether the next step is to start from them
 
 
-class Run(NamedTuple):
+class RunState(NamedTuple):
     """All that a run needs to go on, between any two steps."""
 
     position: Position
@@ -101,16 +101,16 @@ class Run(NamedTuple):
     last: Evaluation | None  # unless the optimizer steps as part of the check
 
 
-def passes(task: Task, run: Run, at: Position) -> jax.Array:
+def passes(task: Task, run: RunState, at: Position) -> jax.Array:
     full, batches = (count.astype(run.history.dtype) for count in (run.full_passes, at.batches))
     return full + batches * task.batch_fraction + (run.test.schedule.spent if run.test else 0)
 
 
-def affordable(task: Task, run: Run, at: Position) -> jax.Array:
+def affordable(task: Task, run: RunState, at: Position) -> jax.Array:
     """Whether the budget covers one more step, and the check that must follow it."""
     after = at._replace(batches=at.batches + at.step_cost)
     return passes(task, run, after) + 1 + task.objective.needs_cross_check <= task.max_passes
 
 
-def with_state(run: Run, state: optax.OptState | None) -> Run:
+def with_state(run: RunState, state: optax.OptState | None) -> RunState:
     return run._replace(position=run.position._replace(state=state))

@@ -24,7 +24,7 @@ ENTRIES_PER_DOUBLING = 4
 HISTORY_SIZE = 128
 
 
-class Run(NamedTuple):
+class StreamState(NamedTuple):
     """What the device holds of a run."""
 
     params: optax.Params
@@ -54,7 +54,7 @@ class _Inputs(NamedTuple):
 
 
 class _Programs(NamedTuple):
-    step: Callable[[Run, Batch, _Inputs], tuple[Run, jax.Array]]
+    step: Callable[[StreamState, Batch, _Inputs], tuple[StreamState, jax.Array]]
     include: Callable[[Estimate, optax.Params, int, Batch, _Inputs], Estimate]
 
 
@@ -66,15 +66,15 @@ class Stepper:
         self._args = meshes.settle(loss.arrays, None)
         self._read: dict[tuple[object, ...], tuple[_Programs, _Inputs]] = {}
 
-    def start(self, state: optax.OptState | None) -> Run:
+    def start(self, state: optax.OptState | None) -> StreamState:
         """A run in buffers of its own, since each step takes over those of the last."""
         params, zero = self._params, jnp.int32(0)
         state = self._solver.optimizer.init(params) if state is None else state
         history = jnp.zeros((HISTORY_SIZE, 4), vectors.scalar_dtype(params))
-        run = Run(params, state, zero, zero, zero, history, vectors.zeros(params))
+        run = StreamState(params, state, zero, zero, zero, history, vectors.zeros(params))
         return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), run)
 
-    def step(self, run: Run, batch: Batch) -> tuple[Run, jax.Array]:
+    def step(self, run: StreamState, batch: Batch) -> tuple[StreamState, jax.Array]:
         """The run after one more batch, and the newest row of its history."""
         programs, inputs = self._for(batch)
         return programs.step(run, batch, inputs)
@@ -107,7 +107,7 @@ def _programs(graph: Graph, solver: Solver, takes_key: bool) -> _Programs:
         value_fn = lambda at: inputs.graph(inputs.constants, (at, batch, key, inputs.args))[0]
         return gradients.unmasked(value_fn, params)
 
-    def step(run: Run, *rest: Tree) -> tuple[Run, jax.Array]:
+    def step(run: StreamState, *rest: Tree) -> tuple[StreamState, jax.Array]:
         return _step(solver, run, on_batch(run.params, run.steps, *rest))
 
     def include(mean: Estimate, params: Tree, index: jax.Array, *rest: Tree) -> Estimate:
@@ -122,7 +122,7 @@ def _programs(graph: Graph, solver: Solver, takes_key: bool) -> _Programs:
     )
 
 
-def _step(solver: Solver, run: Run, value_fn: ValueFn) -> tuple[Run, jax.Array]:
+def _step(solver: Solver, run: StreamState, value_fn: ValueFn) -> tuple[StreamState, jax.Array]:
     value, grads = jax.value_and_grad(value_fn)(run.params)
     updates, state = solver.update(run.params, run.state, value, grads, value_fn)
     params = optax.apply_updates(run.params, updates)
@@ -138,7 +138,7 @@ def _step(solver: Solver, run: Run, value_fn: ValueFn) -> tuple[Run, jax.Array]:
     mean = _include(Estimate(averaged, mean_value, run.mean_grad), value, grads, finite)
     row = jnp.array([steps, mean.batches, mean.value, vectors.norm(mean.grad)], run.history.dtype)
     history = run.history.at[slot].set(row)
-    return Run(params, state, steps, run.skipped + skip, looks, history, mean.grad), row
+    return StreamState(params, state, steps, run.skipped + skip, looks, history, mean.grad), row
 
 
 def _include(mean: Estimate, value: jax.Array, grad: Tree, finite: jax.Array) -> Estimate:

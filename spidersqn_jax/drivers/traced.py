@@ -8,7 +8,7 @@ from spidersqn_jax.data import meshes
 from spidersqn_jax.drivers import loop, progress
 from spidersqn_jax.drivers.derivatives import implicit
 from spidersqn_jax.drivers.results import History, Result
-from spidersqn_jax.drivers.run import Run, Task
+from spidersqn_jax.drivers.run import RunState, Task
 from spidersqn_jax.problem import programs
 
 
@@ -19,7 +19,7 @@ def solve(task: Task, params: optax.Params, state: optax.OptState | None) -> Res
 
 
 def _solve(task: Task, params: optax.Params, state: optax.OptState | None) -> implicit.Solution:
-    def to_end(task: Task, params: optax.Params, run: Run) -> Run:
+    def to_end(task: Task, params: optax.Params, run: RunState) -> RunState:
         run = loop.run_to_end(task.packed(params), loop.pack(task, params, run))
         return loop.unpack(task, params, run)
 

@@ -9,8 +9,7 @@ from spidersqn_jax.inference import products
 from spidersqn_jax.inference.axes import Space
 from spidersqn_jax.inference.newton import Minimum, Point
 from spidersqn_jax.problem.evaluator import Evaluator
-from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms import constraints, vectors
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.linalg import matmul
 
@@ -55,12 +54,12 @@ def rounding(params: jax.Array, space: Space, eps: float) -> jax.Array:
 def judge(
     evaluator: Evaluator, start: Point, found: Minimum, noise: Noise, robust: bool
 ) -> Verdict:
-    constraints, size = evaluator.constraints, found.space.free.sum().astype(start.grad.dtype)
+    limits, size = evaluator.constraints, found.space.free.sum().astype(start.grad.dtype)
     errors = xp.maximum(STANDARD_ERRORS**2, MEAN_STANDARD_ERRORS**2 * size)
     allowed = errors * noise.variance + noise.rounding
     decrement = found.decrement + _held_decrement(evaluator, found, noise.axes)
     faults = {
-        Fault.OUTSIDE: corners.is_outside(constraints, start.params) if constraints else False,
+        Fault.OUTSIDE: constraints.is_outside(limits, start.params) if limits else False,
         Fault.NOT_FINITE: ~xp.isfinite(start.value + found.decrement),
         Fault.NOT_A_MEAN: ~_is_mean(evaluator, found, noise.axes, allowed, robust),
         Fault.FAR: ~(decrement <= allowed),
@@ -76,7 +75,9 @@ def _held_decrement(evaluator: Evaluator, found: Minimum, axes: jax.Array) -> ja
     if evaluator.constraints is None:
         return xp.zeros_like(found.decrement)
     (params, _, grad), space = found.at, found.space
-    pull = corners.only(~space.free, corners.subgradient(evaluator.constraints, params, grad))
+    pull = constraints.only(
+        ~space.free, constraints.subgradient(evaluator.constraints, params, grad)
+    )
     own = xp.diagonal(found.hessian)
     shared = xp.square(matmul(space.only_free(found.hessian), axes.T)).sum(1)
     curvature = xp.maximum(own - shared, space.eps**0.5 * xp.abs(own))
@@ -92,7 +93,7 @@ def _is_mean(
         checks = objective.needs_cross_check
         return evaluator.passes_cross_check(params, value) if checks else xp.array(True)
     mean, size, mean_grad = evaluator.run(products.of_single_rows, params)
-    gap = matmul(axes, corners.only(found.space.free, mean_grad - grad))
+    gap = matmul(axes, constraints.only(found.space.free, mean_grad - grad))
     same_value = xp.abs(mean - value) <= MEAN_ROUNDINGS * found.space.eps * size
     return same_value & (vectors.dot(gap, gap) <= SHORT_STEP**2 * allowed)
 
@@ -102,8 +103,8 @@ def _has_kinks(evaluator: Evaluator, found: Minimum, noise: Noise) -> jax.Array:
     (params, _, grad), sums = found.at, noise.covariance.sum(1)
     along = sums * vectors.ratio(SHORT_STEP, xp.sqrt(xp.abs(sums.sum())))
     step = matmul(along, noise.axes)
-    end = corners.project(evaluator.constraints, params + step)
-    change = corners.only(found.space.free, evaluator.value_and_grad(end)[1] - grad)
+    end = constraints.project(evaluator.constraints, params + step)
+    change = constraints.only(found.space.free, evaluator.value_and_grad(end)[1] - grad)
     steep = vectors.dot(step, change) > MOST_CHANGE * vectors.dot(along, along) + noise.rounding
     # A bound would turn the step, and along an undetermined valley it may be long.
     return steep & (end == params + step).all() & ~found.undetermined.any()

@@ -8,8 +8,7 @@ from spidersqn_jax.inference import faults, newton, products
 from spidersqn_jax.inference.axes import Space, same_block
 from spidersqn_jax.inference.newton import Point
 from spidersqn_jax.problem.evaluator import Evaluator
-from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms import linalg, vectors
+from spidersqn_jax.transforms import constraints, linalg, vectors
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.linalg import matmul
@@ -29,9 +28,9 @@ def estimate(
     evaluator: Evaluator, params: jax.Array, robust: bool, eps: jax.Array, params_eps: float
 ) -> Estimate:
     """For `params` that are one vector and were rounded to `params_eps`, and a loss to `eps`."""
-    objective, constraints = evaluator.objective, evaluator.constraints
+    objective, limits = evaluator.objective, evaluator.constraints
     start, rows = Point(params, *evaluator.value_and_grad(params)), float(objective.rows.count)
-    free = corners.free(constraints, params) if constraints else xp.ones(len(params), bool)
+    free = constraints.free(limits, params) if limits else xp.ones(len(params), bool)
     found = newton.find(evaluator, start, free, eps)
     weights = products.Weights(xp.zeros(0, bool), vectors.scalar(rows, params))
     if objective.scalar_sums:

@@ -30,7 +30,7 @@ class Sizes:
     chunk: int
     keep_batch: bool  # even if the loss is no mean, so that a batch gives no estimate of it
     keep_chunk: bool  # even if the loss may be no mean, and would fit in memory whole
-    model: plans.Model = plans.Model()  # noqa: RUF009
+    model: plans.Variables = plans.Variables()  # noqa: RUF009
     quick_chunk: int | None = None  # to be taken for `chunk` if the loss surely is a mean
 
 

@@ -28,7 +28,7 @@ SKETCHED_PARAMETERS = 2**14
 MEMBER_GROUPS, FACTOR_ROWS, LEAST_GROUPS, SKETCH_ENTRIES = 4, 8, 64, 2**22
 
 
-class Model(NamedTuple):
+class Variables(NamedTuple):
     """What the optimizer sees of the params."""
 
     shapes: kronecker.Shapes = ()
@@ -44,7 +44,7 @@ class Model(NamedTuple):
 
 
 def to_try(
-    model: Model, leaves: int, rows: Rows, chunk_size: int, whole: Graph
+    model: Variables, leaves: int, rows: Rows, chunk_size: int, whole: Graph
 ) -> list[Plan | None]:
     """For a loss that sums over its rows, and has so many `leaves` of params. Best first."""
     if rows.count == 1:
@@ -76,7 +76,7 @@ def to_try(
     return [*best, diagonal]
 
 
-def without_rows(model: Model) -> Plan | None:
+def without_rows(model: Variables) -> Plan | None:
     """For a loss that only all of its rows together give."""
     return model.wanted(Plan("dense" if 0 < model.size <= HESSIAN_PARAMETERS else "diagonal"))
 

@@ -52,8 +52,8 @@ def for_small_leaves(
         for name in ("value_fn", "full_value_fn"):
             if callable(fn := extra.get(name)):
                 extra[name] = lambda point, fn=fn: fn(unravel(point))
-        if (constraints := extra.get("constraints")) is not None:
-            extra["constraints"] = as_vectors(constraints, params)
+        if (constraints := extra.get("limits")) is not None:
+            extra["limits"] = as_vectors(constraints, params)
         if (oracle := extra.get("oracle")) is not None:
             extra["oracle"] = oracle.packed(params)
         step, new = update_fn(pack(updates, params), pack(state, params), vector, **extra)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spidersqn_jax.cli.linear.model import Model
+from spidersqn_jax.cli.linear.model import LinearModel
 from spidersqn_jax.extras import require
 from spidersqn_jax.readers.table import Matrix
 
@@ -23,7 +23,7 @@ class Coefficient(NamedTuple):
     value: float
 
 
-def largest(model: Model, features: Matrix, params: np.ndarray) -> list[Coefficient]:
+def largest(model: LinearModel, features: Matrix, params: np.ndarray) -> list[Coefficient]:
     """Those whose `params` move the score most over the spread of their `features`."""
     sample = _sample(features).astype(float)
     if isinstance(sample, np.ndarray):
@@ -45,7 +45,7 @@ def largest(model: Model, features: Matrix, params: np.ndarray) -> list[Coeffici
     return [coefficient for coefficient in found if coefficient.value]
 
 
-def wants_intercept(model: Model, features: Matrix, targets: np.ndarray) -> bool:
+def wants_intercept(model: LinearModel, features: Matrix, targets: np.ndarray) -> bool:
     """A score test: whether the residuals follow the part of a constant that the features lack."""
     sample, targets = _sample(features).astype(float), _sample(targets)
     scores = sample @ model.weights

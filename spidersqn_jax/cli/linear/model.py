@@ -23,7 +23,7 @@ class Truth(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Model:
+class LinearModel:
     """A row's score is its terms times the `weights`, plus the `intercept`.
 
     Attributes:

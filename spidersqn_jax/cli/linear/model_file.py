@@ -13,7 +13,7 @@ import numpy as np
 
 from spidersqn_jax.cli import output
 from spidersqn_jax.cli.linear.inputs import Inputs
-from spidersqn_jax.cli.linear.model import Model
+from spidersqn_jax.cli.linear.model import LinearModel
 from spidersqn_jax.cli.linear.objective import LOSSES
 from spidersqn_jax.readers import labels, limits, npz
 from spidersqn_jax.readers.labels import Classes
@@ -24,7 +24,7 @@ FORMAT = 3
 Arrays = Mapping[str, Any]
 
 
-def save(path: Path, model: Model) -> None:
+def save(path: Path, model: LinearModel) -> None:
     """In the first format that can hold it."""
     is_plain = model.intercept is None and model.weights.ndim == 1
     arrays = _format_1(model) if is_plain else _format_2(model)
@@ -35,7 +35,7 @@ def save(path: Path, model: Model) -> None:
         (np.savez_compressed if has_gaps else np.savez)(file, **arrays)
 
 
-def load(path: Path) -> Model:
+def load(path: Path) -> LinearModel:
     """From any format. Pickles are never loaded."""
     not_a_model = (
         "this is not a model, or a damaged one; give the file that 'spidersqn fit --output' wrote "
@@ -80,7 +80,7 @@ def _notations(known: Columns) -> Arrays:
     return {"format_version": 3, "kinds": kinds, "marks": marks}
 
 
-def _with_notations(model: Model, arrays: Arrays) -> Model:
+def _with_notations(model: LinearModel, arrays: Arrays) -> LinearModel:
     known, kinds, marks = model.layout.columns, arrays["kinds"].tolist(), arrays["marks"].tolist()
     if not (known and set(kinds) <= set(KINDS) and set(marks) <= set(MARKS)):
         raise ValueError("a column's kind or mark is unknown")
@@ -92,7 +92,7 @@ def _with_notations(model: Model, arrays: Arrays) -> Model:
     return dataclasses.replace(model, layout=layout)
 
 
-def _format_1(model: Model) -> Arrays:
+def _format_1(model: LinearModel) -> Arrays:
     weights = np.zeros(model.inputs.width, model.weights.dtype)
     weights[model.inputs.numbers] = model.weights
     arrays: dict[str, Any] = {"format_version": 1, "weights": weights, "loss": model.loss}
@@ -105,7 +105,7 @@ def _format_1(model: Model) -> Arrays:
     return arrays
 
 
-def _of_format_1(arrays: Arrays) -> Model:
+def _of_format_1(arrays: Arrays) -> LinearModel:
     weights, classes = arrays["weights"], None
     if "positive" in arrays:
         positive = arrays["positive"].item()
@@ -119,10 +119,10 @@ def _of_format_1(arrays: Arrays) -> Model:
     layout = Layout(zero_based=_optional(arrays, "zero_based"), columns=columns)
     inputs = Inputs(len(weights), np.flatnonzero(weights))
     loss = str(arrays["loss"])
-    return Model(loss, layout, inputs, weights[inputs.numbers], None, classes, spellings)
+    return LinearModel(loss, layout, inputs, weights[inputs.numbers], None, classes, spellings)
 
 
-def _format_2(model: Model) -> Arrays:
+def _format_2(model: LinearModel) -> Arrays:
     inputs, layout, known = model.inputs, model.layout, model.layout.columns
     categories = [word for words in inputs.categories.values() for word in words]
     owners = [feature for feature, words in inputs.categories.items() for _ in words]
@@ -150,7 +150,7 @@ def _format_2(model: Model) -> Arrays:
     return {name: array for name, array in arrays.items() if array is not None}
 
 
-def _of_format_2(arrays: Arrays) -> Model:
+def _of_format_2(arrays: Arrays) -> LinearModel:
     owners, words = arrays["category_features"], arrays["categories"].astype(object)
     categories = {feature: words[owners == feature] for feature in dict.fromkeys(owners.tolist())}
     inputs = Inputs(int(arrays["features"]), arrays["numbers"], arrays.get("fill"), categories)
@@ -168,7 +168,7 @@ def _of_format_2(arrays: Arrays) -> Model:
     spellings = tuple(_optional(arrays, "classes") or ())
     classes = Classes(spellings, _optional(arrays, "positive")) if spellings else None
     intercept = arrays["intercept"] if layout.raw else None
-    return Model(
+    return LinearModel(
         str(arrays["loss"]), layout, inputs, arrays["weights"], intercept, classes, spellings
     )
 
@@ -177,7 +177,7 @@ def _optional(arrays: Arrays, name: str) -> Any:
     return arrays[name].tolist() if name in arrays else None
 
 
-def _check(model: Model) -> None:
+def _check(model: LinearModel) -> None:
     inputs, known = model.inputs, model.layout.columns
     by_class = (len(model.outcomes),) * (model.loss == "softmax")
     terms = len(inputs.numbers) + sum(map(len, inputs.categories.values()))

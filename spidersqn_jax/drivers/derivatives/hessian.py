@@ -10,9 +10,8 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 
 from spidersqn_jax.problem.objective import Objective
-from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms import noise, vectors
-from spidersqn_jax.transforms.auto import region
+from spidersqn_jax.transforms import constraints, noise, vectors
+from spidersqn_jax.transforms.auto import feasible
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -26,7 +25,7 @@ def solve(
     objective: Objective, point: optax.Params, axes: Curvature | None, most: chex.Numeric, b: Tree
 ) -> Tree:
     """H^-1 b among the free parameters, by conjugate gradients that the `axes` precondition."""
-    free = objective.constraints and corners.free(objective.constraints, point)
+    free = objective.constraints and constraints.free(objective.constraints, point)
     attempt = conjugate_gradients(objective, point, axes, free, most)
 
     def checked(_: object, b: Tree) -> Tree:
@@ -39,7 +38,9 @@ def solve(
 def _hessian(
     objective: Objective, point: optax.Params, free: Tree | None
 ) -> Callable[[Tree], Tree]:
-    return lambda step: corners.only(free, objective.hessian_times(point, corners.only(free, step)))
+    return lambda step: constraints.only(
+        free, objective.hessian_times(point, constraints.only(free, step))
+    )
 
 
 def conjugate_gradients(
@@ -52,7 +53,7 @@ def conjugate_gradients(
     """From b to an attempt at H^-1 b, and whether that is right."""
     eps = jnp.finfo(vectors.scalar_dtype(point)).eps
     accuracy = WIDE_ACCURACY if eps < 1e-10 else ACCURACY
-    hessian, (whiten, unwhiten) = _hessian(objective, point, free), region.whitening(axes, free)
+    hessian, (whiten, unwhiten) = _hessian(objective, point, free), feasible.whitening(axes, free)
     product = lambda x: whiten(hessian(unwhiten(x)))
 
     def attempt(b: Tree) -> tuple[Tree, jax.Array]:

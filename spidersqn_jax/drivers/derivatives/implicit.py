@@ -21,8 +21,7 @@ from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.run import Task
 from spidersqn_jax.problem.full_value import moving_leaves, with_leaves
 from spidersqn_jax.problem.objective import Objective
-from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms import constraints, vectors
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
@@ -110,23 +109,23 @@ def _changes(task: Task, solution: Solution, moving: dict[int, jax.Array]) -> Tr
     return optax.tree.add(changes, failures)
 
 
-def _on_bounds(constraints: Constraints | None, point: Tree, grad: Tree) -> Tree:
+def _on_bounds(limits: Constraints | None, point: Tree, grad: Tree) -> Tree:
     """`point`, as a function of the bounds that it lies on. Of two, that which `grad` presses."""
-    if constraints is None:
+    if limits is None:
         return point
 
     def follow(x: jax.Array, g: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
         on_upper = (x == upper) & ((x != lower) | (g < 0))
         return jnp.where(on_upper, upper, jnp.where(x == lower, lower, x)).astype(x.dtype)
 
-    return jax.tree.map(follow, point, grad, constraints.lower, constraints.upper)
+    return jax.tree.map(follow, point, grad, limits.lower, limits.upper)
 
 
 def _on_face(objective: Objective, point: optax.Params) -> tuple[jax.Array, Tree]:
     """The value, and the gradient along the parameters that are free."""
     value, grad = objective.value_and_grad(point)
-    if (constraints := objective.constraints) is None:
+    if (limits := objective.constraints) is None:
         return value, grad
-    grad = jax.tree.map(lambda g, x, l1: g + l1 * jnp.sign(x), grad, point, constraints.l1)
-    free = corners.free(constraints, point)
-    return corners.penalised(constraints, point, value), corners.only(free, grad)
+    grad = jax.tree.map(lambda g, x, l1: g + l1 * jnp.sign(x), grad, point, limits.l1)
+    free = constraints.free(limits, point)
+    return constraints.penalised(limits, point, value), constraints.only(free, grad)

@@ -11,8 +11,7 @@ from jax import lax
 from spidersqn_jax.drivers.derivatives import hessian
 from spidersqn_jax.drivers.results import Result
 from spidersqn_jax.problem.objective import Objective
-from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms import constraints, vectors
 from spidersqn_jax.transforms.auto import curvature
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.auto.safeguard import NOISE_ROUNDINGS
@@ -52,8 +51,8 @@ def _find_face(
     A point that is as good as the minimum may still hold other parameters at their corners, as a
     lasso with more columns than rows often does, and would then have quite another derivative.
     """
-    constraints, params = objective.constraints, result.params
-    assert constraints is not None
+    limits, params = objective.constraints, result.params
+    assert limits is not None
     # No step may lose what the run has gained. An exact fit's loss is all rounding, and near 0.
     size = NOISE_ROUNDINGS * abs(result.value) + abs(result.history.value[0])
     highest = result.value + jnp.finfo(size.dtype).eps * size
@@ -62,31 +61,31 @@ def _find_face(
     def newton(search: _Search) -> _Search:
         point, (value, grad) = vectors.widen(search.point), objective.value_and_grad(search.point)
         least, free = (
-            corners.subgradient(constraints, point, grad),
-            corners.free(constraints, point),
+            constraints.subgradient(limits, point, grad),
+            constraints.free(limits, point),
         )
         # At the lowest point of a face, free the held parameter that pulls hardest.
         pull = jax.tree.map(lambda g, free: jnp.abs(g) * (search.stationary & ~free), least, free)
         freed = jax.tree.map(lambda x: (x > 0) & (x == largest(pull)), pull)
         face = jax.tree.map(jnp.logical_or, free, freed)
-        slope = corners.only(face, least)
+        slope = constraints.only(face, least)
         step = hessian.conjugate_gradients(objective, search.point, axes, face, most)(slope)[0]
         # On a singular face the step follows a flat valley, and rounding picks its sign.
         step = vectors.scale(jnp.sign(vectors.dot(slope, step)), step)
-        low, high = corners.piece(constraints, point, slope)
+        low, high = constraints.piece(limits, point, slope)
         corner = jax.tree.map(lambda s, *ends: jnp.where(s > 0, *ends), step, low, high)
         room = jax.tree.map(
             lambda x, end, s: vectors.ratio(abs(x - end), abs(s), jnp.inf), point, corner, step
         )
         share = jnp.minimum(1, -largest(vectors.scale(-1, room)))
-        new = corners.clip(vectors.add_scaled(point, -share, step), low, high)
+        new = constraints.clip(vectors.add_scaled(point, -share, step), low, high)
         new = jax.tree.map(lambda x, end, room: jnp.where(room <= share, end, x), new, corner, room)
         # A freed parameter that does not move was pulled by rounding alone.
         stuck = jax.tree.map(lambda freed, a, b: (~freed | (a == b)).all(), freed, point, new)
         found = search.stationary & jnp.array(jax.tree.leaves(stuck)).all()
         found &= (share == 1) | (largest(pull) > 0)
         sound = jnp.isfinite(vectors.norm(step))
-        sound &= corners.penalised(constraints, point, value) <= highest
+        sound &= constraints.penalised(limits, point, value) <= highest
         new = optax.tree.where(found, search.point, vectors.cast_like(new, params))
         return _Search(new, share == 1, found & sound, jnp.where(sound, search.steps + 1, most))
 

@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 import jax
 
-from spidersqn_jax.transforms import backend, linalg, vectors
-from spidersqn_jax.transforms import constraints as corners
+from spidersqn_jax.transforms import backend, constraints, linalg, vectors
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints, Piece
 from spidersqn_jax.transforms.lanes import run_if
@@ -35,9 +34,9 @@ def unknown(like: jax.Array) -> Face:
     )
 
 
-def at(constraints: Constraints, point: jax.Array, root: jax.Array) -> Face:
+def at(limits: Constraints, point: jax.Array, root: jax.Array) -> Face:
     """The face on which `point` lies."""
-    piece = corners.piece(constraints, point, xp.zeros_like(point))
+    piece = constraints.piece(limits, point, xp.zeros_like(point))
     return Face(piece, root, basis(root, piece.low < piece.high), xp.array(True))
 
 
@@ -74,7 +73,7 @@ class _Search(NamedTuple):
 
 
 def proximal(
-    face: Face, constraints: Constraints, point: jax.Array, grad: jax.Array, newton: jax.Array
+    face: Face, limits: Constraints, point: jax.Array, grad: jax.Array, newton: jax.Array
 ) -> tuple[jax.Array, Face]:
     """The d that minimizes grad.d + (d - newton).M(d - newton) / 2 + the penalty at point + d.
 
@@ -86,7 +85,7 @@ def proximal(
     def descend(search: _Search) -> _Search:
         """To the lowest point of the face, or to the first corner on the way."""
         face, step, (low, high) = search.face, search.step, search.face.piece
-        move = -_solve(face, slope(step) + xp.where(high > 0, constraints.l1, -constraints.l1))
+        move = -_solve(face, slope(step) + xp.where(high > 0, limits.l1, -limits.l1))
         corner = xp.where(move < 0, low, high)
         room = vectors.ratio(xp.abs(corner - point - step), xp.abs(move), xp.inf)
         first, blocked = xp.argmin(room), room.min() < 1
@@ -99,13 +98,13 @@ def proximal(
         face, step, freed, _ = backend.while_loop(lambda x: x.unfinished, descend, search)
         low, high = face.piece
         pull = xp.where(
-            (low == high) & ~freed, corners.subgradient(constraints, low, slope(step)), 0
+            (low == high) & ~freed, constraints.subgradient(limits, low, slope(step)), 0
         )
         best = xp.argmax(xp.abs(pull) / lengths)
         chosen = (xp.arange(len(pull)) == best) & (xp.abs(pull) > 0)
         piece = vectors.each(
             lambda new, old: xp.where(chosen, new, old),
-            corners.piece(constraints, low, pull),
+            constraints.piece(limits, low, pull),
             face.piece,
         )
         face = run_if(chosen.any(), lambda: _free(face, xp.where(chosen, 1 / lengths, 0)), face)

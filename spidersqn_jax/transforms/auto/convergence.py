@@ -11,7 +11,7 @@ import chex
 import jax
 
 from spidersqn_jax.transforms import vectors
-from spidersqn_jax.transforms.auto import curvature, kinks, newton, region, saddles, schedule
+from spidersqn_jax.transforms.auto import curvature, feasible, kinks, newton, saddles, schedule
 from spidersqn_jax.transforms.auto.bases import Basis, Block
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, Distance, distance
@@ -42,7 +42,7 @@ class ConvergenceState(NamedTuple):
     """The measured curvature, and what it says of the best point."""
 
     schedule: ScheduleState
-    slope: Tree  # the gradient there, or under constraints `region.least_slope`
+    slope: Tree  # the gradient there, or under constraints `feasible.least_slope`
     decrement: jax.Array
     idle: jax.Array  # checks since that last halved
     after_newton: jax.Array  # whether the next point to be checked ends Newton's true step
@@ -104,7 +104,7 @@ def prepare(
     lower = xp.isfinite(at.value + at.grad_norm) & (at.value <= best_value + rounding)
     at_once = warm | (goal.tol is None or oracle.traits.batch_fraction == 1)
     timing = schedule.begin_check(state.schedule, oracle, passes, ~lower, at_once, goal.steers)
-    slope = region.least_slope(oracle.constraints, timing.measured.curvature, at.params, grad)
+    slope = feasible.least_slope(oracle.constraints, timing.measured.curvature, at.params, grad)
     left = curvature.decrement(timing.measured.curvature, slope)
     if goal.tol is not None:
         wanted = schedule.pays(timing, oracle, best_norm, at.grad_norm, goal.tol)
@@ -121,7 +121,7 @@ def prepare(
     # when they wake a saturated unit.
     erratic = lower & timing.known & (left > timing.measured.spread)
     erratic &= steers and oracle.plan.count > 0 and oracle.traits.batch_fraction < 1
-    wanted |= region.outside(oracle.constraints, timing.measured.curvature, slope) > 0.5
+    wanted |= feasible.outside(oracle.constraints, timing.measured.curvature, slope) > 0.5
     affordable = timing.spent + schedule.price(timing, oracle, timing.draws) <= goal.budget
     measure = lambda: schedule.measure(timing, oracle, at.params, grad, slope, goal.budget, steers)
     wanted = ((wanted & ~timing.settled) | erratic) & lower & affordable
@@ -143,7 +143,7 @@ def conclude(
     slope = vectors.where(accepted, slope, state.slope)
     left = curvature.decrement(state.curvature, slope)
     first = accepted & xp.isinf(state.start_value)
-    covered = xp.asarray(region.outside(oracle.constraints, state.curvature, slope) == 0)
+    covered = xp.asarray(feasible.outside(oracle.constraints, state.curvature, slope) == 0)
     state = state._replace(
         schedule=schedule.end_check(state.schedule, oracle, left, covered),
         slope=slope,

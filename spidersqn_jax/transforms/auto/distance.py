@@ -10,8 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms import constraints, vectors
 from spidersqn_jax.transforms.auto import curvature
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.auto.schedule import ScheduleState
@@ -44,10 +43,10 @@ class Checked(NamedTuple):
     grad_norm: jax.Array
 
 
-def checked(constraints: Constraints | None, params: Tree, value: jax.Array, grad: Tree) -> Checked:
+def checked(limits: Constraints | None, params: Tree, value: jax.Array, grad: Tree) -> Checked:
     """A point where the loss has this value and gradient."""
-    least = corners.subgradient(constraints, params, grad)
-    return Checked(params, corners.penalised(constraints, params, value), vectors.norm(least))
+    least = constraints.subgradient(limits, params, grad)
+    return Checked(params, constraints.penalised(limits, params, value), vectors.norm(least))
 
 
 class Distance(NamedTuple):
@@ -102,7 +101,7 @@ def distance(
     complete = (state.draws == oracle.plan.most_draws) & (oracle.plan.size <= 1)
     rank = measured.rank[0]
     if oracle.constraints:  # a held parameter needs no curvature
-        free = jax.tree.leaves(corners.free(oracle.constraints, point))
+        free = jax.tree.leaves(constraints.free(oracle.constraints, point))
         rank = rank + sum((~x).sum(dtype=rank.dtype) for x in free)
     faded = (rank < state.rank) & complete & (oracle.traits.has_scores | ~exact)
     died_away = xp.where(faded, 0, path) + decrement < VANISHED * fall

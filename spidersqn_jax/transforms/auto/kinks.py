@@ -2,8 +2,7 @@
 
 import jax
 
-from spidersqn_jax.transforms import backend, vectors
-from spidersqn_jax.transforms import constraints as corners
+from spidersqn_jax.transforms import backend, constraints, vectors
 from spidersqn_jax.transforms.auto import curvature
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.auto.oracle import Oracle
@@ -22,7 +21,7 @@ def is_near(
     whitened, start = curvature.whiten(axes, slope), vectors.widen(params)
     length = vectors.ratio(fall, vectors.dot(whitened, whitened))
     end = vectors.add_scaled(start, -length, curvature.unwhiten(axes, whitened))
-    end = vectors.cast_like(corners.project(oracle.constraints, end), params)
+    end = vectors.cast_like(constraints.project(oracle.constraints, end), params)
     step = vectors.sub(vectors.widen(end), start)
     jump = vectors.dot(step, vectors.sub(oracle.value_and_grad(end)[1], grad))
 

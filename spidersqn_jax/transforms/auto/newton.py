@@ -6,9 +6,8 @@ from typing import NamedTuple
 import chex
 import jax
 
-from spidersqn_jax.transforms import backend, vectors
-from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms.auto import curvature, region
+from spidersqn_jax.transforms import backend, constraints, vectors
+from spidersqn_jax.transforms.auto import curvature, feasible
 from spidersqn_jax.transforms.auto.curvature import Measurement
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.backend import xp
@@ -83,7 +82,7 @@ def step(
     hessian = lambda move: oracle.hessian_times(params, move)
 
     def solve(point: Tree, slope: Tree, movable: Tree | None, spent: jax.Array) -> Step:
-        to_slopes, unwhiten = region.whitening(measured.curvature, movable)
+        to_slopes, unwhiten = feasible.whitening(measured.curvature, movable)
         # Along an axis that no row sees, the Hessian's product is all rounding.
         whiten = lambda x: curvature.seen(measured.curvature, to_slopes(x))
 
@@ -107,14 +106,14 @@ def step(
         found = solve(start, grad, None, vectors.scalar(0, start))
     else:
         # In a working set it is for the matrix to say which parameters to free.
-        limits, closed = oracle.constraints, region.is_closed(measured.curvature)
-        allowed = vectors.each(lambda x: x | ~closed, corners.free(limits, start))
+        limits, closed = oracle.constraints, feasible.is_closed(measured.curvature)
+        allowed = vectors.each(lambda x: x | ~closed, constraints.free(limits, start))
         found = _within(limits, allowed, start, grad, solve, hessian, limit, most)
     return found._replace(point=vectors.cast_like(found.point, params))
 
 
 def _within(
-    limits: corners.Constraints,
+    limits: constraints.Constraints,
     allowed: Tree,
     start: Tree,
     grad: Tree,
@@ -130,14 +129,14 @@ def _within(
 
     def attempt(carry: Tree) -> Tree:
         old, now, allowed, _ = carry
-        slope = corners.subgradient(limits, old.point, now)
-        piece = corners.piece(limits, old.point, slope)
+        slope = constraints.subgradient(limits, old.point, now)
+        piece = constraints.piece(limits, old.point, slope)
         movable = vectors.each(lambda low, high, x: (low < high) & x, *piece, allowed)
         new = solve(old.point, slope, movable, old.passes)
-        end = corners.clip(new.point, *piece)
+        end = constraints.clip(new.point, *piece)
         now = vectors.add(grad, hessian(vectors.sub(end, start)))
         beyond = vectors.each(xp.not_equal, end, new.point)
-        slope, decrement = corners.subgradient(limits, end, now), old.decrement + new.decrement
+        slope, decrement = constraints.subgradient(limits, end, now), old.decrement + new.decrement
         pulled = vectors.each(lambda x, y, g: x & ~y & (g != 0), allowed, movable, slope)
         # Only a step that may end the run has to be sure of them.
         allowed = vectors.where(decrement <= limit, allowed, movable)

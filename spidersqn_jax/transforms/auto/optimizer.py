@@ -5,9 +5,15 @@ from typing import NamedTuple
 
 import jax
 
-from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms import estimators, memory, vectors
-from spidersqn_jax.transforms.auto import model, refresh_rule, region, safeguard, scaling, step_size
+from spidersqn_jax.transforms import constraints, estimators, memory, vectors
+from spidersqn_jax.transforms.auto import (
+    feasible,
+    model,
+    refresh_rule,
+    safeguard,
+    scaling,
+    step_size,
+)
 from spidersqn_jax.transforms.auto.active_set import Face
 from spidersqn_jax.transforms.auto.refresh import Iterate, Setting
 from spidersqn_jax.transforms.backend import xp
@@ -28,12 +34,12 @@ class AutoState(NamedTuple):
     memory: memory.CurvatureMemory
 
 
-def start(params: Tree, memory_size: int, constraints: Constraints | None) -> AutoState:
+def start(params: Tree, memory_size: int, limits: Constraints | None) -> AutoState:
     return AutoState(
         estimator=estimators.start(params),
         model=model.start(params),
         refresh_rule=refresh_rule.start(params),
-        safeguard=safeguard.start(corners.project(constraints, params)),
+        safeguard=safeguard.start(constraints.project(limits, params)),
         memory=memory.empty(params, memory_size),
     )
 
@@ -41,11 +47,13 @@ def start(params: Tree, memory_size: int, constraints: Constraints | None) -> Au
 def move_inside(state: Iterate, strayed: jax.Array, limits: Constraints) -> Iterate:
     """If the params have `strayed` outside the bounds, or the state was made for other bounds."""
     old, anchor = state.estimator, state.safeguard.anchor
-    stale = corners.is_outside(limits, anchor)
+    stale = constraints.is_outside(limits, anchor)
     estimator = old._replace(
-        point=corners.project(limits, old.point), refresh_due=old.refresh_due | strayed | stale
+        point=constraints.project(limits, old.point), refresh_due=old.refresh_due | strayed | stale
     )
-    guard = vectors.where(stale, safeguard.start(corners.project(limits, anchor)), state.safeguard)
+    guard = vectors.where(
+        stale, safeguard.start(constraints.project(limits, anchor)), state.safeguard
+    )
     return state._replace(estimator=estimator, safeguard=guard)
 
 
@@ -54,7 +62,7 @@ def observe_batch(
 ) -> Iterate:
     """Learn from a batch whose gradient at `z` has changed by `y` since the last point."""
     s = vectors.sub(z, state.estimator.point)
-    on_face = functools.partial(region.on_face, setting.region, z) if setting.region else None
+    on_face = functools.partial(feasible.on_face, setting.inside, z) if setting.inside else None
     v, learnt = model.observe(
         state.model, pairs, state.estimator.estimate, grads, s, y, setting.axes, on_face
     )
@@ -77,7 +85,7 @@ def step(
         state.estimator,
         state.refresh_rule,
         setting.axes,
-        setting.region,
+        setting.inside,
     )
     point, batches = estimator.point, refresh_rule.batches(rule, setting.batch_fraction)
     exact, steps = batches == 0, xp.maximum(1, batches)
@@ -86,7 +94,7 @@ def step(
     size = step_size.current(learnt.step_size, vectors.scalar(rule.position / steps, point))
     # An epoch's last call stays put, so that the refresh can measure the estimate's error.
     size = xp.where(exact, 1, xp.where(estimator.refresh_due, 0, size))
-    slope = region.slope(inside, point, estimator.estimate)
+    slope = feasible.slope(inside, point, estimator.estimate)
     direction = memory.two_loop(pairs, slope, lambda q: scaling.apply(learnt.scaling, q, axes))
     newton = vectors.scale(-size, direction)
     move, guard = safeguard.clip(state.safeguard, newton, steps, axes)
@@ -95,11 +103,11 @@ def step(
         way_back = vectors.sub(point, vectors.widen(params))
         updates, face = vectors.cast_like(vectors.add(way_back, move), params), None
     else:
-        free_move = region.Move(slope, size * learnt.scaling.scalar, newton, move)
-        target, face = region.land(inside, point, estimator.estimate, free_move)
+        free_move = feasible.Move(slope, size * learnt.scaling.scalar, newton, move)
+        target, face = feasible.land(inside, point, estimator.estimate, free_move)
         if face is not None:
             target, guard = safeguard.confine(guard, point, target, steps, axes)
-        updates = corners.update_to(inside.constraints, params, target)
+        updates = constraints.update_to(inside.constraints, params, target)
     estimator = estimator._replace(count=xp.minimum(estimator.count, 2**31 - 2) + 1)
     rule = rule._replace(travel=rule.travel + size)
     return updates, AutoState(estimator, learnt, rule, guard, pairs), face

@@ -8,15 +8,15 @@ from jax.typing import ArrayLike
 from spidersqn_jax.transforms import estimators, vectors
 from spidersqn_jax.transforms.auto import (
     curvature,
+    feasible,
     model,
     refresh_rule,
-    region,
     safeguard,
     scaling,
     step_size,
 )
 from spidersqn_jax.transforms.auto.curvature import Curvature
-from spidersqn_jax.transforms.auto.region import Region
+from spidersqn_jax.transforms.auto.feasible import FeasibleSet
 from spidersqn_jax.transforms.auto.safeguard import SafeguardState
 from spidersqn_jax.transforms.auto.scaling import ScalingState
 from spidersqn_jax.transforms.backend import xp
@@ -32,7 +32,7 @@ class Setting(NamedTuple):
 
     batch_fraction: ArrayLike
     axes: Curvature | None
-    region: Region | None = None
+    inside: FeasibleSet | None = None
     exact: jax.Array | bool = False  # whether the measured curvature rules batches out
 
     @property
@@ -72,7 +72,7 @@ def begin_epoch(state: Iterate, z: Tree, value: jax.Array, grad: Tree, setting: 
     old_rule, axes, matrix = state.refresh_rule, setting.axes, setting.matrix
     steps = xp.maximum(1, refresh_rule.batches(old_rule, setting.batch_fraction))
     passes = refresh_rule.passes(old_rule)
-    value = value if setting.region is None else penalised(setting.region.constraints, z, value)
+    value = value if setting.inside is None else penalised(setting.inside.constraints, z, value)
     guard, slope = _judge(state.safeguard, z, value, grad, steps, passes, setting)
     epoch = _review(state, guard, z, value, grad, slope, setting)
     rule = refresh_rule.next_epoch(old_rule, epoch.gain, epoch.cosine, setting.exact)
@@ -85,11 +85,13 @@ def begin_epoch(state: Iterate, z: Tree, value: jax.Array, grad: Tree, setting: 
             state.model.scaling, guard, epoch.slope, batches, anew, setting
         )
         initial = vectors.where(matrix.age >= 0, measured, initial)
-    if setting.region is not None:
+    if setting.inside is not None:
         # A step that corners cut short can point uphill, however short. One without pairs cannot.
-        uphill = ~guard.accepted & region.rises(setting.region, guard.anchor, guard.anchor_grad, z)
+        uphill = ~guard.accepted & feasible.rises(
+            setting.inside, guard.anchor, guard.anchor_grad, z
+        )
         # Pairs are seen from a face, which a new working set does not have.
-        void = uphill | (axes is not None and region.is_closed(axes) & (axes.age == 0))
+        void = uphill | (axes is not None and feasible.is_closed(axes) & (axes.age == 0))
         outdated, epoch = outdated | void, epoch._replace(has_pair=epoch.has_pair & ~void)
     learnt = state.model._replace(
         scaling=initial,
@@ -113,10 +115,10 @@ def _judge(
     setting: Setting,
 ) -> tuple[SafeguardState, Tree]:
     """The safeguard's verdict on `z`, and the slope at the anchor that it leaves."""
-    if setting.region is None:
+    if setting.inside is None:
         guard = safeguard.judge(old, z, value, grad, steps, passes, setting.axes)
         return guard, guard.anchor_grad
-    limits, known = setting.region.constraints, setting.region.slopes
+    limits, known = setting.inside.constraints, setting.inside.slopes
     here, before = known or (
         subgradient(limits, z, grad),
         subgradient(limits, old.anchor, old.anchor_grad),
@@ -138,7 +140,7 @@ def _review(
     first, sampled = xp.isinf(old.start_value), state.refresh_rule.position > 0
     exploded = ~(value - guard.anchor_value <= xp.abs(guard.anchor_value))
     s, y = vectors.sub((z, grad), (old.anchor, old.anchor_grad))
-    y = region.on_face(setting.region, z, s, y)
+    y = feasible.on_face(setting.inside, z, s, y)
     pair = curvature.to_axes(axes, s), curvature.slopes(axes, y)
     sy, s_size, y_size = scaling.pair_products(state.model.scaling, *pair)
     sizes = s_size * y_size
@@ -210,8 +212,8 @@ def _tune_step_size(
     """Bolder if the epoch left more gradient than error, and more careful if it was rejected."""
     v, old, axes = state.estimator.estimate, state.model.step_size, setting.axes
     square = lambda x: scaling.gradient_square(state.model.scaling, curvature.slopes(axes, x))
-    missed = region.on_face(setting.region, z, vectors.zeros(z), vectors.sub(grad, v))
-    left, error = vectors.dots(square(region.slope(setting.region, z, v)), square(missed))
+    missed = feasible.on_face(setting.inside, z, vectors.zeros(z), vectors.sub(grad, v))
+    left, error = vectors.dots(square(feasible.slope(setting.inside, z, v)), square(missed))
     free = epoch.sampled & epoch.moved & (state.safeguard.clipped <= safeguard.CLIPPED_SHARE)
     tuned = vectors.where(free, step_size.adapt(old, left, error), old)
     tuned = vectors.where(epoch.sampled & ~guard.accepted, step_size.back_off(tuned), tuned)

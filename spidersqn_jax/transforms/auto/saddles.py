@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import jax
 
-from spidersqn_jax.transforms import backend, noise, vectors
-from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms.auto import newton, region
+from spidersqn_jax.transforms import backend, constraints, noise, vectors
+from spidersqn_jax.transforms.auto import feasible, newton
 from spidersqn_jax.transforms.auto.curvature import Measurement
 from spidersqn_jax.transforms.auto.distance import Checked
 from spidersqn_jax.transforms.auto.oracle import Oracle
@@ -53,18 +52,18 @@ def look_around(
     `grad` is the loss's gradient, and `slopes` the objective's gradient or subgradient.
     """
     params, axes, blank = at.params, measured.curvature, vectors.norm(measured.diagonal) == 0
-    constraints, loose, movable = oracle.constraints, None, None
-    if constraints is not None:
-        loose = corners.loose(constraints, params, grad)
-        movable = vectors.each(xp.logical_or, corners.free(constraints, params), loose)
-    probe = corners.only(movable, noise.uniform(vectors.widen(params), 0))
+    limits, loose, movable = oracle.constraints, None, None
+    if limits is not None:
+        loose = constraints.loose(limits, params, grad)
+        movable = vectors.each(xp.logical_or, constraints.free(limits, params), loose)
+    probe = constraints.only(movable, noise.uniform(vectors.widen(params), 0))
     idle = vectors.each(lambda x: (x == 0).astype(x.dtype), measured.diagonal)
-    idle = corners.only(movable, idle)
+    idle = constraints.only(movable, idle)
     nudge, any_idle = vectors.mul(idle, probe), vectors.total(idle) > 0
     hessian = lambda step: oracle.hessian_times(params, step)
     # No row's gradient gives the units of an idle parameter, such as a standard deviation at 0.
     probed = any_idle & (budget >= 2)
-    whiten, unwhiten = _with_units(*region.whitening(axes, movable), hessian, nudge, probed)
+    whiten, unwhiten = _with_units(*feasible.whitening(axes, movable), hessian, nudge, probed)
     budget = budget - probed
 
     def product(x: Tree) -> tuple[Tree, Tree]:
@@ -94,10 +93,10 @@ def look_around(
     trials = xp.where(saddle, len(FALLS), any_idle)
 
     def attempt(found: Surroundings) -> Surroundings:
-        point = corners.project(constraints, _along(params, lengths[found.passes], step))
+        point = constraints.project(limits, _along(params, lengths[found.passes], step))
         value, grad = oracle.value_and_grad(point)
-        value = corners.penalised(constraints, point, value)
-        grad = corners.subgradient(constraints, point, grad)
+        value = constraints.penalised(limits, point, value)
+        grad = constraints.subgradient(limits, point, grad)
         woke = (bend <= flat) & (vectors.norm(vectors.mul(idle, grad)) > 0)
         # A way off a saddle that gains nothing proves a minimum, unless the bounds have cut it.
         woke = xp.where(saddle, woke & cut, woke)

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import jax
 
-from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms import constraints, vectors
 from spidersqn_jax.transforms.auto import curvature
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.backend import xp
@@ -86,18 +85,18 @@ def judge(
     steps: jax.Array,
     passes: jax.Array,
     axes: Curvature | None = None,
-    constraints: Constraints | None = None,
+    limits: Constraints | None = None,
     subgradient: Tree = None,
 ) -> SafeguardState:
     """Accept or reject `point`, reached by an epoch of so many `steps` and `passes`.
 
     With `constraints`, `value` includes their penalty, and a `subgradient` measures progress.
     """
-    move, least = vectors.sub(point, state.anchor), corners.subgradient(constraints, point, grad)
-    whitened = curvature.whiten(axes, grad if constraints is None else subgradient)
+    move, least = vectors.sub(point, state.anchor), constraints.subgradient(limits, point, grad)
+    whitened = curvature.whiten(axes, grad if limits is None else subgradient)
     slope = vectors.dot(move, vectors.add(grad, state.anchor_grad))
-    if constraints is not None:
-        slope += 2 * corners.penalty_change(constraints, state.anchor, point)
+    if limits is not None:
+        slope += 2 * constraints.penalty_change(limits, state.anchor, point)
     distance, grad_norm, steepness, size = vectors.norms(
         curvature.scaled(axes, move), least, whitened, point
     )

@@ -6,7 +6,7 @@ import chex
 import jax
 
 from spidersqn_jax.transforms import backend, vectors
-from spidersqn_jax.transforms.auto import curvature, region
+from spidersqn_jax.transforms.auto import curvature, feasible
 from spidersqn_jax.transforms.auto.bases import Basis
 from spidersqn_jax.transforms.auto.curvature import Measurement
 from spidersqn_jax.transforms.auto.forms import FORMS, dense
@@ -118,7 +118,7 @@ def measure(
                 oracle, params, grad, old.curvature, last.turns, last.draws, budget - spent
             )
         new = new._replace(curvature=new.curvature._replace(**fresh))
-        new_slope = region.least_slope(constraints, new.curvature, params, grad)
+        new_slope = feasible.least_slope(constraints, new.curvature, params, grad)
         left, near = curvature.decrement(new.curvature, new_slope), _near(new, oracle)
         usable = xp.isfinite(left + new.spread)
         last = last._replace(

@@ -10,19 +10,19 @@ from jax.typing import ArrayLike
 from spidersqn_jax.transforms import (
     arguments,
     backend,
+    constraints,
     estimators,
     linalg,
     packing,
     vectors,
 )
-from spidersqn_jax.transforms import constraints as corners
 from spidersqn_jax.transforms.auto import (
     active_set,
     convergence,
+    feasible,
     forms,
     optimizer,
     refresh_rule,
-    region,
     safeguard,
 )
 from spidersqn_jax.transforms.auto.active_set import Face
@@ -30,10 +30,10 @@ from spidersqn_jax.transforms.auto.bases import Basis, Block
 from spidersqn_jax.transforms.auto.convergence import ConvergenceState, Goal, Jump
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.auto.distance import Checked, checked
+from spidersqn_jax.transforms.auto.feasible import FeasibleSet
 from spidersqn_jax.transforms.auto.optimizer import AutoState
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.auto.refresh import Iterate, Setting, begin_epoch
-from spidersqn_jax.transforms.auto.region import Region
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraint_arguments import Bounds, define
 from spidersqn_jax.transforms.constraints import Constraints
@@ -93,35 +93,33 @@ def auto(
         raise TypeError(f"measure_curvature must be True or False, but got {measure_curvature!r}.")
 
     def init_fn(params: Tree) -> AutoState | MeasuredAutoState:
-        constraints = define(params, bounds, l1)
-        steps = optimizer.start(params, size, constraints)
+        limits = define(params, bounds, l1)
+        steps = optimizer.start(params, size, limits)
         if not measure_curvature:
             return steps
-        return with_room(steps, corners.project(constraints, params), constraints is not None)
+        return with_room(steps, constraints.project(limits, params), limits is not None)
 
     def update_fn(updates: Tree, state: Tree, params: Tree = None, **extra: Tree) -> Tree:
         functions = {name: extra.get(name) for name in ("value_fn", "full_value_fn")}
         arguments.require("auto_spider_sqn", params=params, **functions)
-        constraints = define(params, bounds, l1)
+        limits = define(params, bounds, l1)
         if "precomputed" in extra:
-            if constraints:
+            if limits:
                 raise ValueError(
                     "minimize cannot keep to the bounds or l1 of an auto_spider_sqn that is "
                     "chained or wrapped. Pass it as the optimizer by itself."
                 )
             return _update(updates, state, params, **extra)
         arguments.check_positive("batch_fraction", extra.get("batch_fraction", BATCH_FRACTION))
-        update, extra["constraints"] = packing.for_small_leaves(_update), constraints
+        update, extra["limits"] = packing.for_small_leaves(_update), limits
         if isinstance(state, AutoState):
             return update(updates, state, params, **extra)
-        oracle = _oracle(extra["full_value_fn"], params, constraints, tuple(state.forms))
+        oracle = _oracle(extra["full_value_fn"], params, limits, tuple(state.forms))
         extra["oracle"], old = oracle, state.chosen(oracle.plan.form)
         if oracle.on_host:
             updates, params = vectors.cast_like((updates, params), (params, params))  # or Python's
             with backend.on_host(), linalg.one_thread:
-                inputs, extra["constraints"] = backend.to_host(
-                    ((updates, old, params), constraints)
-                )
+                inputs, extra["limits"] = backend.to_host(((updates, old, params), limits))
                 outputs = vectors.cast_like(update(*inputs, **extra), (params, old))
             updates, new = backend.to_device(outputs)
         else:
@@ -132,7 +130,7 @@ def auto(
 
 
 def _oracle(
-    full_value_fn: ValueFn, params: Tree, constraints: Constraints | None, rooms: tuple[str, ...]
+    full_value_fn: ValueFn, params: Tree, limits: Constraints | None, rooms: tuple[str, ...]
 ) -> Oracle:
     if not hasattr(full_value_fn, "oracle"):
         raise TypeError(
@@ -140,7 +138,7 @@ def _oracle(
             "arguments of update with prepare_step(loss_fn, params, batch, data), and pass its "
             "full_value_fn on as it is."
         )
-    return full_value_fn.oracle(params, constraints, rooms)
+    return full_value_fn.oracle(params, limits, rooms)
 
 
 def _update(
@@ -151,7 +149,7 @@ def _update(
     value_fn: ValueFn,
     full_value_fn: ValueFn,
     batch_fraction: ArrayLike = BATCH_FRACTION,
-    constraints: Constraints | None = None,
+    limits: Constraints | None = None,
     precomputed: Precomputed | None = None,
     oracle: Oracle | None = None,
     goal: Goal = Goal(),  # noqa: B008
@@ -161,17 +159,15 @@ def _update(
     steps, test, face = (state, None, None) if isinstance(state, AutoState) else state
     now = Iterate(*steps[:4], pair_complete=xp.array(False), forget=xp.array(False))
     point, strayed = params, xp.array(False)
-    if constraints and (precomputed is None or precomputed.full):
-        strayed = corners.is_outside(constraints, params)
-        point = corners.project(constraints, params)
-        now = optimizer.move_inside(now, strayed, constraints)
+    if limits and (precomputed is None or precomputed.full):
+        strayed = constraints.is_outside(limits, params)
+        point = constraints.project(limits, params)
+        now = optimizer.move_inside(now, strayed, limits)
     z, grads = (vectors.cast_like(x, now.estimator.point) for x in (point, updates))
 
     def setting(test: ConvergenceState | None, face: Face | None) -> Setting:
         axes = test.curvature if test else None
-        return Setting(
-            batch_fraction, axes, constraints and Region(constraints, face, _block(axes))
-        )
+        return Setting(batch_fraction, axes, limits and FeasibleSet(limits, face, _block(axes)))
 
     def sample() -> Tree:
         if precomputed and precomputed.previous_grad is not None:
@@ -189,7 +185,7 @@ def _update(
             old.audit, old.estimate, grads, point, value_fn, full_value_fn, known
         )
         # A gradient that was taken outside is not the one expected, and that is no fault to report.
-        audit = vectors.where(strayed, old.audit, audit) if constraints else audit
+        audit = vectors.where(strayed, old.audit, audit) if limits else audit
         new = now._replace(estimator=old._replace(audit=audit, evaluations=xp.int32(0)))
         if not (oracle and test):
             return begin_epoch(new, z, value, grad, setting(None, None)), None, None, None
@@ -204,7 +200,7 @@ def _update(
         return updates, steps
     assert test is not None
     if precomputed is None or precomputed.full:
-        to_jump = corners.update_to(constraints, params, jump.point)
+        to_jump = constraints.update_to(limits, params, jump.point)
         updates = vectors.where(jump.found, to_jump, updates)
         due = steps.estimator.refresh_due | jump.found
         steps = steps._replace(estimator=steps.estimator._replace(refresh_due=due))
@@ -235,7 +231,7 @@ def _refresh(
     best = lambda guard: Checked(
         vectors.cast_like(guard.anchor, point), guard.anchor_value, guard.anchor_norm
     )
-    at, inside = checked(oracle.constraints, point, value, grad), setting.region
+    at, inside = checked(oracle.constraints, point, value, grad), setting.inside
     passes, warm = refresh_rule.passes(state.refresh_rule), state.estimator.count > 0
     test, slope, erratic = convergence.prepare(
         test, oracle, goal, at, grad, best(state.safeguard), passes, warm
@@ -245,7 +241,7 @@ def _refresh(
     setting = Setting(setting.batch_fraction, test.curvature, inside, exact)
     state = begin_epoch(state, vectors.widen(point), value, grad, setting)
     guard, diagonal = state.safeguard, state.model.scaling.diagonal
-    face = inside and region.begin_epoch(inside, test.curvature, guard.anchor, diagonal).face
+    face = inside and feasible.begin_epoch(inside, test.curvature, guard.anchor, diagonal).face
     outcome = guard.accepted, safeguard.stalled(guard)
     test, jump = convergence.conclude(
         test, oracle, goal, best(guard), guard.anchor_grad, slope, *outcome

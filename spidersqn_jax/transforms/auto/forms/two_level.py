@@ -12,8 +12,7 @@ from typing import NamedTuple
 import chex
 import jax
 
-from spidersqn_jax.transforms import backend, linalg, vectors
-from spidersqn_jax.transforms import constraints as corners
+from spidersqn_jax.transforms import backend, constraints, linalg, vectors
 from spidersqn_jax.transforms.auto import sketch
 from spidersqn_jax.transforms.auto.bases import Block
 from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement
@@ -122,8 +121,8 @@ def _choose(
     rank = xp.where(common, rank, -xp.inf)
     others, few = ~common, xp.array(False)
     if limits := oracle.constraints:
-        free = vectors.ravel(corners.free(limits, params))[0]
-        pull = vectors.ravel(corners.violation(limits, params, grad))[0] / diagonal
+        free = vectors.ravel(constraints.free(limits, params))[0]
+        pull = vectors.ravel(constraints.violation(limits, params, grad))[0] / diagonal
         few = free.sum() <= FREE_SHARE * count
         rank = xp.where(few, xp.where(free, xp.inf, pull), rank + 2 * free.astype(rank.dtype))
         others = others & free & ~few

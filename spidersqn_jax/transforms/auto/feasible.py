@@ -11,8 +11,7 @@ from typing import NamedTuple
 
 import jax
 
-from spidersqn_jax.transforms import constraints as corners
-from spidersqn_jax.transforms import linalg, vectors
+from spidersqn_jax.transforms import constraints, linalg, vectors
 from spidersqn_jax.transforms.auto import active_set, curvature
 from spidersqn_jax.transforms.auto.active_set import Face
 from spidersqn_jax.transforms.auto.bases import Block
@@ -23,7 +22,7 @@ from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
 
 
-class Region(NamedTuple):
+class FeasibleSet(NamedTuple):
     """The constraints, and what a measured matrix adds to them."""
 
     constraints: Constraints
@@ -42,18 +41,18 @@ class Move(NamedTuple):
 
 
 def least_slope(
-    constraints: Constraints | None, axes: Curvature | None, point: Tree, grad: Tree
+    limits: Constraints | None, axes: Curvature | None, point: Tree, grad: Tree
 ) -> Tree:
     """The subgradient g whose g.M^-1 g is least. That bounds twice the fall that M promises."""
-    least = corners.subgradient(constraints, point, grad)
-    if constraints is None or axes is None or not isinstance(block := axes.basis, Block):
+    least = constraints.subgradient(limits, point, grad)
+    if limits is None or axes is None or not isinstance(block := axes.basis, Block):
         return least
 
     def by_matrix() -> Tree:
         x, g = (_members(block, x) for x in (vectors.widen(point), grad))
         (others, unravel), (lower, upper, l1) = (
             vectors.ravel(least),
-            _limits(constraints, block, point),
+            _limits(limits, block, point),
         )
         # Seen from so near that no other corner is in reach, with the point as the origin.
         origin = xp.zeros_like(x)
@@ -63,23 +62,23 @@ def least_slope(
         pull = block.pull(g + l1 * xp.sign(x), others)
         step = active_set.proximal(face, cone, origin, pull, origin)[0]
         near = _with_slopes(block, others, -active_set.times(face, step))
-        return corners.subgradient(constraints, point, grad, unravel(near))
+        return constraints.subgradient(limits, point, grad, unravel(near))
 
     return run_if(axes.age >= 0, by_matrix, least)
 
 
-def slope(region: Region | None, point: Tree, grad: Tree) -> Tree:
+def slope(inside: FeasibleSet | None, point: Tree, grad: Tree) -> Tree:
     """What to step along. With a face, `land` frees parameters, and so this need not."""
-    if region is None:
+    if inside is None:
         return grad
-    least = corners.subgradient(region.constraints, point, grad)
-    if (face := region.face) is None or (block := region.block) is None:
+    least = constraints.subgradient(inside.constraints, point, grad)
+    if (face := inside.face) is None or (block := inside.block) is None:
         return least
 
     def by_matrix() -> Tree:
         vector, unravel = vectors.ravel(least)
         if block.closed is not None:
-            free = vectors.ravel(corners.free(region.constraints, point))[0]
+            free = vectors.ravel(constraints.free(inside.constraints, point))[0]
             vector = block.put(xp.where(free | ~block.closed, vector, 0), block.take(vector))
         part = active_set.restrict(face, block.pull(block.take(vector), vector))
         return unravel(_with_slopes(block, vector, part))
@@ -87,15 +86,15 @@ def slope(region: Region | None, point: Tree, grad: Tree) -> Tree:
     return run_if(face.known, by_matrix, least)
 
 
-def on_face(region: Region | None, point: Tree, s: Tree, y: Tree) -> Tree:
+def on_face(inside: FeasibleSet | None, point: Tree, s: Tree, y: Tree) -> Tree:
     """The change `y` in the gradient over a step `s` to `point`, as the free parameters see it."""
-    if region is None:
+    if inside is None:
         return y
     moving = vectors.each(
-        lambda free, s: free | (s != 0), corners.free(region.constraints, point), s
+        lambda free, s: free | (s != 0), constraints.free(inside.constraints, point), s
     )
-    plain = corners.only(moving, y)
-    if (face := region.face) is None or (block := region.block) is None:
+    plain = constraints.only(moving, y)
+    if (face := inside.face) is None or (block := inside.block) is None:
         return plain
 
     def by_matrix() -> Tree:
@@ -108,31 +107,33 @@ def on_face(region: Region | None, point: Tree, s: Tree, y: Tree) -> Tree:
     return run_if(face.known, by_matrix, plain)
 
 
-def begin_epoch(region: Region, axes: Curvature | None, point: Tree, diagonal: Tree) -> Region:
+def begin_epoch(
+    inside: FeasibleSet, axes: Curvature | None, point: Tree, diagonal: Tree
+) -> FeasibleSet:
     """With the face of `point`, in the metric whose inverse has this `diagonal` along the axes."""
-    if region.face is None or axes is None or (block := region.block) is None:
-        return region
+    if inside.face is None or axes is None or (block := inside.block) is None:
+        return inside
 
     def new() -> Face:
         root = curvature.root(axes, vectors.each(lambda d: d**-0.5, diagonal))
-        limits = _limits(region.constraints, block, point)
+        limits = _limits(inside.constraints, block, point)
         return active_set.at(limits, _members(block, vectors.widen(point)), root)
 
-    old = region.face._replace(known=xp.array(False))
-    return region._replace(face=run_if(axes.age >= 0, new, old))
+    old = inside.face._replace(known=xp.array(False))
+    return inside._replace(face=run_if(axes.age >= 0, new, old))
 
 
-def land(region: Region, point: Tree, grad: Tree, move: Move) -> tuple[Tree, Face | None]:
+def land(inside: FeasibleSet, point: Tree, grad: Tree, move: Move) -> tuple[Tree, Face | None]:
     """Where a `move` from `point` ends, and on which face."""
-    constraints, face, block = region.constraints, region.face, region.block
-    piece = corners.piece(constraints, point, move.slope)
-    cut = corners.clip(vectors.add(point, move.step), *piece)
+    limits, face, block = inside.constraints, inside.face, inside.block
+    piece = constraints.piece(limits, point, move.slope)
+    cut = constraints.clip(vectors.add(point, move.step), *piece)
     if face is None or block is None:
         return cut, None
     rate = move.rate * vectors.ratio(vectors.norm(move.step), vectors.norm(move.newton), 1)
 
     def by_matrix() -> tuple[Tree, Face]:
-        x, flat = _members(block, point), _limits(constraints, block, point)
+        x, flat = _members(block, point), _limits(limits, block, point)
         # The step already answers to the slope, so only the rest of the gradient acts again.
         rest, step = (_members(block, x) for x in (vectors.sub(grad, move.slope), move.step))
         scaled = flat._replace(l1=rate * flat.l1)
@@ -140,7 +141,7 @@ def land(region: Region, point: Tree, grad: Tree, move: Move) -> tuple[Tree, Fac
             face, scaled, x, rate * rest, active_set.along(face, step)
         )
         end, unravel = vectors.ravel(vectors.add(point, move.step))
-        end = corners.clip(unravel(block.follow(end, new - x - step)), *piece)
+        end = constraints.clip(unravel(block.follow(end, new - x - step)), *piece)
         return unravel(block.put(vectors.ravel(end)[0], new)), reached
 
     return run_if(face.known & (rate > 0), by_matrix, (cut, face))
@@ -154,27 +155,27 @@ def is_closed(axes: Curvature) -> jax.Array:
     )
 
 
-def outside(constraints: Constraints | None, axes: Curvature, slope: Tree) -> jax.Array | int:
+def outside(limits: Constraints | None, axes: Curvature, slope: Tree) -> jax.Array | int:
     """The share of the decrement that lies outside a working set."""
-    if not constraints or not isinstance(block := axes.basis, Block) or block.closed is None:
+    if not limits or not isinstance(block := axes.basis, Block) or block.closed is None:
         return 0
     vector, unravel = vectors.ravel(slope)
     others = unravel(block.put(vector, 0 * block.take(vector)))
     return block.closed * vectors.ratio(*(curvature.decrement(axes, x) for x in (others, slope)))
 
 
-def rises(region: Region, start: Tree, grad: Tree, end: Tree) -> jax.Array:
+def rises(inside: FeasibleSet, start: Tree, grad: Tree, end: Tree) -> jax.Array:
     """Whether the objective would be higher at `end` even if the loss had no curvature."""
     change = vectors.dot(grad, vectors.sub(end, start))
-    return change + corners.penalty_change(region.constraints, start, end) > 0
+    return change + constraints.penalty_change(inside.constraints, start, end) > 0
 
 
 def whitening(
     axes: Curvature | None, free: Tree | None
 ) -> tuple[Callable[[Tree], Tree], Callable[[Tree], Tree]]:
     """`curvature.whiten` and `unwhiten`, for the parameters that are `free`; by default all."""
-    whiten = lambda x: corners.only(free, curvature.whiten(axes, x))
-    unwhiten = lambda x: corners.only(free, curvature.unwhiten(axes, x))
+    whiten = lambda x: constraints.only(free, curvature.whiten(axes, x))
+    unwhiten = lambda x: constraints.only(free, curvature.unwhiten(axes, x))
     if free is None or axes is None or not isinstance(block := axes.basis, Block):
         return whiten, unwhiten
     mask, (roots, unravel) = (
@@ -200,9 +201,9 @@ def _members(block: Block, tree: Tree) -> jax.Array:
     return block.take(vectors.ravel(tree)[0])
 
 
-def _limits(constraints: Constraints, block: Block, point: Tree) -> Constraints:
+def _limits(limits: Constraints, block: Block, point: Tree) -> Constraints:
     """The members'. A vacant place is held at 0."""
-    return Constraints(*map(block.take, corners.as_vectors(constraints, point)))
+    return Constraints(*map(block.take, constraints.as_vectors(limits, point)))
 
 
 def _with_slopes(block: Block, grad: jax.Array, part: jax.Array) -> jax.Array:
