@@ -115,9 +115,10 @@ def auto_spider_sqn(
 ) -> Optimizer:
     """The default: SPIDER under a quasi-Newton step, with every setting taken from what it sees.
 
-    It measures its step size, rolls back an epoch that raised the loss, and turns into full-batch
-    L-BFGS where sampling does not help. The paper's theorems do not cover it. Put any penalty in
-    the loss instead of chaining weight decay, since it judges points by `full_value_fn`.
+    It measures its step size, and rolls back an epoch that raised the loss. With large batches, or
+    once it has measured a matrix of curvature, it turns into full-batch L-BFGS. The paper's
+    theorems do not cover it. Put any penalty in the loss instead of chaining weight decay, since
+    it judges points by `full_value_fn`.
 
     `update` needs `params`, `value_fn` and `full_value_fn`. It also takes `batch_fraction`, the
     batch's share of the rows, to space its refreshes; without it, it assumes 1/64. `prepare_step`

@@ -1,3 +1,4 @@
+import dataclasses
 import gc
 import os
 import tempfile
@@ -6,6 +7,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from spidersqn_jax.data import devices
 from spidersqn_jax.problem import programs
 
 # The suite's time is compile time. The variable also reaches the processes that tests start.
@@ -51,6 +53,22 @@ def optimized():
     optimize(True)
     yield
     optimize(False)
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def device(request, monkeypatch):
+    """Fits take the sizes and the transfers of each kind of device, whichever they run on."""
+    chosen = devices.CPU if request.param == "cpu" else devices.ACCELERATOR
+    monkeypatch.setattr(devices, "of", lambda tree: chosen)
+    return chosen
+
+
+@pytest.fixture(params=["numpy", pytest.param("compiled", marks=pytest.mark.slow)])
+def path(request, monkeypatch):
+    """Plain calls run on NumPy, or else compiled, with an accelerator's sizes."""
+    if request.param == "compiled":
+        compiled = dataclasses.replace(devices.ACCELERATOR, host_parameters=0)
+        monkeypatch.setattr(devices, "of", lambda tree: compiled)
 
 
 @pytest.fixture

@@ -200,6 +200,11 @@ def saved_fact(folder: str | os.PathLike[str], name: str, part: str = "identity"
         return None
 
 
+def saved_batch_size(folder: str | os.PathLike[str]) -> int | None:
+    size = saved_fact(folder, "batch_size")
+    return size if type(size) is int and size > 0 else None
+
+
 def _named(tree: Tree) -> dict[str, Leaf]:
     """The leaves by paths such as `state.0.memory.rho`, escaped so that no two are alike."""
 

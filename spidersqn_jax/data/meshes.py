@@ -55,11 +55,27 @@ def any_spread(tree: Tree) -> bool:
     return any(map(is_spread, jax.tree.leaves(tree)))
 
 
+def platform(sharding: Sharding | None) -> str:
+    """That of its devices. Given none, where JAX computes on arrays that are committed to none."""
+    device: Tree = next(iter(sharding.device_set)) if sharding else default_device()
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+def default_device() -> Tree:
+    """What `jax.default_device` has set: a device, a platform or None."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
 def home(tree: Tree) -> Sharding | None:
-    """A copy on each device that `tree` is committed to, or None if it is committed to none."""
+    """A copy on each device that `tree` is committed to, or None if it is at home anywhere.
+
+    An array on another platform than the default one counts as committed there.
+    """
     for x in jax.tree.leaves(tree):
-        if isinstance(x, jax.Array) and x.committed:
-            at = x.sharding
+        if not isinstance(x, jax.Array) or isinstance(x, jax.core.Tracer):
+            continue
+        at = x.sharding
+        if x.committed or platform(at) != platform(None):
             return NamedSharding(at.mesh, PartitionSpec()) if isinstance(at, NamedSharding) else at
     return None
 
@@ -72,11 +88,11 @@ def settle(tree: Tree, sharding: Sharding | None) -> Tree:
     def place(x: jax.Array | np.ndarray) -> jax.Array:
         if sharding.is_fully_addressable:
             return jax.device_put(x, sharding)
-        if is_key(x):
+        if isinstance(x, jax.Array) and is_key(x):
             return jax.random.wrap_key_data(
                 place(jax.random.key_data(x)), impl=jax.random.key_impl(x)
             )
-        return jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__)
+        return jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__)
 
     return jax.tree.map(lambda x: x if is_spread(x) else place(x), tree)
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from spidersqn_jax.data import arrays, host
+from spidersqn_jax.data import arrays, devices, host
 from spidersqn_jax.data.host import HostArray
 from spidersqn_jax.data.sparse import SparseRows, as_rows, is_sparse
 from spidersqn_jax.transforms.vectors import Tree
@@ -22,10 +22,14 @@ Column: TypeAlias = jax.Array | np.ndarray | SparseRows | HostArray
 WHOLE_ENTRIES = 2**22
 # Beyond that, a chunk of this many is still in cache when the backward pass reads it.
 CHUNK_ENTRIES = 2**20
-# Fewer rows do not amortise an iteration: for sparse data that is a sweep over many parameters.
-LEAST_CHUNK_ROWS, SPARSE_CHUNK_ROWS = 1024, 2**15
+# Fewer rows do not amortise an iteration.
+LEAST_CHUNK_ROWS = 1024
+# For sparse data, an iteration is a sweep over many parameters.
+SPARSE_CHUNK_ROWS = 2**15
 # A sparse matrix's entry takes as long as this many dense ones, on a CPU.
 NONZERO_COST = 12
+# And the loss of a row's score as long as this many.
+LOSS_COST = 96
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +44,7 @@ class Rows:
     data: Tree
     count: int = dataclasses.field(metadata={"static": True})
     shards: int = dataclasses.field(metadata={"static": True})
+    device: devices.Device = dataclasses.field(metadata={"static": True})
 
     @property
     def columns(self) -> list[Column]:
@@ -71,6 +76,11 @@ class Rows:
         """The time to evaluate a linear model on a row, in that of a dense entry."""
         extra = (NONZERO_COST * len(x.values) / self.count - x.shape[1] for x in self.sparse)
         return self.row_entries + sum(extra)
+
+    @property
+    def pass_time(self) -> float:
+        """That of such a pass and its step, in that of the step alone."""
+        return 1 + self.per_shard * (self.row_cost + LOSS_COST) / self.device.pace
 
     def default_chunk_size(self, parameters: int) -> int:
         """Rows to evaluate at once, for a model with so many `parameters`."""
@@ -148,8 +158,11 @@ class Rows:
         return jax.tree.map(select, self.data, is_leaf=_is_column)
 
 
-def rows_of(data: Tree, name: str = "data") -> Rows:
-    """Check `data`, and wrap it. An array is copied only to change its dtype."""
+def rows_of(data: Tree, name: str = "data", beside: Tree = None) -> Rows:
+    """Check `data`, and wrap it. An array is copied only to change its dtype.
+
+    NumPy's arrays will go to the device of those `beside` them.
+    """
     lengths = {}
 
     def column(path: jax.tree_util.KeyPath, x: arrays.Convertible) -> Column:
@@ -172,7 +185,8 @@ def rows_of(data: Tree, name: str = "data") -> Rows:
     count = max(lengths.values(), default=0)
     if count == 0:
         raise ValueError(f"{name} has no rows. Pass a pytree of arrays with at least one example.")
-    rows = Rows(data, count, _count_shards(jax.tree.leaves(data, is_leaf=_is_column), count))
+    shards = _count_shards(jax.tree.leaves(data, is_leaf=_is_column), count)
+    rows = Rows(data, count, shards, devices.of((data, beside)))
     if rows.per_shard >= 2**31:
         raise ValueError(
             f"{name} has {rows.per_shard:,} rows for one device, but row indices have 32 bits. "

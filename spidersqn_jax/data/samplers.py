@@ -14,9 +14,9 @@ from spidersqn_jax.transforms.noise import mix
 
 Sampler = Callable[[Rows, jax.Array, jax.Array, int], tuple[Batch, jax.Array]]
 
-# A sweep reads narrow rows in runs of neighbours, up to this many entries, which halves the cost
-# of a gather. Neighbours may be alike, so a batch keeps at least so many separate runs.
-RUN_ENTRIES, LEAST_RUNS = 192, 128
+# A sweep reads rows in runs of neighbours, which halves the cost of a gather. Neighbours may be
+# alike, so a batch keeps at least so many separate runs.
+LEAST_RUNS = 128
 # With this many, a batch has room for runs of wide rows too.
 ENOUGH_RUNS = 1024
 GOLDEN = (math.sqrt(5) - 1) / 2
@@ -44,7 +44,8 @@ def sweep(
     also over sorted data. The errors of successive batches then cancel in part.
     """
     share = size // rows.shards
-    longest = max(1, min(RUN_ENTRIES // rows.row_entries, size // LEAST_RUNS), size // ENOUGH_RUNS)
+    narrow = min(rows.device.run_entries // rows.row_entries, size // LEAST_RUNS)
+    longest = max(1, narrow, size // ENOUGH_RUNS)
     run = max(k for k in range(1, longest + 1) if share % k == 0) if runs else 1
     n, count = rows.per_shard // run, share // run
     stride = next(k for k in itertools.count(round(GOLDEN * n)) if math.gcd(k, n) == 1)

@@ -66,7 +66,7 @@ def drive(job: Job, callback: Callback | None, progress: bool, store: Checkpoint
             if callback is not None and (at := job.new_check()):
                 stopped = _agreed(job, bool(callback(at))) and going
             if store and (stopped or not going or store.due()):
-                job.save(store)
+                _save(job, store)
         result = job.result(stopped)
         assert result is not None
         return result
@@ -76,6 +76,11 @@ def drive(job: Job, callback: Callback | None, progress: bool, store: Checkpoint
     finally:
         if progress:
             progress_bar.close()
+
+
+def _save(job: Job, store: Checkpoints) -> None:
+    with jax.transfer_guard("allow"):  # to ask for a checkpoint is to ask for its transfers
+        job.save(store)
 
 
 def _agreed(job: Job, stop: bool) -> bool:
@@ -93,7 +98,7 @@ def _rescue(job: Job, store: Checkpoints | None, error: BaseException) -> None:
             "sys.last_value.result."
         )
         if store and jax.process_count() == 1:  # the others may not have come here
-            job.save(store)
+            _save(job, store)
     except Exception as second:  # the first error is the one to raise
         error.add_note(f"Keeping the progress so far failed too: {second!r}")
 

@@ -11,26 +11,21 @@ import optax
 from jax.typing import ArrayLike
 
 from spidersqn_jax import methods
-from spidersqn_jax.checkpoints.store import saved_fact
-from spidersqn_jax.data import host, varying
+from spidersqn_jax.checkpoints.store import saved_batch_size
+from spidersqn_jax.data import devices, host, varying
 from spidersqn_jax.data.rows import rows_of
 from spidersqn_jax.drivers import fitting, host_loop, options, resuming, traced
 from spidersqn_jax.drivers.results import Result
 from spidersqn_jax.drivers.run import Task
-from spidersqn_jax.drivers.solver import solver_for
+from spidersqn_jax.drivers.solvers import solver_for
 from spidersqn_jax.problem import objective, plans, threads
-from spidersqn_jax.problem.evaluator import suits_host
 from spidersqn_jax.problem.loss import LossFn, bind
 from spidersqn_jax.transforms import arguments, backend, constraint_arguments, linalg, vectors
-from spidersqn_jax.transforms.auto import forms
-from spidersqn_jax.transforms.auto.schedule import LARGE_DATA
 from spidersqn_jax.transforms.constraint_arguments import Bounds
 from spidersqn_jax.transforms.vectors import Tree
 
 # The history's length is a power of two in this range, so most budgets share a compiled program.
 HISTORY_SIZES = (2**10, 2**16)
-# With up to this many, curvature is cheap enough to be measured from the first step on.
-FEW_PARAMETERS = 256
 
 
 @options.standard_promotion
@@ -79,9 +74,9 @@ def minimize(
         optimizer: Any Optax optimizer. The default is `auto_spider_sqn()`.
         key: Seeds the batches and the loss. The default is `jax.random.key(0)`.
         batch_size: Rows per step; at or above the number of rows, all of them. `auto_spider_sqn`
-            cycles through the rows, and other optimizers draw them with replacement. The default
-            grows with the data for `auto_spider_sqn`, is all the data for an optimizer with a
-            line search, and is otherwise 256.
+            cycles through the rows, and other optimizers draw them with replacement. For
+            `auto_spider_sqn` the default follows the data and its device, and is all the rows where
+            that is quicker. It is all of them for a line search too, and otherwise 256.
         max_passes: The budget, in evaluations of the loss on all the rows.
         tol: By default the run stops at the minimum, whatever the units: within a tenth of a
             standard error of it. A number stops it when the 2-norm of the full gradient is at
@@ -108,7 +103,7 @@ def minimize(
         True
     """
     params = options.check_params(params)
-    loss, rows = bind(loss_fn, args, params), rows_of(data)
+    loss, rows = bind(loss_fn, args, params), rows_of(data, beside=params)
     arguments.check_number("max_passes", max_passes, lambda x: x > 0, "a positive number")
     if tol is not None:
         arguments.check_number("tol", tol, lambda x: x >= 0, "None, or a number that is at least 0")
@@ -118,23 +113,18 @@ def minimize(
     constraints = constraint_arguments.define(params, bounds, l1)
     if state is not None:
         state = solver.take(state)
-    on_host = solver.is_default and suits_host(params, (rows, loss.arrays))
-    if batch_size is None:
-        at_once = tol is None or rows.count * rows.row_cost >= LARGE_DATA
-        few_steps = on_host and at_once and optax.tree.size(params) <= FEW_PARAMETERS
-        saved = None if checkpoint is None else saved_fact(checkpoint, "batch_size")
-        batch = solver.batch_size(rows, few_steps, saved)
-    else:
-        batch = arguments.static_size("batch_size", batch_size)
+    # The default changes with the device and the release, so a run that is resumed keeps its own.
+    saved = None if checkpoint is None else saved_batch_size(checkpoint)
+    asked = saved if batch_size is None else arguments.static_size("batch_size", batch_size)
+    wants = solver.wants(rows, params, constraints is not None, tol is None)
+    on_host = solver.steps_on_numpy and devices.suits_host(params, (rows, loss.arrays))
     cores = threads.count(rows, params) if on_host and chunk_size is None else 1
-    usable = forms.fitting(params, constraints is not None)
-    if tol is not None and not solver.measures:  # then only the steps have a use for it
-        usable = tuple(x for x in usable if solver.steers and x in ("dense", "kronecker"))
     sizes = dataclasses.replace(
         objective.sizes_for(loss, params, rows, chunk_size, tol is None, cores),
-        batch=rows.round_up(batch),
-        keep_batch=batch_size is not None or not solver.judges_points,
-        model=plans.Variables(vectors.shapes(params), constraints is not None, usable),
+        batch=rows.round_up(asked or wants.batch),
+        matrix_batch=rows.count if wants.exact_with_matrix and not asked else None,
+        keep_batch=batch_size is not None or not wants.mean,
+        model=plans.Variables(vectors.shapes(params), constraints is not None, wants.forms),
     )
     key = options.check_key(key)
     if jax.sharding.get_abstract_mesh().manual_axes:
@@ -169,8 +159,9 @@ def minimize(
         fit = fitting.Fit(lent, params, state)
         if checkpoint is None:
             return host_loop.drive(fit, callback, progress, None)
-        with resuming.open_fit(checkpoint, fit, loss, state, batch) as store:
-            resuming.resume(store, fit, loss, objective.chunk_rows(params, rows, chunk_size))
+        batch = asked or (wants.batch if problem.form.batch_size < rows.count else rows.count)
+        chunk = objective.chunk_rows(params, rows, chunk_size)
+        with resuming.resumed(checkpoint, fit, solver, loss, state, batch, chunk) as store:
             return host_loop.drive(fit, callback, progress, store)
 
 
@@ -182,4 +173,4 @@ def _history_size(max_passes: ArrayLike) -> int:
 
 def _as_float(x: ArrayLike) -> chex.Numeric:
     """One type for 200 and 200.0, so that they share a compiled program."""
-    return x if isinstance(x, jax.core.Tracer) else float(np.asarray(x))
+    return x if isinstance(x, jax.core.Tracer) else float(np.asarray(jax.device_get(x)))

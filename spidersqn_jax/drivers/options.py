@@ -50,7 +50,7 @@ def check_watchers(callback: object, progress: bool) -> None:
 def check_key(key: jax.Array | None) -> jax.Array:
     if key is None:
         bits = _zero_key(jax.config.values["jax_default_prng_impl"])
-        return jax.random.wrap_key_data(bits)  # type: ignore[arg-type]
+        return jax.random.wrap_key_data(jax.device_put(bits))
     if getattr(key, "dtype", None) == jnp.uint32 and np.ndim(key) == 1:
         key = jax.random.wrap_key_data(key)
     if (

@@ -8,13 +8,15 @@ import chex
 import jax
 import optax
 
+from spidersqn_jax.data.devices import suits_host
 from spidersqn_jax.data.rows import Batch, Rows, checked_batch, rows_of
 from spidersqn_jax.drivers import options
 from spidersqn_jax.problem import form, objective, plans
-from spidersqn_jax.problem.evaluator import Evaluator, suits_host
+from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.problem.full_value import full_value
 from spidersqn_jax.problem.loss import FORMS, Loss, LossFn, bind
 from spidersqn_jax.transforms import backend, gradients, vectors
+from spidersqn_jax.transforms.auto.oracle import CurvatureForm
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.vectors import Tree
@@ -64,7 +66,7 @@ def prepare_step(
     value_fn = gradients.unmasked(lambda at: loss(at, batch, key, loss.arrays), params)
     extra: dict[str, Tree] = {"value_fn": value_fn}
     if data is not None:
-        rows = rows_of(data)
+        rows = rows_of(data, beside=params)
         share = min(1.0, rows_of(batch, "batch").count / rows.count)
         extra |= {
             "full_value_fn": _on_all_rows(loss, point, rows, chunk_size),
@@ -78,13 +80,13 @@ def prepare_step(
 
 def _on_all_rows(loss: Loss, params: optax.Params, rows: Rows, chunk_size: int | None) -> ValueFn:
     # One key at every step, so that the full losses at two points can be compared.
-    key, chunk = options.check_key(None), objective.chunk_rows(params, rows, chunk_size)
-    if chunk == rows.count or jax.sharding.get_abstract_mesh().manual_axes:
+    key, sizes = options.check_key(None), objective.sizes_for(loss, params, rows, chunk_size, False)
+    if sizes.chunk == rows.count or jax.sharding.get_abstract_mesh().manual_axes:
         whole = lambda at: loss(
             at, rows.chunk(0, rows.per_shard), jax.random.fold_in(key, 0), loss.arrays
         )
         return gradients.unmasked(whole, params)
-    full = _define(loss, params, rows, form.Sizes(rows.count, chunk, False, False))
+    full = _define(loss, params, rows, dataclasses.replace(sizes, keep_chunk=False))
     return gradients.unmasked(functools.partial(full_value, full), params)
 
 
@@ -96,7 +98,7 @@ def _oracle(
     batch_fraction: float,
     seen: optax.Params,
     constraints: Constraints | None,
-    forms: tuple[str, ...],
+    forms: tuple[CurvatureForm, ...],
 ) -> Evaluator:
     """For an optimizer that has `seen` these params, from which some leaves may be masked out."""
     if jax.sharding.get_abstract_mesh().manual_axes:

@@ -1,8 +1,9 @@
 """Whose checkpoint a folder holds, and how a run of `minimize` is taken up from it."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +16,10 @@ from spidersqn_jax.checkpoints.identity import Facts, Identity
 from spidersqn_jax.checkpoints.store import Checkpoints
 from spidersqn_jax.data import batches, digests, meshes
 from spidersqn_jax.data.rows import Batch
+from spidersqn_jax.drivers.adapter import Adapter
 from spidersqn_jax.drivers.fitting import Fit
 from spidersqn_jax.drivers.results import Status
 from spidersqn_jax.drivers.run import RUNNING
-from spidersqn_jax.drivers.solver import Solver
 from spidersqn_jax.problem import form, tracing
 from spidersqn_jax.problem.graph import Graph, Values
 from spidersqn_jax.problem.loss import Loss, shapes_of
@@ -34,12 +35,12 @@ FORMAT_1_ROWS = 16
 
 
 def _identify(
-    driver: str, solver: Solver, params: optax.Params, loss: Loss, traced: tuple[Graph, Values]
+    driver: str, adapter: Adapter, params: optax.Params, loss: Loss, traced: tuple[Graph, Values]
 ) -> Identity:
     """What both drivers record of a run."""
-    step = tracing.trace(functools.partial(_one_step, solver), shapes_of(params))
-    method = methods.describe(solver.optimizer) or {
-        "steps on a quadratic": float(_probe(solver)(params))
+    step = tracing.trace(functools.partial(_one_step, adapter), shapes_of(params))
+    method = methods.describe(adapter.optimizer) or {
+        "steps on a quadratic": float(_probe(adapter)(params))
     }
     return Identity(
         facts={"driver": driver, "method": method, "args": _digest(loss.arrays)},
@@ -63,7 +64,7 @@ def _near_start(loss: Loss, params: optax.Params, batch: Batch, key: jax.Array) 
 
 def open_stream(
     folder: str | os.PathLike[str],
-    solver: Solver,
+    adapter: Adapter,
     params: optax.Params,
     loss: Loss,
     key: jax.Array,
@@ -73,7 +74,7 @@ def open_stream(
     """The loss is tried on made-up rows, so that a loader may shuffle."""
     rows = batches.made_up(like)
     traced = loss.trace(params, rows, key, meshes.auto_mesh((params, loss.arrays)))
-    known = _identify("minimize_stream", solver, params, loss, traced)
+    known = _identify("minimize_stream", adapter, params, loss, traced)
     value, grad_norm = _near_start(loss, params, rows, key)
     facts: Facts = {
         "row shapes": batches.layout(like)[1],
@@ -85,14 +86,37 @@ def open_stream(
     return Checkpoints(folder, known._replace(facts=known.facts | facts))
 
 
-def open_fit(
-    folder: str | os.PathLike[str], fit: Fit, loss: Loss, state: optax.OptState | None, batch: int
+@contextlib.contextmanager
+def resumed(
+    folder: str | os.PathLike[str],
+    fit: Fit,
+    adapter: Adapter,
+    loss: Loss,
+    state: optax.OptState | None,
+    batch: int,
+    chunk: int,
+) -> Iterator[Checkpoints]:
+    """The store of a fit that has not begun, which then goes on from its last checkpoint."""
+    with contextlib.ExitStack() as stack:
+        with jax.transfer_guard("allow"):  # to ask for a checkpoint is to ask for its transfers
+            store = stack.enter_context(_open_fit(folder, fit, adapter, loss, state, batch))
+            _resume(store, fit, loss, chunk)
+        yield store
+
+
+def _open_fit(
+    folder: str | os.PathLike[str],
+    fit: Fit,
+    adapter: Adapter,
+    loss: Loss,
+    state: optax.OptState | None,
+    batch: int,
 ) -> Checkpoints:
-    """The store for a fit that has not begun, whose batches were asked to have `batch` rows."""
+    """For a fit whose batches were asked to have `batch` rows."""
     objective, params = fit.task.objective, fit.run.position.params
     rows = objective.rows
     traced = objective.form.graph(rows.count), objective.constants[rows.count]
-    known = _identify("minimize", fit.task.solver, params, loss, traced)
+    known = _identify("minimize", adapter, params, loss, traced)
     facts: Facts = {
         "rows": rows.count,
         "batch_size": min(batch, rows.count),
@@ -120,7 +144,7 @@ def open_fit(
     return Checkpoints(folder, known._replace(facts=known.facts | facts, format_1=format_1))
 
 
-def resume(store: Checkpoints, fit: Fit, loss: Loss, chunk_size: int) -> None:
+def _resume(store: Checkpoints, fit: Fit, loss: Loss, chunk_size: int) -> None:
     """Take up the last checkpoint, if there is one and its best point has its value today."""
     ours = fit.snapshot()
     # A checkpoint that does not say whether a check is due leaves that to the optimizer's state.
@@ -177,28 +201,28 @@ def _mean_of_chunks(fit: Fit, loss: Loss, params: optax.Params, chunk_size: int)
     return sum(float(term(length, rows, i, params)) for i, length in enumerate(lengths))
 
 
-def _one_step(solver: Solver, params: optax.Params) -> tuple[optax.Updates, optax.OptState]:
-    return _step_on_quadratic(solver, params, solver.init(params))
+def _one_step(adapter: Adapter, params: optax.Params) -> tuple[optax.Updates, optax.OptState]:
+    return _step_on_quadratic(adapter, params, adapter.init(params))
 
 
 def _step_on_quadratic(
-    solver: Solver, point: optax.Params, state: optax.OptState
+    adapter: Adapter, point: optax.Params, state: optax.OptState
 ) -> tuple[optax.Updates, optax.OptState]:
     value_fn = lambda p: sum(jnp.sum(x**2) for x in jax.tree.leaves(p)) / PROBE_POINT
     value, grad = jax.value_and_grad(value_fn)(point)
-    return solver.update(point, state, value, grad, value_fn, full_value_fn=value_fn)
+    return adapter.update(point, state, value, grad, value_fn, full_value_fn=value_fn)
 
 
 @functools.lru_cache(maxsize=16)
-def _probe(solver: Solver) -> Callable[[optax.Params], jax.Array]:
+def _probe(adapter: Adapter) -> Callable[[optax.Params], jax.Array]:
     """The length of the optimizer's first steps, which outlasts a change in how it is traced."""
 
     def path(params: optax.Params) -> jax.Array:
         # It reads the params, or else it would not run on their devices.
         point = jax.tree.map(lambda x: 0 * x + PROBE_POINT, vectors.widen(params))
-        state, length = solver.init(point), vectors.scalar(0, params)
+        state, length = adapter.init(point), vectors.scalar(0, params)
         for _ in range(PROBE_STEPS):
-            updates, state = _step_on_quadratic(solver, point, state)
+            updates, state = _step_on_quadratic(adapter, point, state)
             point, length = optax.apply_updates(point, updates), length + vectors.norm(updates)
         return length
 

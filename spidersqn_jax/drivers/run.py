@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import chex
 import jax
 import optax
 
 from spidersqn_jax.data import meshes
-from spidersqn_jax.drivers.solver import Solver
+from spidersqn_jax.data.rows import Rows
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.problem.graph import Values
 from spidersqn_jax.problem.objective import Objective
@@ -17,7 +17,8 @@ from spidersqn_jax.transforms import backend, packing
 from spidersqn_jax.transforms.auto.active_set import Face
 from spidersqn_jax.transforms.auto.convergence import ConvergenceState
 from spidersqn_jax.transforms.auto.distance import Checked
-from spidersqn_jax.transforms.constraints import project
+from spidersqn_jax.transforms.auto.oracle import CurvatureForm
+from spidersqn_jax.transforms.constraints import Constraints, project
 
 # The status of a run that has not ended.
 RUNNING = -1
@@ -31,7 +32,7 @@ class Task:
     objective: Objective
     max_passes: chex.Numeric
     tol: chex.Numeric | None  # None for the test of `auto.convergence`
-    solver: Solver = dataclasses.field(metadata={"static": True})
+    solver: "Solver" = dataclasses.field(metadata={"static": True})
     history_size: int = dataclasses.field(metadata={"static": True})
     progress: bool = dataclasses.field(default=False, metadata={"static": True})  # by callbacks
 
@@ -57,9 +58,13 @@ class Task:
             self, objective=dataclasses.replace(self.objective, totals=totals)
         )
 
+    def with_constraints(self, limits: Constraints | None) -> Self:
+        problem = dataclasses.replace(self.objective, constraints=limits)
+        return dataclasses.replace(self, objective=problem)
+
     def packs(self, params: optax.Params) -> bool:
         """Whether the loop takes these params as one vector."""
-        return self.solver.is_default and packing.is_worthwhile(params)
+        return self.solver.packs and packing.is_worthwhile(params)
 
     def packed(self, params: optax.Params) -> Self:
         if not self.packs(params):
@@ -77,6 +82,11 @@ class Position(NamedTuple):
     batches: jax.Array  # evaluations of the loss on a batch
     step_cost: jax.Array  # the most that one step has made
     face: Face | None  # like `RunState.test`, the default optimizer's
+
+    @property
+    def key_index(self) -> jax.Array:
+        """The chunks of a full evaluation take the keys from 0 up, and the steps from -1 down."""
+        return ~self.steps
 
 
 class Evaluation(NamedTuple):
@@ -99,6 +109,56 @@ class RunState(NamedTuple):
     due: jax.Array  # whether a check comes next
     test: ConvergenceState | None  # if curvature is measured
     last: Evaluation | None  # unless the optimizer steps as part of the check
+
+
+class Wants(NamedTuple):
+    """What a solver asks of a problem, where the user has not chosen."""
+
+    batch: int
+    forms: tuple[CurvatureForm, ...]  # of curvature, for which it has a use
+    mean: bool = False  # whether a batch is of no use to it unless it estimates the loss
+    exact_with_matrix: bool = False  # whether it takes all the rows if the form is `complete`
+
+
+class Verdict(NamedTuple):
+    """Whether a check ends the run."""
+
+    converged: jax.Array
+    stalled: jax.Array
+    failed: jax.Array  # on numbers that are not finite
+
+
+class Solver(Protocol):
+    """All that the loop of `minimize` knows of an optimizer. `solvers/` has the kinds."""
+
+    checks_on_numpy: bool  # whether it can run there
+    steps_on_numpy: bool
+    packs: bool  # whether it treats all leaves alike, and so can take them as one vector
+
+    def wants(self, rows: Rows, params: optax.Params, constrained: bool, tested: bool) -> Wants:
+        """For a run that is `tested` for convergence, or else has a number as its tol."""
+
+    def longest_epoch(self, task: Task) -> float:
+        """The most steps between two checks."""
+
+    def init(self, params: optax.Params) -> optax.OptState: ...
+
+    def start(self, run: RunState) -> RunState:
+        """With what it adds to a run that has not begun."""
+
+    def check(self, task: Task, run: RunState) -> tuple[RunState, Checked, Verdict]:
+        """Evaluate the params on all the rows, and judge them."""
+
+    def begin_epoch(self, task: Task, run: RunState) -> RunState:
+        """Take any step that the last check has left to be taken."""
+
+    def step(self, task: Task, run: RunState, at: Position) -> Position:
+        """On the next batch."""
+
+    def check_due(self, task: Task, at: Position) -> jax.Array: ...
+
+    def report(self, task: Task, run: RunState) -> optax.OptState:
+        """The state, in the classes that the user's optimizer has."""
 
 
 def passes(task: Task, run: RunState, at: Position) -> jax.Array:

@@ -20,8 +20,8 @@ from spidersqn_jax.data.batches import Batches, Cursor, Piece
 from spidersqn_jax.data.rows import Batch
 from spidersqn_jax.drivers import host_loop, options, resuming
 from spidersqn_jax.drivers import progress as progress_bar
+from spidersqn_jax.drivers.adapter import Adapter
 from spidersqn_jax.drivers.results import History, Result, Status
-from spidersqn_jax.drivers.solver import Solver, solver_for
 from spidersqn_jax.drivers.stream_step import Estimate, Stepper
 from spidersqn_jax.methods import online_auto_spider_sqn
 from spidersqn_jax.problem.loss import LossFn, bind
@@ -107,23 +107,23 @@ def minimize_stream(
     params = meshes.settle(options.check_params(params), None)
     loss, key = bind(loss_fn, args, params), options.check_key(key)
     options.check_watchers(callback, progress)
-    solver = solver_for(online_auto_spider_sqn() if optimizer is None else optimizer, params)
-    if solver.needs_full_gradient:
+    adapter = Adapter.of(online_auto_spider_sqn() if optimizer is None else optimizer, params)
+    if adapter.needs_full_gradient:
         raise ValueError(
             "This optimizer needs the full gradient, which a stream does not have. Leave optimizer "
             "out, or use an online method such as online_spider_sqn."
         )
     if state is not None:
-        state = solver.take(state)
+        state = adapter.take(state)
     limit = None if max_batches is None else arguments.static_size("max_batches", max_batches)
     size = None if batch_size is None else arguments.static_size("batch_size", batch_size)
 
     source = stream_batches.Source(batches, limit)
-    job = _Job(Stepper(loss, solver, params, key), solver, params, state, source, size)
+    job = _Job(Stepper(loss, adapter, params, key), adapter, params, state, source, size)
     with contextlib.ExitStack() as stack:
         store = None
         if checkpoint is not None:
-            store = resuming.open_stream(checkpoint, solver, params, loss, key, source.like, size)
+            store = resuming.open_stream(checkpoint, adapter, params, loss, key, source.like, size)
             job.resume(stack.enter_context(store))
         return cast(StreamResult, host_loop.drive(job, callback, progress, store))
 
@@ -134,13 +134,13 @@ class _Job:
     def __init__(
         self,
         stepper: Stepper,
-        solver: Solver,
+        adapter: Adapter,
         params: optax.Params,
         state: optax.OptState | None,
         source: stream_batches.Source,
         size: int | None,
     ) -> None:
-        self.stepper, self.solver, self.origin, self.source = stepper, solver, params, source
+        self.stepper, self.adapter, self.origin, self.source = stepper, adapter, params, source
         self.run = meshes.settle(stepper.start(state), meshes.home((params, source.like)))
         self.done, self.saved, self.checked = Cursor(), 0, 0  # the last two count steps
         self.row: jax.Array | None = None  # the newest of the history
@@ -232,7 +232,7 @@ class _Job:
 
     def _best(self, batches: list[Batch]) -> tuple[optax.Params, Estimate]:
         """The point to report, in a buffer that no step will take over."""
-        points = self.solver.candidates(self.run.params, self.run.state)
+        points = self.adapter.candidates(self.run.params, self.run.state)
         params, best = max(
             ((point, self.stepper.estimate(point, batches)) for point in points),
             key=lambda pair: (float(pair[1].batches), -float(pair[1].value)),

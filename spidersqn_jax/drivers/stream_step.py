@@ -11,7 +11,7 @@ import optax
 
 from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Batch
-from spidersqn_jax.drivers.solver import Solver
+from spidersqn_jax.drivers.adapter import Adapter
 from spidersqn_jax.problem.graph import Graph, Values
 from spidersqn_jax.problem.loss import Loss
 from spidersqn_jax.problem.programs import program
@@ -61,15 +61,17 @@ class _Programs(NamedTuple):
 class Stepper:
     """Runs the programs. The loss is read when the first batch of each shape comes."""
 
-    def __init__(self, loss: Loss, solver: Solver, params: optax.Params, key: chex.PRNGKey) -> None:
-        self._loss, self._solver, self._params, self._key = loss, solver, params, key
+    def __init__(
+        self, loss: Loss, adapter: Adapter, params: optax.Params, key: chex.PRNGKey
+    ) -> None:
+        self._loss, self._adapter, self._params, self._key = loss, adapter, params, key
         self._args = meshes.settle(loss.arrays, None)
         self._read: dict[tuple[object, ...], tuple[_Programs, _Inputs]] = {}
 
     def start(self, state: optax.OptState | None) -> StreamState:
         """A run in buffers of its own, since each step takes over those of the last."""
         params, zero = self._params, jnp.int32(0)
-        state = self._solver.optimizer.init(params) if state is None else state
+        state = self._adapter.optimizer.init(params) if state is None else state
         history = jnp.zeros((HISTORY_SIZE, 4), vectors.scalar_dtype(params))
         run = StreamState(params, state, zero, zero, zero, history, vectors.zeros(params))
         return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), run)
@@ -94,12 +96,12 @@ class Stepper:
             mesh = meshes.auto_mesh((self._params, batch, self._args))
             graph, constants = self._loss.trace(self._params, batch, self._key, mesh)
             inputs = _Inputs(graph, meshes.settle(constants, None), self._key, self._args)
-            self._read[layout] = _programs(graph, self._solver, self._loss.takes_key), inputs
+            self._read[layout] = _programs(graph, self._adapter, self._loss.takes_key), inputs
         return self._read[layout]
 
 
 @functools.lru_cache(maxsize=16)
-def _programs(graph: Graph, solver: Solver, takes_key: bool) -> _Programs:
+def _programs(graph: Graph, adapter: Adapter, takes_key: bool) -> _Programs:
     """JAX keeps a program as long as its function lives, so this cache decides for how long."""
 
     def on_batch(params: Tree, index: chex.Numeric, batch: Batch, inputs: _Inputs) -> ValueFn:
@@ -108,7 +110,7 @@ def _programs(graph: Graph, solver: Solver, takes_key: bool) -> _Programs:
         return gradients.unmasked(value_fn, params)
 
     def step(run: StreamState, *rest: Tree) -> tuple[StreamState, jax.Array]:
-        return _step(solver, run, on_batch(run.params, run.steps, *rest))
+        return _step(adapter, run, on_batch(run.params, run.steps, *rest))
 
     def include(mean: Estimate, params: Tree, index: jax.Array, *rest: Tree) -> Estimate:
         # The steps take the keys from 0 up.
@@ -122,12 +124,12 @@ def _programs(graph: Graph, solver: Solver, takes_key: bool) -> _Programs:
     )
 
 
-def _step(solver: Solver, run: StreamState, value_fn: ValueFn) -> tuple[StreamState, jax.Array]:
+def _step(adapter: Adapter, run: StreamState, value_fn: ValueFn) -> tuple[StreamState, jax.Array]:
     value, grads = jax.value_and_grad(value_fn)(run.params)
-    updates, state = solver.update(run.params, run.state, value, grads, value_fn)
+    updates, state = adapter.update(run.params, run.state, value, grads, value_fn)
     params = optax.apply_updates(run.params, updates)
-    finite, looks = _finite((value, grads)), run.second_looks + solver.evaluations(state)
-    skip = solver.skipped(run.state, state)
+    finite, looks = _finite((value, grads)), run.second_looks + adapter.evaluations(state)
+    skip = adapter.skipped(run.state, state)
     if skip is None:
         skip = ~(finite & _finite(params))
         params, state = optax.tree.where(skip, (run.params, run.state), (params, state))

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from spidersqn_jax.data import host, meshes, varying
+from spidersqn_jax.data.devices import suits_host
 from spidersqn_jax.data.rows import Rows, rows_of
 from spidersqn_jax.drivers import options
 from spidersqn_jax.inference import sandwich
 from spidersqn_jax.inference.faults import Fault
 from spidersqn_jax.inference.sandwich import Estimate
 from spidersqn_jax.problem import objective, programs
-from spidersqn_jax.problem.evaluator import Evaluator, suits_host
+from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.problem.loss import Loss, LossFn, bind
 from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.transforms import backend, constraint_arguments, linalg, vectors
@@ -123,7 +124,7 @@ def _covariance(
         raise TypeError(f"robust must be True or False, and static under jit, but got {robust!r}.")
     params = jax.tree.map(lambda x: x.astype(jnp.promote_types(x.dtype, np.float32)), given)
     constraints = constraint_arguments.define(given, bounds, None)
-    loss, rows = bind(loss_fn, args, params), rows_of(data)
+    loss, rows = bind(loss_fn, args, params), rows_of(data, beside=params)
     if jax.sharding.get_abstract_mesh().manual_axes:
         axes = varying.of((params, rows, loss.arrays, constraints))
         loss = loss.within_shard_map(params, rows.shapes(rows.count), options.check_key(None), axes)
@@ -142,7 +143,7 @@ def _covariance(
         result = found.covariance
         if as_errors:
             result = vectors.Unravel.to(params)(xp.sqrt(xp.diagonal(result)))
-    return backend.to_device(result)
+    return backend.to_device(result, meshes.home((rows, params)))
 
 
 def _define(loss: Loss, params: Tree, rows: Rows, robust: bool) -> Objective:
@@ -184,8 +185,8 @@ def _totals(problem: Objective, params: jax.Array) -> list[jax.Array]:
 
 def _on_host(problem: Objective, params: Tree, robust: bool, params_eps: float) -> Estimate:
     """With NumPy for the linear algebra, so that only the loss is compiled."""
-    constraints = backend.to_host(problem.constraints)
-    problem = dataclasses.replace(meshes.settle(problem, None), constraints=constraints)
+    constraints, home = backend.to_host(problem.constraints), meshes.home((problem, params))
+    problem = dataclasses.replace(meshes.settle(problem, home), constraints=constraints)
     small = vectors.size(params) <= dense.ALWAYS
     with linalg.one_thread if small else contextlib.nullcontext(), backend.on_host():
         return _estimate(problem, backend.to_host(params), robust, params_eps)

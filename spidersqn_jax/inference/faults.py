@@ -10,6 +10,7 @@ from spidersqn_jax.inference.axes import Space
 from spidersqn_jax.inference.newton import Minimum, Point
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.transforms import constraints, vectors
+from spidersqn_jax.transforms.auto import kinks
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.linalg import matmul
 
@@ -75,9 +76,8 @@ def _held_decrement(evaluator: Evaluator, found: Minimum, axes: jax.Array) -> ja
     if evaluator.constraints is None:
         return xp.zeros_like(found.decrement)
     (params, _, grad), space = found.at, found.space
-    pull = constraints.only(
-        ~space.free, constraints.subgradient(evaluator.constraints, params, grad)
-    )
+    least = constraints.subgradient(evaluator.constraints, params, grad)
+    pull = constraints.only(~space.free, least)
     own = xp.diagonal(found.hessian)
     shared = xp.square(matmul(space.only_free(found.hessian), axes.T)).sum(1)
     curvature = xp.maximum(own - shared, space.eps**0.5 * xp.abs(own))
@@ -104,7 +104,7 @@ def _has_kinks(evaluator: Evaluator, found: Minimum, noise: Noise) -> jax.Array:
     along = sums * vectors.ratio(SHORT_STEP, xp.sqrt(xp.abs(sums.sum())))
     step = matmul(along, noise.axes)
     end = constraints.project(evaluator.constraints, params + step)
-    change = constraints.only(found.space.free, evaluator.value_and_grad(end)[1] - grad)
-    steep = vectors.dot(step, change) > MOST_CHANGE * vectors.dot(along, along) + noise.rounding
+    smooth = MOST_CHANGE * vectors.dot(along, along) + noise.rounding
+    steep = kinks.is_crossed(evaluator, params, grad, end, smooth)
     # A bound would turn the step, and along an undetermined valley it may be long.
     return steep & (end == params + step).all() & ~found.undetermined.any()

@@ -114,9 +114,6 @@ def _step_bytes(objective: Objective) -> int:
     """Of the largest array that depends on the params, in a chunk."""
     graph = objective.form.graph(max(form.chunk_sizes(objective.rows, objective.form.chunk_size)))
     others = len(jax.tree.leaves((objective.rows.shapes(1), objective.key, objective.args)))
-    varying, nodes = set(graph.inputs[:-others]), []
-    for node in graph.nodes:
-        if varying.intersection(node.inputs):
-            varying.update(node.outputs)
-            nodes.append(node)
+    varying = graph.downstream(graph.inputs[:-others])
+    nodes = [node for node in graph.nodes if varying.intersection(node.inputs)]
     return max(1, form.largest_array(graph, nodes))

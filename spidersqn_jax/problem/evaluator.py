@@ -18,11 +18,6 @@ from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
 
 
-def suits_host(params: Tree, others: Tree) -> bool:
-    """Whether the default optimizer runs on NumPy, for these params and `others` of a problem."""
-    return not backend.is_tracing() and backend.suits_host(params) and not meshes.any_spread(others)
-
-
 @dataclasses.dataclass(frozen=True)
 class Evaluator:
     """For a caller `on_host`, each answer comes from a small program, compiled on first use."""
@@ -50,7 +45,7 @@ class Evaluator:
         return Traits(
             rows.count,
             rows.shards,
-            rows.row_cost,
+            rows.pass_time,
             self.batch_fraction,
             objective.has_scores,
             linear,
@@ -96,21 +91,37 @@ class Evaluator:
     def _in_parts(self, fn: Callable[..., Tree], *args: Tree, like: Tree) -> Tree:
         if not self.on_host or (count := self.objective.threads) == 1:
             return self.run(fn, *args, like=like)
-        return threads.total(lambda k: self.run(_on_part(fn), *args, np.int32(k)), count)
+        part = lambda k: self.run(_on_part(fn), *args, np.int32(k))
+        if _ready(_on_part(fn)) in self._programs:
+            return threads.total(part, count)
+        first = part(0)  # or else each thread would compile it
+        return threads.total(lambda k: part(k) if k else first, count)
 
     def run(self, fn: Callable[..., Tree], params: Tree, *args: Tree, like: Tree = 0.0) -> Tree:
         """`fn(objective, params, *args)`, sharded as `like` is."""
         if not self.on_host:
             return meshes.with_auto_axes(_ready(fn), self.objective, params, *args, like=like)
-        if fn not in self._programs:
-            self._programs[fn] = programs.program(_ready(fn), afresh=self.objective.form.has_rules)
-        return backend.in_jax(self._programs[fn], self.objective, params, *args)
+        program = programs.kept(self._programs, _ready(fn), (), self.objective.form.has_rules)
+        objective, home = self._placed
+        if not objective.rows.device.is_host:
+            return backend.to_host(program(objective, *jax.device_put((params, *args), home)))
+        # A CPU shares NumPy's memory, and `device_put` would take longer than a small loss does.
+        with jax.transfer_guard_host_to_device("allow"):
+            return jax.tree.map(lambda x: np.asarray(x)[()], program(objective, params, *args))
+
+    @functools.cached_property
+    def _placed(self) -> tuple[Objective, jax.sharding.Sharding | None]:
+        """The objective on its device, and that device unless it is the default one."""
+        home = meshes.home(self.objective)
+        with backend.on_host(False):
+            return meshes.settle(self.objective, home), home
 
     @functools.cached_property
     def _programs(self) -> dict[Hashable, Callable[..., Tree]]:
         return programs.of_kind(jax.tree.structure(self.objective))
 
 
+@functools.cache
 def _ready(fn: Callable[..., Tree]) -> Callable[..., Tree]:
     """`fn`, for an objective that may lack its totals, as it does in a user's own loop."""
 

@@ -17,6 +17,8 @@ from spidersqn_jax.transforms.auto.oracle import Plan
 # A loss is evaluated whole only if that makes no array larger than this, for each device, or than
 # one that the devices hold anyway.
 WHOLE_BYTES = 2**30
+# On an accelerator, a chunk and all that is computed from it may fill so many bytes.
+CHUNK_BYTES = 2**31
 
 Tracer = Callable[[int], tuple[Graph, Values]]
 Constants = dict[int, Values]  # by the rows of the graph that reads them
@@ -32,6 +34,10 @@ class Sizes:
     keep_chunk: bool  # even if the loss may be no mean, and would fit in memory whole
     model: plans.Variables = plans.Variables()  # noqa: RUF009
     quick_chunk: int | None = None  # to be taken for `chunk` if the loss surely is a mean
+    matrix_batch: int | None = None  # to be taken for `batch` if the curvature is `complete`
+
+    def batch_for(self, plan: Plan | None) -> int:
+        return self.matrix_batch or self.batch if plan and plan.form.complete else self.batch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,13 +73,13 @@ def choose(
     """
     count = rows.count
     whole, constants = trace(count)
-    key = whole, sizes, rows.shards, leaves
+    key = whole, sizes, rows.shards, rows.device, leaves
     if known := _splits.get(key):
         return known, {count: constants}
     obstacle: Exception | None = None
-    chunk = sizes.quick_chunk or sizes.chunk
-    for plan in plans.to_try(sizes.model, leaves.params, rows, sizes.chunk, whole):
-        shown = {sizes.batch, *chunk_sizes(rows, chunk), *_group_size(plan)}
+    chunk = min(sizes.quick_chunk, _most_rows(whole, rows)) if sizes.quick_chunk else sizes.chunk
+    for plan in plans.to_try(sizes.model, leaves.params, rows, max(sizes.chunk, chunk), whole):
+        shown = {sizes.batch_for(plan), *chunk_sizes(rows, chunk), *_group_size(plan)}
         try:
             parts = {size: trace(size)[0] for size in sorted(shown - {count})}
         except Exception:  # it works on all the rows, and may read an array that is as long as they
@@ -89,7 +95,7 @@ def choose(
         graphs, first = ((count, whole), *parts.items()), next(iter(found), None)
         if plan and not plans.suits(plan, first, whole):
             continue
-        form = Form(graphs, sizes.batch, chunk, first, plan=plan)
+        form = Form(graphs, sizes.batch_for(plan), chunk, first, plan=plan)
         if not whole.holds_code:
             _splits.put(key, form)
         return form, {count: constants}
@@ -125,6 +131,16 @@ def largest_array(of: Graph, nodes: list[Node]) -> int:
             # A scan keeps what its body makes, at each of its steps, for the backward pass.
             sizes.append(node.params.get("length", 1) * largest_array(body, body.nodes))
     return max(sizes, default=0)
+
+
+def _most_rows(whole: Graph, rows: Rows) -> int:
+    """Those of a chunk that fills an accelerator's room for one, if no array is fused away."""
+    if rows.device.is_host:
+        return rows.count
+    made = sum(largest_array(whole, [node]) for node in whole.nodes)
+    read = 0 if rows.sparse else sum(_bytes(whole.types[slot]) for slot in whole.inputs)
+    chunks = -(-(made + read) // (CHUNK_BYTES * rows.shards))
+    return rows.round_up(max(2, -(-rows.count // max(1, chunks))))
 
 
 def _group_size(plan: Plan | None) -> set[int]:

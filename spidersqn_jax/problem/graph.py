@@ -9,7 +9,7 @@ import functools
 import hashlib
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeGuard, cast
 
 import jax
@@ -99,6 +99,14 @@ class Graph:
             values |= zip(node.outputs, results, strict=True)
         return [values[slot] for slot in self.outputs]
 
+    def downstream(self, slots: Iterable[Slot]) -> set[Slot]:
+        """These slots, and all that depend on them."""
+        reached = set(slots)
+        for node in self.nodes:
+            if reached.intersection(node.inputs):
+                reached.update(node.outputs)
+        return reached
+
     @functools.cached_property
     def equations(self) -> list[core.JaxprEqn]:
         """Those of the nodes, and all within them but for a sparse product's."""
@@ -142,7 +150,7 @@ def describe(x: object) -> Description:
         if isinstance(x, dict | tuple | list):
             return [*map(text, x.items() if isinstance(x, dict) else x)]
         if _is_known_array(x):
-            bits = np.asarray(meshes.without_keys(x))
+            bits = np.asarray(jax.device_get(meshes.without_keys(x)))
             return str(bits.dtype), bits.shape, hashlib.sha256(bits.tobytes()).hexdigest()
         objects.append(x if _is_hashable(x) else lambda: None)  # which equals no other
         varies = callable(x) or isinstance(x, jax.sharding.Sharding) or _ADDRESS.search(repr(x))

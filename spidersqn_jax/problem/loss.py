@@ -103,7 +103,7 @@ def _as_array(x: Tree, name: str, params: optax.Params) -> Tree:
     """A leaf of args in one type for all its values, or None if it is not to be traced."""
     if isinstance(x, jax.Array):
         # Unlike a cast, a product can be differentiated on a mesh with explicit axes.
-        return x * np.ones((), x.dtype) if getattr(x, "weak_type", False) else x
+        return x * jax.device_put(np.ones((), x.dtype)) if getattr(x, "weak_type", False) else x
     if sparse.is_sparse(x):
         return sparse.as_rows(x, name) if hasattr(x, "tocsr") else x
     if isinstance(x, float):

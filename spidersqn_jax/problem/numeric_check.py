@@ -26,7 +26,20 @@ PART_ROWS = 3
 # Larger inputs may not fit on one device.
 MOST_ENTRIES = 2**24
 
+# There is no doubt what these mean, and most losses need no others. JAX's own rules pass too.
+_ARITHMETIC = """
+    abs add broadcast_in_dim convert_element_type div dot_general eq exp expm1 ge gt integer_pow le
+    log log1p logistic lt max min mul ne neg reduce_sum select_n sqrt square stop_gradient sub tanh
+    copy custom_jvp_call jit
+"""
+
 _verdicts: Recent[bool] = Recent(256)
+
+
+def is_needed(whole: Graph) -> bool:
+    """It takes as long to compile as a pass does."""
+    names = {eqn.primitive.name for eqn in whole.equations}
+    return whole.rules is not None or not names.issubset(_ARITHMETIC.split())
 
 
 def refutes(loss: Loss, params: optax.Params, rows: Rows, key: jax.Array) -> bool:
@@ -86,7 +99,7 @@ def _differ(whole: Graph, part: Graph, inputs: Tree, constants: Values) -> bool:
     with jax.core.eval_context(), jax.sharding.use_abstract_mesh(meshes.NO_MESH):
         point = jax.tree.map(lambda x: _made_up(x, 1 / size), params)
         rest, constants = jax.tree.map(_made_up, (inputs[1:], constants))
-        results = jax.device_get(jax.jit(both)((point, *rest), constants))
+        results = jax.device_get(jax.jit(both)(*jax.device_put(((point, *rest), constants))))
     flat = lambda tree: np.concatenate([np.ravel(x).astype(float) for x in jax.tree.leaves(tree)])
     plain, chunked = map(flat, results)
     floats = [t.dtype for t in whole.types if jnp.issubdtype(t.dtype, jnp.floating)]

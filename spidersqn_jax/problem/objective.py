@@ -27,12 +27,14 @@ from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
 
-# Two partitions of the rows give a mean that differs by fewer roundings than this, of the loss
-# and of the params.
-CROSS_ROUNDINGS, PARAM_ROUNDINGS = 100, 4
+# Two partitions of the rows give a mean that differs by fewer roundings of the loss than this.
+CROSS_ROUNDINGS = 100
+# To that comes what so many roundings of the params do to it.
+PARAM_ROUNDINGS = 4
 # A CPU adds up a product's rows one by one, and loses digits that nearly collinear columns need.
-# With more rows than the first number, a chunk has no more than the second.
-SUM_ROWS = 2**15, 2**12
+LONG_SUM = 2**15
+# With more rows than that, a chunk has no more than these.
+SHORT_SUM = 2**12
 
 
 class Part(NamedTuple):
@@ -81,7 +83,7 @@ class Objective:
     @property
     def has_scores(self) -> bool:
         """Whether rows are measured through their scores."""
-        found, apart = self.form.split, self.plan.size == 1 or self.plan.sketched
+        found, apart = self.form.split, self.plan.size == 1 or self.plan.form.sketched
         return apart and found is not None and found.score is not None
 
     @property
@@ -276,13 +278,14 @@ def sizes_for(
         None,
     )
     # Each chunk has a key of its own, so other chunks would make another objective.
-    if chunk_size is None and not loss.takes_key:
+    free = chunk_size is None and not loss.takes_key
+    if free and not (rows.device.is_host or rows.on_host):
+        quick_chunk = rows.count  # `form.choose` cuts it down to what fits
+    elif free:
         quick_chunk = rows.quickest_chunk_size(parameters, chunk)
         quick_chunk = threads.chunk_size(rows, parameters) if cores > 1 else quick_chunk
-        long, short = (size * rows.shards for size in SUM_ROWS)
-        helps = parameters <= dense.ALWAYS and jax.default_backend() == "cpu"
-        if exact and helps and rows.count > long:
-            chunk, quick_chunk = min(chunk, short), min(quick_chunk, short)
+        if exact and parameters <= dense.ALWAYS and rows.per_shard > LONG_SUM:
+            chunk, quick_chunk = (min(x, SHORT_SUM * rows.shards) for x in (chunk, quick_chunk))
     keep_chunk = chunk_size is not None or rows.on_host
     return form.Sizes(rows.count, chunk, False, keep_chunk, quick_chunk=quick_chunk)
 
@@ -293,7 +296,8 @@ def define(
     """Read `loss` as it is now."""
     mesh = meshes.auto_mesh((params, rows, loss.arrays))
     trace = functools.cache(lambda size: loss.trace(params, rows.shapes(size), key, mesh))
-    refuted = functools.partial(numeric_check.refutes, loss, params, rows, key)
+    doubted = lambda: numeric_check.is_needed(trace(rows.count)[0])
+    refuted = lambda: doubted() and numeric_check.refutes(loss, params, rows, key)
     chosen, constants = form.choose(
         trace, rows, sizes, split.leaves(params, rows.shapes(1)), refuted
     )

@@ -8,6 +8,7 @@ import jax
 from jax import lax
 
 from spidersqn_jax import jit_cache
+from spidersqn_jax.transforms import backend
 from spidersqn_jax.transforms.vectors import Tree
 
 Function = Callable[..., Tree]
@@ -24,10 +25,19 @@ def program(fn: Function, donate: tuple[int, ...] = (), afresh: bool = False) ->
         # An unused argument may be the only one that says on which devices to run, so it is tied
         # to the others. With `keep_unused`, JAX 0.12 would never free the program.
         args = lax.optimization_barrier(args)
-        with jit_cache.bypassed() if afresh else contextlib.nullcontext():
+        with backend.on_host(False), jit_cache.bypassed() if afresh else contextlib.nullcontext():
             return fn(*args)
 
     return jax.jit(traced, donate_argnums=donate)
+
+
+def kept(
+    known: dict[Hashable, Function], fn: Function, donate: tuple[int, ...], afresh: bool
+) -> Function:
+    """The `program` of `fn`, from among those that are `known` for a kind of problem."""
+    if fn not in known:
+        known[fn] = program(fn, donate, afresh)
+    return known[fn]
 
 
 def call(fn: Function, *args: Tree, name: Hashable, on_host: bool, has_rules: bool) -> Tree:

@@ -65,15 +65,13 @@ class Pair(NamedTuple):
 
 def compare(whole: Graph, part: Graph, sizes: Sizes, keys: set[Slot]) -> Pair:
     """Raise unless each row of each node's outputs comes from that row of its inputs."""
-    axes, keyed = _row_axes(whole, part, *sizes), set(keys)
-    pair = Pair(whole, part, sizes, axes, _own_positions(whole, axes), keyed)
+    axes = _row_axes(whole, part, *sizes)
+    pair = Pair(whole, part, sizes, axes, _own_positions(whole, axes), whole.downstream(keys))
     for node, twin in zip(whole.nodes, part.nodes, strict=True):
         if node.jaxpr.effects and not _only_prints(node):
             raise Unreadable(f"has side effects in its {node.name}")
         if pair.has_rows(node.outputs) and not _is_row_wise(pair, node, twin):
             raise Unreadable(f"may mix rows in its {node.name}")
-        if keyed.intersection(node.inputs):
-            keyed.update(node.outputs)
     return pair
 
 

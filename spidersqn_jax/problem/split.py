@@ -66,7 +66,7 @@ def find(whole: Graph, part: Graph, sizes: rowwise.Sizes, leaves: Leaves) -> Spl
 
 def _find(pair: rowwise.Pair, param_leaves: int) -> Split:
     whole, axes = pair.whole, pair.axes
-    varying, summed = set(whole.inputs[:param_leaves]), set[Slot]()
+    varying, summed = whole.downstream(whole.inputs[:param_leaves]), set[Slot]()
     rounds: dict[Slot, int] = {}
     by_row, sums, totals, scalar_sums = set(), {}, list[int](), []
     for index, node in enumerate(whole.nodes):
@@ -97,11 +97,10 @@ def _find(pair: rowwise.Pair, param_leaves: int) -> Split:
                     scalar_sums.append((len(totals), axes[node.inputs[0]] or 0))
                 totals.append(index)
                 depth += 1
-        varying.update(node.outputs if varies else ())
         rounds |= dict.fromkeys(node.outputs, depth)
     path = [i for i in sorted(by_row) if varying.intersection(whole.nodes[i].outputs)]
     score = _find_score(whole, path, set(sums), varying, pair.sizes[0])
-    linear = score is not None and _is_linear_in_params(whole, score, param_leaves, varying)
+    linear = score is not None and _is_linear_in_params(whole, score, varying)
     passes = max(rounds.values(), default=0)
     nodes = frozenset(by_row), tuple(sums.values()), tuple(totals), tuple(scalar_sums)
     return Split(*nodes, passes, score, linear)
@@ -191,13 +190,10 @@ def _find_score(
     return None
 
 
-def _is_linear_in_params(whole: Graph, index: int, param_leaves: int, varying: set[Slot]) -> bool:
-    linear = set(whole.inputs[:param_leaves])
-    for node in whole.nodes:
-        read = varying.intersection(node.inputs)
-        if read and read <= linear and node.outputs and _is_linear(node, varying, whole):
-            linear.update(node.outputs)
-    return whole.nodes[index].outputs[0] in linear
+def _is_linear_in_params(whole: Graph, index: int, varying: set[Slot]) -> bool:
+    moving = (node for node in whole.nodes if varying.intersection(node.outputs))
+    curved = [x for node in moving if not _is_linear(node, varying, whole) for x in node.outputs]
+    return whole.nodes[index].outputs[0] not in whole.downstream(curved)
 
 
 def _check_reduction(node: Node, axes: list[Axis], varies: bool, whole: Graph) -> None:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import optax
 
+from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Rows
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -21,14 +22,18 @@ LEAST_ENTRIES = 2**23
 MOST_THREADS = 8
 # With up to so many outputs for each row, XLA does not share a product out well.
 MOST_OUTPUTS = 32
-# So many entries fit one core's cache. A chunk still has the second number of rows, and the third
-# for each output.
-CORE_ENTRIES, LEAST_ROWS, OUTPUT_ROWS = 50_000, 64, 24
+# So many entries fit one core's cache.
+CORE_ENTRIES = 50_000
+# A chunk still has so many rows, to amortise its kernels.
+LEAST_ROWS = 64
+# And so many for each output, to amortise the sum of its gradient.
+OUTPUT_ROWS = 24
 
 
 def count(rows: Rows, params: optax.Params) -> int:
     """The threads that should share an evaluation."""
-    if optax.tree.size(params) > MOST_OUTPUTS * rows.row_entries or rows.sparse or rows.on_host:
+    wide = optax.tree.size(params) > MOST_OUTPUTS * rows.row_entries
+    if wide or rows.sparse or rows.on_host or not rows.device.is_host:
         return 1
     return max(1, min(_cores(), MOST_THREADS, rows.count * rows.row_entries // LEAST_ENTRIES))
 
@@ -41,11 +46,12 @@ def chunk_size(rows: Rows, parameters: int) -> int:
 
 def total(part: Callable[[int], Tree], parts: int) -> Tree:
     """The sum of `part(0)`, `part(1)` and so on, each in a thread of its own."""
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    x64, device = jax.config.jax_enable_x64, meshes.default_device()  # type: ignore[attr-defined]
 
     def work(index: int) -> Tree:
-        with jax.enable_x64(x64), jax.numpy_dtype_promotion("standard"):  # a thread has its own
-            return jax.tree.map(np.asarray, part(index))
+        # A thread has settings of its own.
+        with jax.enable_x64(x64), jax.default_device(device), jax.numpy_dtype_promotion("standard"):
+            return part(index)
 
     with ThreadPoolExecutor(parts - 1) as pool:
         others = pool.map(work, range(1, parts))

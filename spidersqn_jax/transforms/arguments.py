@@ -20,7 +20,7 @@ def check_number(name: str, value: object, valid: Callable[[float], bool], wante
     """Refuse a `value` that is not one real number for which `valid` holds."""
     if isinstance(value, jax.core.Tracer):
         return
-    number = np.asarray(value)
+    number = np.asarray(jax.device_get(value))
     if number.ndim or not any(jnp.issubdtype(number.dtype, t) for t in (jnp.integer, jnp.floating)):
         raise TypeError(f"{name} must be {wanted}, but got {value!r}.")
     if not valid(float(number)):
@@ -44,7 +44,7 @@ def static_size(name: str, value: object) -> int:
             f"traced by jit or vmap. With optax.inject_hyperparams, use static_args='{name}'."
         )
     check_count(name, value)
-    return int(np.asarray(value))
+    return int(np.asarray(jax.device_get(value)))
 
 
 def require(owner: str, **arguments: object) -> None:

@@ -15,12 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import get_opaque_trace_state
-from jax.sharding import NamedSharding, Sharding
+from jax.sharding import Sharding
 
 T = TypeVar("T")
 
-# With more params than these, a compiled step is so much quicker that it repays its compiling.
-HOST_PARAMETERS = 2**14
 _NUMBERS = (int, float)
 
 
@@ -42,10 +40,14 @@ def _where(flag: Any, a: Any, b: Any) -> Any:
 # Where NumPy's own function would widen float32, or is slow.
 _ON_HOST = {
     "where": _where,
-    "round": np.rint,
+    "array": lambda x, dtype=None: np.array(x, dtype)[()],
     "zeros_like": lambda x: np.zeros(x.shape, x.dtype),
     "clip": lambda x, low, high: np.minimum(np.maximum(x, low), high),
 }
+
+
+# The names that have been looked up in JAX, and on the host.
+_FOUND: tuple[dict[str, Any], ...] = {"host": False}, {"host": True}
 
 
 class _Namespace(threading.local):
@@ -53,8 +55,12 @@ class _Namespace(threading.local):
 
     def __getattr__(self, name: str) -> Any:
         found = (_ON_HOST.get(name) or getattr(np, name)) if self.host else getattr(jnp, name)
-        setattr(self, name, found)
+        vars(self)[name] = _FOUND[self.host][name] = found
         return found
+
+    def become(self, host: bool) -> None:
+        vars(self).clear()
+        vars(self).update(_FOUND[host])
 
 
 _namespace = _Namespace()
@@ -68,15 +74,13 @@ __all__ = ["xp"]
 @contextlib.contextmanager
 def on_host(host: bool = True) -> Iterator[None]:
     """In this thread, `xp` is NumPy or, given False, JAX again."""
-    saved = dict(vars(_namespace))
+    before = _namespace.host
     try:
-        vars(_namespace).clear()
-        _namespace.host = host
+        _namespace.become(host)
         with np.errstate(all="ignore") if host else contextlib.nullcontext():  # as JAX is silent
             yield
     finally:
-        vars(_namespace).clear()
-        vars(_namespace).update(saved)
+        _namespace.become(before)
 
 
 is_host: Callable[[], bool] = functools.partial(getattr, _namespace, "host")
@@ -89,35 +93,37 @@ def is_tracing() -> bool:
     return get_opaque_trace_state() != plain
 
 
-def suits_host(params: Any) -> bool:
-    """Whether they are few, in a dtype that NumPy has, and in the host's memory already."""
-    leaves = jax.tree.leaves(params)
-    return (
-        jax.default_backend() == "cpu"
-        and jax.sharding.get_abstract_mesh().empty
-        and 0 < sum(map(np.size, leaves)) <= HOST_PARAMETERS
-        and all(jnp.result_type(x) in (np.float32, np.float64) for x in leaves)
-        and all(
-            x.sharding.num_devices == 1 and not isinstance(x.sharding, NamedSharding)
-            for x in leaves
-            if isinstance(x, jax.Array)
-        )
-    )
-
-
 def to_host(tree: T) -> T:
     """With NumPy's arrays for JAX's, but for random keys. On a CPU that copies nothing.
 
     All get one layout, since NumPy's roundings depend on it, and a resumed run's must not change.
     """
-    movable = lambda x: isinstance(getattr(x, "dtype", None), np.dtype)
-    return jax.tree.map(lambda x: np.asarray(x, order="C")[()] if movable(x) else x, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    numeric = [isinstance(getattr(x, "dtype", None), np.dtype) for x in leaves]
+    if remote := {k: x for k, x in enumerate(leaves) if numeric[k] and isinstance(x, jax.Array)}:
+        fetched = jax.device_get(remote)
+        leaves = [fetched.get(k, x) for k, x in enumerate(leaves)]
+    pairs = zip(leaves, numeric, strict=True)
+    return jax.tree.unflatten(
+        structure, [np.asarray(x, order="C")[()] if keep else x for x, keep in pairs]
+    )
+
+
+def stored_like(tree: T, old: T) -> T:
+    """As `to_host`, for what NumPy has made of an `old` tree. It may have widened the dtypes."""
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = zip(leaves, jax.tree.leaves(old), strict=True)
+    return jax.tree.unflatten(
+        structure, [x if x is y else np.asarray(x, y.dtype, "C")[()] for x, y in pairs]
+    )
 
 
 def to_device(tree: T, sharding: Sharding | None = None) -> T:
     """With JAX's arrays for NumPy's. They are copies, which the caller's arrays cannot change."""
-    move = lambda x: x if isinstance(x, jax.Array) else jax.device_put(np.array(x), sharding)
-    return jax.tree.map(move, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    local = {k: np.array(x) for k, x in enumerate(leaves) if not isinstance(x, jax.Array)}
+    sent = jax.device_put(local, sharding)  # far quicker than one by one
+    return jax.tree.unflatten(structure, [sent.get(k, x) for k, x in enumerate(leaves)])
 
 
 def in_jax(fn: Callable[..., T], *args: Any) -> T:

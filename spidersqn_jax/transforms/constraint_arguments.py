@@ -106,7 +106,7 @@ def _leaf(argument: _Argument, given: Tree, x: jax.Array, path: KeyPath) -> jax.
     )
     library = np if all(map(_is_known, jax.tree.leaves(given))) else jnp
     try:
-        leaf = library.asarray(given)
+        leaf = library.asarray(jax.device_get(given) if library is np else given)
     except (TypeError, ValueError):
         leaf = np.asarray(None)
     if not any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
@@ -134,7 +134,7 @@ def _check_values(path: KeyPath, *leaves: jax.Array | np.ndarray) -> None:
     )
     lower, upper, l1 = np.broadcast_arrays(
         *(
-            np.asarray(x) if readable(x) else absent
+            jax.device_get(x) if readable(x) else absent
             for x, absent in zip(leaves, (-np.inf, np.inf, 0), strict=True)
         )
     )

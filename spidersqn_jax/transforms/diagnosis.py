@@ -101,7 +101,7 @@ def _describe(part: object) -> Iterator[str]:
         offered = max(0, int(part.pairs))
         yield f"Curvature pairs: {offered} offered, {part.skipped} skipped, {damped} damped."
     elif isinstance(part, RefreshRuleState) and part.exact:
-        yield "Sampling has stopped helping, so the steps are those of full-batch L-BFGS."
+        yield "The curvature has been measured, so the steps are those of full-batch L-BFGS."
     elif isinstance(part, safeguard.SafeguardState):
         yield f"Epochs rolled back: {part.rejections}."
         if cause := safeguard.cause(part):

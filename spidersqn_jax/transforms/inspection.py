@@ -16,11 +16,15 @@ from spidersqn_jax.transforms.momentum import MomentumState
 from spidersqn_jax.transforms.vectors import Tree
 
 
+def outermost(state: optax.OptState, kinds: type | tuple[type, ...]) -> list[Tree]:
+    """The parts of `state` that are instances of `kinds`, and lie within no other that is."""
+    wanted = lambda node: isinstance(node, kinds)
+    return list(filter(wanted, jax.tree.leaves(state, is_leaf=wanted)))
+
+
 def find(state: optax.OptState, kinds: type | tuple[type, ...]) -> list[Tree]:
     """Every part of `state` that is an instance of `kinds`, outer parts first."""
-    wanted = lambda node: isinstance(node, kinds)
-    found = filter(wanted, jax.tree.leaves(state, is_leaf=wanted))
-    return [part for node in found for part in (node, *find(tuple(node), kinds))]
+    return [part for node in outermost(state, kinds) for part in (node, *find(tuple(node), kinds))]
 
 
 def replace(

@@ -22,17 +22,17 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     return a @ b if is_host() else jnp.matmul(a, b, precision="highest")
 
 
-def triangle(rows: jax.Array) -> jax.Array:
-    """R of the QR factorization, up to the signs of its rows."""
-    if is_host() and rows.dtype == np.float32:
-        gram = _gram(rows)
+def triangle(*blocks: jax.Array) -> jax.Array:
+    """R of the QR factorization of these rows, up to the signs of its own."""
+    if is_host() and blocks[0].dtype == np.float32:
+        gram = functools.reduce(np.add, map(_gram, blocks))
         diagonal = np.diagonal(gram)
         # A shift by the product's rounding lets collinear columns through.
         shift = np.where(diagonal > 0, diagonal * len(gram) * np.finfo(float).eps, 1)
         with contextlib.suppress(np.linalg.LinAlgError):
             root = np.linalg.cholesky(gram + np.diag(shift)).T * (diagonal != 0)
-            return xp.asarray(root, rows.dtype)
-    return xp.linalg.qr(rows, mode="r")
+            return xp.asarray(root, np.float32)
+    return xp.linalg.qr(xp.concatenate(blocks, -2), mode="r")
 
 
 def triangular_inverse(upper: jax.Array) -> jax.Array:

@@ -7,17 +7,18 @@ accurate on nearly collinear pairs and allows any diagonal initial matrix.
 """
 
 import functools
-import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 
-from spidersqn_jax.transforms import backend, linalg, vectors
+from spidersqn_jax.transforms import backend, vectors
 from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.lanes import either
 from spidersqn_jax.transforms.vectors import Tree
 
 
@@ -42,9 +43,8 @@ def empty(params: Tree, size: int) -> CurvatureMemory:
 
 def usable(curvature: jax.Array) -> jax.Array:
     """Whether s.y is positive and finite, with a finite reciprocal."""
-    return (curvature >= xp.finfo(curvature.dtype).tiny) & (
-        curvature <= 1 / xp.finfo(curvature.dtype).tiny
-    )
+    tiny = xp.finfo(curvature.dtype).tiny
+    return (curvature >= tiny) & (curvature <= 1 / tiny)
 
 
 def push(
@@ -58,13 +58,14 @@ def push(
         return backend.with_row(rows, memory.head, xp.where(keep, new, old))
 
     def write_leaf(rows: jax.Array, new: jax.Array) -> jax.Array:
-        if rows.ndim <= 2:
+        if rows.ndim <= 2 or backend.is_host():
             return write(rows, new)
-        # XLA reads a stack of matrices through a flat view, and would write again for that view,
-        # in a copy of the stack. It cannot take the write out of a loop with more than one turn.
-        return backend.fori_loop(0, 2, lambda _, rows: write(rows, new), rows)
+        # On a CPU, XLA reads a stack of matrices through a flat view, and would write again for
+        # that view, in a copy of the stack. It cannot take the write out of a loop of two turns.
+        twice = lambda rows, new: lax.fori_loop(0, 2, lambda _, rows: write(rows, new), rows)
+        return lax.platform_dependent(rows, new, cpu=twice, default=write)
 
-    all_s, all_y = jax.tree.map(write_leaf, (memory.s, memory.y), (s, y))
+    all_s, all_y = vectors.each(write_leaf, memory.s, s), vectors.each(write_leaf, memory.y, y)
     slot = keep & (xp.arange(size) == memory.head)
     row, column = slot[:, None], slot[None, :]
     table = xp.where(column, vectors.row_dots(all_s, y)[..., None], memory.table)
@@ -74,42 +75,56 @@ def push(
 
 def forget(memory: CurvatureMemory, flag: jax.Array) -> CurvatureMemory:
     """Empty the memory if `flag` holds, without touching its large arrays."""
-    return memory._replace(table=xp.where(flag, 0, memory.table))
+    return either(flag, lambda: memory._replace(table=xp.zeros_like(memory.table)), lambda: memory)
 
 
-def two_loop(memory: CurvatureMemory, v: Tree, initial: Callable[[Tree], Tree]) -> Tree:
-    """H v, for the L-BFGS inverse Hessian H that starts from the linear map `initial`."""
-    alpha, q = _first_loop(memory, v)
+def two_loop(
+    memory: CurvatureMemory, v: Tree, initial: Callable[[Tree], Tree], solves: bool = True
+) -> Tree:
+    """H v, for the L-BFGS inverse Hessian H that starts from the linear map `initial`.
+
+    Each loop is a triangular solve. If it `solves`, it is made as one, since on an accelerator each
+    turn would be several kernels. Otherwise it is a `fori_loop`.
+    """
+    alpha, q = _first_loop(memory, v, solves)
     r = initial(q)
-    weights = _loop(memory, -vectors.row_dots(memory.y, r), alpha, newest_first=False)
+    weights = _loop(memory, -vectors.row_dots(memory.y, r), alpha, False, solves)
     return vectors.add_scaled(r, 1, vectors.combine_rows(weights, memory.s))
 
 
 def quadratic_form(memory: CurvatureMemory, v: Tree, initial: Callable[[Tree], Tree]) -> jax.Array:
     """v.Hv, which takes the first loop alone."""
-    alpha, q = _first_loop(memory, v)
+    alpha, q = _first_loop(memory, v, solves=True)
     rho = memory.table.diagonal()
     return vectors.dot(q, initial(q)) + (alpha * vectors.ratio(alpha, rho)).sum()
 
 
-def _first_loop(memory: CurvatureMemory, v: Tree) -> tuple[jax.Array, Tree]:
+def _first_loop(memory: CurvatureMemory, v: Tree, solves: bool) -> tuple[jax.Array, Tree]:
     zeros = xp.zeros(len(memory.table), memory.table.dtype)
-    alpha = _loop(memory, zeros + vectors.row_dots(memory.s, v), zeros, newest_first=True)
+    alpha = _loop(memory, zeros + vectors.row_dots(memory.s, v), zeros, True, solves)
     return alpha, vectors.sub(v, vectors.combine_rows(alpha, memory.y))
 
 
-def _loop(memory: CurvatureMemory, rhs: jax.Array, x: jax.Array, newest_first: bool) -> jax.Array:
+def _loop(
+    memory: CurvatureMemory, rhs: jax.Array, x: jax.Array, newest_first: bool, solves: bool
+) -> jax.Array:
     """One of the two loops: x_i += (rhs_i - the sum of x_j s.y over pairs j visited) / s_i.y_i."""
     if not backend.is_host():
-        return _in_jax(memory, rhs, x, newest_first)
-    # The loop is a triangular solve. Python would take far longer for it than for one product.
-    inverse, others = _inverse(memory.table.tobytes(), memory.table.dtype, int(memory.head))
-    inverse, others = (inverse, others) if newest_first else (inverse.T, others.T)
-    return (x + inverse @ (rhs - others @ x)).astype(x.dtype)
+        return (_at_once if solves else _in_turn)(memory, rhs, x, newest_first)
+    # For so few numbers Python's own are quicker than NumPy's, and an empty slot costs nothing.
+    lines, head = (memory.table if newest_first else memory.table.T).tolist(), int(memory.head)
+    order, targets, found = [*range(head, len(lines)), *range(head)], rhs.tolist(), x.tolist()
+    for i in reversed(order) if newest_first else order:
+        rho, lines[i][i] = lines[i][i], 0
+        if rho:
+            found[i] += rho * (targets[i] - sum(map(operator.mul, lines[i], found)))
+    return xp.array(found, x.dtype)
 
 
 @functools.partial(jax.jit, static_argnames="newest_first", inline=True)  # compiled once if eager
-def _in_jax(memory: CurvatureMemory, rhs: jax.Array, x: jax.Array, newest_first: bool) -> jax.Array:
+def _in_turn(
+    memory: CurvatureMemory, rhs: jax.Array, x: jax.Array, newest_first: bool
+) -> jax.Array:
     size = len(memory.table)
 
     def visit(step: jax.Array, x: jax.Array) -> jax.Array:
@@ -120,16 +135,16 @@ def _in_jax(memory: CurvatureMemory, rhs: jax.Array, x: jax.Array, newest_first:
     return lax.fori_loop(jnp.int32(0), jnp.int32(size), visit, x)
 
 
-@functools.lru_cache(maxsize=4)
-def _inverse(entries: bytes, dtype: np.dtype, head: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of the triangle of the products s_i.y_j, and that triangle without its diagonal."""
-    table = np.frombuffer(entries, dtype).astype(float)
-    size = math.isqrt(len(table))
-    rho, table[:: size + 1] = table[:: size + 1].copy(), 0
-    others, order = table.reshape(size, size), (np.arange(size) + head) % size
-    # With the oldest pair first it is upper triangular, so no rows are exchanged.
-    unit, back = np.eye(size) + (rho[:, None] * others)[order][:, order], order.argsort()
-    return np.asarray(linalg.triangular_inverse(xp.asarray(unit)))[back][:, back] * rho, others
+@functools.partial(jax.jit, static_argnames="newest_first", inline=True)
+def _at_once(
+    memory: CurvatureMemory, rhs: jax.Array, x: jax.Array, newest_first: bool
+) -> jax.Array:
+    oldest_first = lambda array: jnp.roll(array, -memory.head, range(array.ndim))
+    table = oldest_first(memory.table if newest_first else memory.table.T)
+    rho, others = table.diagonal(), jnp.where(jnp.eye(len(table), dtype=bool), 0, table)
+    system = rho[:, None] * others, oldest_first(x) + rho * oldest_first(rhs)
+    found = solve_triangular(*system, lower=not newest_first, unit_diagonal=True)
+    return jnp.roll(found, memory.head)
 
 
 def _row(rows: jax.Array, index: jax.Array, axis: int = 0) -> jax.Array:

@@ -105,7 +105,7 @@ def scale_by_sdlbfgs(
         keep = started & valid
         gamma = jnp.where(keep, gamma, jnp.where(started, state.gamma, jnp.maximum(1, least)))
         pairs = memory.push(state.memory, s, y_hat, curvature, keep)
-        direction = memory.two_loop(pairs, v, lambda q: vectors.scale(1 / gamma, q))
+        direction = memory.two_loop(pairs, v, lambda q: vectors.scale(1 / gamma, q), solves=False)
         return vectors.cast_like(direction, params), SdLBFGSState(
             memory=pairs,
             gamma=gamma,

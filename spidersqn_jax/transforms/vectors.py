@@ -39,10 +39,12 @@ def where(flag: jax.Array | bool, a: Tree, b: Tree) -> Tree:
     """`a` if the one `flag` holds, and otherwise `b`."""
     if is_host():
         return a if flag else b
-    return jax.tree.map(lambda x, y: jnp.where(flag, x, y), a, b)
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(flag, x, y), a, b)
 
 
 def size(tree: Tree) -> int:
+    if type(tree) is np.ndarray:
+        return tree.size
     return sum(math.prod(np.shape(x)) for x in jax.tree.leaves(tree))
 
 
@@ -138,23 +140,30 @@ def dot(a: Tree, b: Tree) -> jax.Array:
 def norms(*trees: Tree) -> list[jax.Array]:
     """The 2-norm of each, also where the squares of its entries would overflow or vanish."""
     if is_host():
-        plain = [dot(x, x) ** 0.5 for x in trees]
-        if all(1e-12 < x < np.inf for x in plain):
-            return plain
-    units = [_far_unit(tree) for tree in trees]
-    # The choice changes nothing, but keeps XLA from moving the factor out of the square.
-    times = lambda factor, tree: each(lambda x: xp.where(x == 0, 0, factor * x), tree)
-    scaled = [(x, times(1 / u, x), times(u, x)) for x, u in zip(trees, units, strict=True)]
-    roots = list(map(xp.sqrt, dots(*((x, x) for three in scaled for x in three))))
-    return [
-        xp.where(xp.isinf(plain), large * u, xp.where(plain < u**-0.5, small / u, plain))
-        for u, plain, large, small in zip(units, roots[::3], roots[1::3], roots[2::3], strict=True)
-    ]
+        return list(map(norm, trees))
+    return _safe_norms(trees)
 
 
 def norm(tree: Tree) -> jax.Array:
     """The 2-norm."""
-    return norms(tree)[0]
+    if is_host() and 1e-24 < (square := dot(tree, tree)) < np.inf:
+        return square**0.5
+    return _safe_norms([tree])[0]
+
+
+def _safe_norms(trees: Sequence[Tree]) -> list[jax.Array]:
+    units = [_far_unit(tree) for tree in trees]
+    # The choice changes nothing, but keeps XLA from moving the factor out of the square.
+    times = lambda factor, tree: each(lambda x: xp.where(x == 0, 0, factor * x), tree)
+    scaled = [(x, times(1 / u, x), times(u, x)) for x, u in zip(trees, units, strict=True)]
+    squares = dots(*((x, x) for three in scaled for x in three))
+
+    def root(unit: float, plain: jax.Array, large: jax.Array, small: jax.Array) -> jax.Array:
+        huge, tiny = xp.isinf(plain), plain < 1 / unit
+        found = xp.sqrt(xp.where(huge, large, xp.where(tiny, small, plain)))
+        return xp.where(huge, found * unit, xp.where(tiny, found / unit, found))
+
+    return list(map(root, units, squares[::3], squares[1::3], squares[2::3]))
 
 
 def column_norms(rows: jax.Array) -> jax.Array:
@@ -225,7 +234,8 @@ def ravel(tree: Tree) -> tuple[jax.Array, Callable[[jax.Array], Tree]]:
 
 def ravel_rows(rows: Tree) -> jax.Array:
     """The vectors stacked in `rows`, as a matrix."""
-    return xp.concatenate([x.reshape(len(x), x.size // len(x)) for x in jax.tree.leaves(rows)], 1)
+    parts = [x.reshape(len(x), x.size // len(x)) for x in jax.tree.leaves(rows)]
+    return xp.concatenate(parts, 1) if len(parts) > 1 else parts[0]
 
 
 @functools.partial(jax.jit, inline=True)  # compiled once if eager

@@ -1,6 +1,7 @@
 """A run compiles only what it needs."""
 
 import os
+import re
 import sys
 
 import chex
@@ -19,19 +20,39 @@ START = np.zeros(7, np.float32)
 
 @pytest.mark.parametrize(
     ("rows", "options"),
-    [(1511, {}), (1512, {"l1": 0.01}), (1513, {"tol": 0}), (1514, {"callback": lambda at: None})],
-    ids=["default", "l1", "stalled", "watched"],
+    [
+        (1510, {}),
+        (1512, {"l1": 0.01}),
+        (1513, {"tol": 0}),
+        (1514, {"callback": lambda at: None}),
+        (1515, {"batch_size": 32, "tol": 1e-4}),
+    ],
+    ids=["default", "l1", "stalled", "watched", "batches"],
 )
-def test_a_plain_call_compiles_only_the_loss(rows, options, compiles):
+def test_a_plain_call_compiles_only_the_loss(rows, options, compiles, device):
     data = classification(rows, 7)
     result = sq.minimize(LOSS, START, data, max_passes=1000, **options)
-    assert result.status == (sq.Status.STALLED if "tol" in options else sq.Status.CONVERGED)
-    of_loss = "both", "value_and_grad", "_batch_gradients", "draw", "_rest_hessian"
-    assert {seen["fun_name"] for seen in compiles} <= {f"jit({name})" for name in of_loss}
-    assert len(compiles) >= 4
+    assert result.status == (sq.Status.STALLED if options.get("tol") == 0 else sq.Status.CONVERGED)
+    of_loss = {"value_and_grad", "draw", "_rest_hessian"}
+    of_loss |= {"_batch_gradients"} if "batch_size" in options else set()
+    assert sorted(seen["fun_name"] for seen in compiles) == sorted(f"jit({x})" for x in of_loss)
     compiles.clear()
     sq.minimize(LOSS, START, data, max_passes=1000, **options)
     assert not compiles
+
+
+def test_a_jitted_fit_holds_the_loss_once_for_each_kind_of_evaluation():
+    """A pass, a sample, and a gradient and a Hessian's product for each of the two searches."""
+    loss = lambda w, batch: jnp.mean(jnp.sinh(batch[0] @ w - batch[1]) ** 2)
+    lower = lambda **more: (
+        jax.jit(lambda data: sq.minimize(loss, START, data, **more))
+        .lower(classification(1511, 7))
+        .as_text()
+    )
+    exact, sampled = lower(), lower(batch_size=32)
+    assert 0 < len(re.findall(r"sinh .*<1511xf32>", exact)) <= 2 * 5  # with its second derivative
+    assert "<32x7xf32>" in sampled
+    assert exact.count("\n") < min(6000, 0.9 * sampled.count("\n"))
 
 
 def test_a_plain_call_gives_jax_arrays_of_the_optimizers_own_types():

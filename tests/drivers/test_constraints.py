@@ -12,7 +12,7 @@ from sklearn.linear_model import ElasticNet, Lasso
 
 import spidersqn_jax as sq
 
-pytestmark = pytest.mark.usefixtures("optimized")
+pytestmark = pytest.mark.usefixtures("optimized", "path")
 SIZE = 12
 START, OPEN = np.zeros(SIZE, np.float32), np.full(SIZE, np.inf)
 

@@ -9,8 +9,8 @@ import scipy.optimize
 
 import spidersqn_jax as sq
 
-pytestmark = [pytest.mark.usefixtures("optimized"), pytest.mark.slow]
-ROWS = [60, 2000]  # too few to sample, and enough
+pytestmark = [pytest.mark.usefixtures("optimized", "path"), pytest.mark.slow]
+ROWS = [60, 2000]  # all are measured, or a sample
 UNITS, SPREADS = [1e-3, 1, 1e3], [0, 0.5, 2]
 
 

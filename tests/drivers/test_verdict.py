@@ -9,7 +9,7 @@ import scipy.optimize
 
 import spidersqn_jax as sq
 
-pytestmark = pytest.mark.usefixtures("optimized")
+pytestmark = pytest.mark.usefixtures("optimized", "path")
 CONVERGED, STALLED = sq.Status.CONVERGED, sq.Status.STALLED
 ROWS = 3000
 

@@ -63,12 +63,23 @@ def test_a_saturating_loss_is_not_thrown_onto_its_plateau():
     assert result.value < 0.5 * 2 * np.mean(data[1] > 0)
 
 
-def test_it_turns_into_lbfgs_where_sampling_does_not_help():
-    result = sq.minimize(LOSS, np.zeros(400, np.float32), classification(3000, 400))
+@pytest.mark.parametrize(
+    ("shape", "tol", "batches", "matrix"),
+    [
+        ((3000, 8), 1e-4, False, True),  # a pass is cheap
+        ((100_000, 8), None, False, True),  # the test needs a matrix, and it is small
+        ((100_000, 8), 1e-6, True, True),  # batches, until a matrix pays
+        ((4200, 4100), 1e-2, True, False),  # there can be none
+        ((1100, 4100), 1e-2, False, False),  # more columns than rows
+    ],
+)
+def test_batch_steps_are_taken_only_where_they_save_time(shape, tol, batches, matrix):
+    x, y = classification(*shape)
+    x[:, 1] += 10 * x[:, 0]
+    result = sq.minimize(LOSS, np.zeros(shape[1], np.float32), (x, y), tol=tol)
     assert result.status is sq.Status.CONVERGED
-    costs = np.diff(result.history.passes)
-    assert costs[0] > 1.5
-    assert costs[-1] == pytest.approx(1)
+    assert (result.state.estimator.count > len(result.history.passes)) == batches
+    assert result.state.refresh_rule.exact == matrix
 
 
 @pytest.mark.slow

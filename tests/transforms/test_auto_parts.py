@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -57,47 +58,26 @@ def test_step_size_is_a_share_of_the_inverse_smoothness():
     fresh = step_size.start(ORIGIN)
     state = step_size.measure(fresh, sy=2 * ONE, yhy=20 * ONE)
     assert step_size.current(fresh, 0.5) == 1
-    assert step_size.current(state, 0.5) == pytest.approx(step_size.FIRST_BOLDNESS / 10)
+    assert step_size.current(state, 0.5) == pytest.approx(step_size.BOLDNESS / 10)
     assert step_size.current(state, 0.0) < step_size.current(state, 1.0)
     assert step_size.measure(state, ONE, jnp.nan * ONE) == state
-    assert step_size.adapt(state, left=ONE, error=100 * ONE).boldness == state.boldness / 2
-    assert step_size.adapt(state, left=100 * ONE, error=ONE).boldness == step_size.MAX_BOLDNESS
-
-
-def after_epoch(state, gain, cosine=0.0, travel=5.0):
-    position = refresh_rule.batches(state, 0.01)
-    state = state._replace(position=position, travel=travel * ONE)
-    return refresh_rule.next_epoch(state, gain * ONE, cosine * ONE)
-
-
-@pytest.mark.parametrize(
-    ("gain", "cosine", "travel", "exact"),
-    [(3, 0.9, 0.1, False), (0.1, 0.1, 5, False), (0.1, 0.9, 5, True), (0.1, 0.1, 0.1, True)],
-)
-def test_exact_steps_get_a_trial_when_sampling_is_slow(gain, cosine, travel, exact):
-    assert after_epoch(refresh_rule.start(ORIGIN), gain, cosine, travel).exact == exact
-
-
-def test_a_failed_trial_returns_to_sampling_and_waits():
-    state = after_epoch(refresh_rule.start(ORIGIN), 0.5, cosine=0.9)
-    assert after_epoch(state, 1).exact
-    state = after_epoch(state, -1)
-    for _ in range(refresh_rule.FIRST_WAIT):
-        assert not state.exact
-        state = after_epoch(state, 0.5, cosine=0.9)
-    assert state.exact
+    careful = step_size.next_epoch(state, rejected=YES, outdated=~YES)
+    assert step_size.current(careful, 0.5) == step_size.current(state, 0.5) / 2
+    assert step_size.next_epoch(careful, rejected=~YES, outdated=YES) == fresh
+    assert step_size.next_epoch(state, rejected=~YES, outdated=~YES) == state
 
 
 def test_a_large_batch_is_never_sampled():
-    assert refresh_rule.sampled_steps(0.5) == 0
-    assert refresh_rule.sampled_steps(0.025) == 15
+    for steps in (refresh_rule.sampled_steps, jax.jit(refresh_rule.sampled_steps)):
+        assert steps(0.5) == 0
+        assert steps(0.025) == 15
 
 
 @pytest.mark.parametrize(("hessian", "secant"), [([1e-3, 1, 1e3], True), ([1, 1.5, 2], False)])
 def test_the_diagonal_inverts_the_hessians_only_when_scales_differ_widely(hessian, secant):
     state, hessian = scaling.start(jnp.zeros(3)), jnp.array(hessian)
     for s in jnp.asarray(np.random.default_rng(0).normal(size=(8, 3))) / jnp.sqrt(hessian):
-        state = scaling.observe_pair(state, s, hessian * s, YES, YES)
+        state = scaling.observe_pair(state, s, hessian * s, s @ (hessian * s), YES)
     diagonal = scaling.rebuild(state).diagonal
     np.testing.assert_allclose(diagonal, 1 / hessian if secant else 1, rtol=1e-3)
 

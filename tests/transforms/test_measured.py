@@ -64,7 +64,7 @@ def eager(opt, params, state, seed, most=MOST_STEPS, loss=squares):
 
 
 def test_a_python_loop_stops_at_the_minimum_and_survives_orbax(tmp_path):
-    params, state = eager(MEASURING, START, MEASURING.init(START), 0, most=5)
+    params, state = eager(MEASURING, START, MEASURING.init(START), 0, most=2)
     assert not sq.converged(state)
     with ocp.StandardCheckpointer() as orbax:
         orbax.save(tmp_path / "state", state)
@@ -75,6 +75,16 @@ def test_a_python_loop_stops_at_the_minimum_and_survives_orbax(tmp_path):
     assert sq.converged(state)
     assert errors(sq.eval_params(state, params)) < 0.3
     chex.assert_trees_all_equal_shapes_and_dtypes(state, MEASURING.init(START))
+
+
+def test_a_loop_that_goes_on_after_the_end_stays_there_and_seldom_reads_all_the_rows():
+    params, state = eager(MEASURING, START, MEASURING.init(START), 0)
+    best, refreshes = sq.eval_params(state, params), state.steps.estimator.audit.refreshes
+    for rows in RNG.integers(ROWS, size=(30, BATCH)):
+        params, state = step(MEASURING, squares, params, state, rows)
+        assert sq.converged(state)
+    np.testing.assert_array_equal(params, best)
+    assert state.steps.estimator.audit.refreshes - refreshes == 2  # an epoch has 12 batches
 
 
 @pytest.mark.slow

@@ -28,8 +28,9 @@ def push(pairs, s, y, keep):
 @jax.jit
 def products(pairs):
     initial = lambda q: jax.tree.map(jnp.multiply, nest(DIAGONAL), q)
-    product = jax.tree.leaves(memory.two_loop(pairs, nest(V), initial))
-    return jnp.concatenate(product, axis=None), memory.quadratic_form(pairs, nest(V), initial)
+    flat = lambda tree: jnp.concatenate(jax.tree.leaves(tree), axis=None)
+    both = [flat(memory.two_loop(pairs, nest(V), initial, solves)) for solves in (False, True)]
+    return both, memory.quadratic_form(pairs, nest(V), initial)
 
 
 def filled(new, pairs=None):
@@ -42,7 +43,7 @@ def filled(new, pairs=None):
 def assert_holds(pairs, expected):
     product = bfgs_matrix(expected, np.diag(DIAGONAL)) @ V
     found, form = products(pairs)
-    np.testing.assert_allclose(found, product, rtol=1e-11)
+    np.testing.assert_allclose(found, [product] * 2, rtol=1e-11)
     np.testing.assert_allclose(form, V @ product, rtol=1e-11)
 
 

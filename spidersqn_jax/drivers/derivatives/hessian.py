@@ -7,18 +7,21 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
-from jax.scipy.sparse.linalg import cg
 
 from spidersqn_jax.problem.objective import Objective
-from spidersqn_jax.transforms import constraints, noise, vectors
+from spidersqn_jax.transforms import conjugate_gradients, constraints, noise, vectors
 from spidersqn_jax.transforms.auto import feasible
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.vectors import Tree
 
-# A linear solve is right to this share, in float32 and in float64, or else it gives NaN.
-ACCURACY, WIDE_ACCURACY = 1e-2, 1e-6
-# Its error is estimated by solving for what it left, to this share but not into the roundings.
-ROUGHLY, ROUNDINGS = 0.1, 32
+# In float32 a linear solve is right to this share, or else it gives NaN.
+ACCURACY = 1e-2
+# Likewise in float64.
+WIDE_ACCURACY = 1e-6
+# Its error is estimated by solving for what it left, to this share.
+ROUGHLY = 0.1
+# A residual of so many roundings is not worth solving for.
+ROUNDINGS = 32
 
 
 def solve(
@@ -26,7 +29,7 @@ def solve(
 ) -> Tree:
     """H^-1 b among the free parameters, by conjugate gradients that the `axes` precondition."""
     free = objective.constraints and constraints.free(objective.constraints, point)
-    attempt = conjugate_gradients(objective, point, axes, free, most)
+    attempt = inverse(objective, point, axes, free, most)
 
     def checked(_: object, b: Tree) -> Tree:
         x, right = attempt(b)
@@ -43,7 +46,7 @@ def _hessian(
     )
 
 
-def conjugate_gradients(
+def inverse(
     objective: Objective,
     point: optax.Params,
     axes: Curvature | None,
@@ -65,7 +68,9 @@ def conjugate_gradients(
         b = vectors.scale(vectors.ratio(1, size), b)
 
         def refine(carry: Tree, tol: jax.Array) -> tuple[Tree, jax.Array]:
-            more = cg(product, carry[1], tol=tol, atol=ROUNDINGS * eps, maxiter=most)[0]
+            enough = jnp.maximum(tol * vectors.norm(carry[1]), ROUNDINGS * eps) ** 2
+            unsolved = lambda now: now.square > enough
+            more = conjugate_gradients.solve(product, carry[1], unsolved, most, -jnp.inf).solution
             x = optax.tree.add(carry[0], more)
             return (x, optax.tree.sub(b, product(x))), vectors.norm(more)
 

@@ -69,7 +69,7 @@ def _find_face(
         freed = jax.tree.map(lambda x: (x > 0) & (x == largest(pull)), pull)
         face = jax.tree.map(jnp.logical_or, free, freed)
         slope = constraints.only(face, least)
-        step = hessian.conjugate_gradients(objective, search.point, axes, face, most)(slope)[0]
+        step = hessian.inverse(objective, search.point, axes, face, most)(slope)[0]
         # On a singular face the step follows a flat valley, and rounding picks its sign.
         step = vectors.scale(jnp.sign(vectors.dot(slope, step)), step)
         low, high = constraints.piece(limits, point, slope)

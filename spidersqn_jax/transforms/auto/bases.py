@@ -27,6 +27,15 @@ class Block(NamedTuple):
     shared: jax.Array | None = None
     closed: jax.Array | None = None  # whether it is a working set: any other that is held stays so
 
+    @property
+    def block(self) -> Self:
+        return self
+
+    @property
+    def has_valleys(self) -> jax.Array | bool:
+        """Whether the others follow any member."""
+        return self.shared is not None and self.shared > 0
+
     def turn(self, vector: jax.Array, back: bool) -> jax.Array:
         part = self.take(vector)
         return self.put(
@@ -42,6 +51,9 @@ class Block(NamedTuple):
 
     def unscale_slope(self, grad: jax.Array, scales: jax.Array) -> jax.Array:
         return self.put(grad, self.pull(self.take(grad), grad)) / scales
+
+    def seen(self, slopes: jax.Array) -> jax.Array:
+        return slopes
 
     def blank(self) -> Self:
         return self._replace(rotation=xp.eye(len(self.rotation), dtype=self.rotation.dtype))
@@ -90,6 +102,10 @@ class Kronecker(NamedTuple):
     unseen: jax.Array  # that axis, or zeros
     places: jax.Array  # the position in the vector of each of the matrix's entries
     entries: jax.Array  # and the other way
+
+    @property
+    def block(self) -> None:
+        """It mixes all the parameters, and so can hold none still."""
 
     def turn(self, vector: jax.Array, back: bool) -> jax.Array:
         matrix = vector.reshape(self.places.shape) if back else vector[self.places]

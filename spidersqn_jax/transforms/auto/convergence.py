@@ -1,7 +1,7 @@
 """The convergence test, and the measurements and searches that it calls for.
 
-At each full evaluation, `prepare` may measure the curvature, the optimizer accepts or rejects the
-point, and `conclude` says whether the best point is the minimum.
+At each full evaluation the optimizer accepts or rejects the point. Then `check` may measure the
+curvature at the best point, and says whether that is the minimum.
 """
 
 import math
@@ -12,14 +12,14 @@ import jax
 
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto import curvature, feasible, kinks, newton, saddles, schedule
-from spidersqn_jax.transforms.auto.bases import Basis, Block
+from spidersqn_jax.transforms.auto.bases import Basis
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, Distance, distance
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.auto.safeguard import NOISE_ROUNDINGS, Cause
 from spidersqn_jax.transforms.auto.schedule import ScheduleState
 from spidersqn_jax.transforms.backend import xp
-from spidersqn_jax.transforms.lanes import run_each_if, run_if
+from spidersqn_jax.transforms.lanes import either, redo_if, run_each_if, run_if
 from spidersqn_jax.transforms.vectors import Tree
 
 # Newton's steps are stuck after this many checks at which the decrement did not halve.
@@ -36,13 +36,27 @@ class Goal(NamedTuple):
     budget: chex.Numeric = math.inf  # the passes that all measurements and searches may take
     steers: bool = True  # whether the steps use the curvature
     strict: bool = True  # slower methods may also stop at a small gradient, where the units agree
+    endless: bool = False  # whether steps may be asked for after it has converged or stalled
+
+
+class Progress(NamedTuple):
+    """What the optimizer has made of a full evaluation."""
+
+    at: Checked  # the point that was evaluated
+    slope: Tree  # there: the gradient, or under constraints `feasible.least_slope`
+    before: Checked  # the best point until then
+    best: Checked
+    grad: Tree  # of the loss at the best point
+    accepted: jax.Array  # whether that is the new one
+    stalled: jax.Array
+    passes: jax.Array  # that the steps have taken since the last check
 
 
 class ConvergenceState(NamedTuple):
     """The measured curvature, and what it says of the best point."""
 
     schedule: ScheduleState
-    slope: Tree  # the gradient there, or under constraints `feasible.least_slope`
+    slope: Tree  # as in `Progress`
     decrement: jax.Array
     idle: jax.Array  # checks since that last halved
     after_newton: jax.Array  # whether the next point to be checked ends Newton's true step
@@ -57,7 +71,7 @@ class ConvergenceState(NamedTuple):
 
 
 class Jump(NamedTuple):
-    """Whether the search at a saddle has found a lower `point`, which is to be checked next."""
+    """Whether a search has found a lower `point`, which is to be checked next."""
 
     found: jax.Array
     point: Tree
@@ -82,97 +96,92 @@ def with_basis(state: ConvergenceState, basis: Basis | None) -> ConvergenceState
     return state._replace(schedule=state.schedule._replace(measured=measured))
 
 
-def prepare(
-    state: ConvergenceState,
-    oracle: Oracle,
-    goal: Goal,
-    at: Checked,
-    grad: Tree,
-    best: Checked,
-    passes: jax.Array,
-    warm: jax.Array | bool = False,
-) -> tuple[ConvergenceState, Tree, jax.Array]:
-    """Measure at a new point if that will pay for itself, or if the test needs it.
-
-    Also gives the slope there, and whether the curvature is erratic. The steps have made so many
-    `passes` since the last check. If they are `warm` from another run, their radius is in the units
-    of that one's curvature.
-    """
-    first = xp.isinf(state.start_value)
-    best_value, best_norm = (xp.where(first, math.inf, x) for x in best[1:])
-    rounding = NOISE_ROUNDINGS * xp.finfo(at.value.dtype).eps * xp.abs(at.value)
-    lower = xp.isfinite(at.value + at.grad_norm) & (at.value <= best_value + rounding)
-    at_once = warm | (goal.tol is None or oracle.traits.batch_fraction == 1)
-    timing = schedule.begin_check(state.schedule, oracle, passes, ~lower, at_once, goal.steers)
-    slope = feasible.least_slope(oracle.constraints, timing.measured.curvature, at.params, grad)
-    left = curvature.decrement(timing.measured.curvature, slope)
-    if goal.tol is not None:
-        wanted = schedule.pays(timing, oracle, best_norm, at.grad_norm, goal.tol)
-    else:
-        fall = xp.where(first, 0, state.start_value - at.value)
-        far = distance(timing, oracle, at, left, state.origin, fall)
-        by_decrement = xp.sqrt(state.decrement), xp.sqrt(left), xp.sqrt(far.target)
-        by_norm = best_norm, at.grad_norm, xp.zeros_like(left)
-        wanted = schedule.pays(timing, oracle, *vectors.where(timing.known, by_decrement, by_norm))
-        ends = _is_done(oracle, goal, far, at, state.idle + 1) | far.vanished
-        wanted |= xp.where(timing.known, ends, at.grad_norm <= PLAIN_TOL)
-    steers = goal.steers and state.curvature.basis is not None
-    # No decrement exceeds the rows' spread, unless batches have left the curvature far behind, as
-    # when they wake a saturated unit.
-    erratic = lower & timing.known & (left > timing.measured.spread)
-    erratic &= steers and oracle.plan.count > 0 and oracle.traits.batch_fraction < 1
-    wanted |= feasible.outside(oracle.constraints, timing.measured.curvature, slope) > 0.5
-    affordable = timing.spent + schedule.price(timing, oracle, timing.draws) <= goal.budget
-    measure = lambda: schedule.measure(timing, oracle, at.params, grad, slope, goal.budget, steers)
-    wanted = ((wanted & ~timing.settled) | erratic) & lower & affordable
-    timing, slope = run_each_if(wanted, measure, (timing, slope))
-    return state._replace(schedule=timing), slope, erratic
-
-
-def conclude(
-    state: ConvergenceState,
-    oracle: Oracle,
-    goal: Goal,
-    best: Checked,
-    grad: Tree,
-    slope: Tree,
-    accepted: jax.Array,
-    stalled: jax.Array,
+def check(
+    state: ConvergenceState, oracle: Oracle, goal: Goal, now: Progress
 ) -> tuple[ConvergenceState, Jump]:
-    """Test the `best` point. If the new one was `accepted` it is that, with this `slope`."""
-    slope = vectors.where(accepted, slope, state.slope)
-    left = curvature.decrement(state.curvature, slope)
-    first = accepted & xp.isinf(state.start_value)
-    covered = xp.asarray(feasible.outside(oracle.constraints, state.curvature, slope) == 0)
+    """Test the best point, after measuring there if that is called for."""
+    first, best = xp.isinf(state.start_value), now.best
+    start_value = xp.where(first & now.accepted, best.value, state.start_value)
+    fall = start_value - best.value
+    before = now.before._replace(grad_norm=xp.where(first, math.inf, now.before.grad_norm))
+    rounding = NOISE_ROUNDINGS * xp.finfo(fall.dtype).eps * xp.abs(now.at.value)
+    lower = xp.isfinite(now.at.value + now.at.grad_norm)
+    lower &= first | (now.at.value <= before.value + rounding)
+    needed = goal.tol is None
+    timing = schedule.begin_check(state.schedule, oracle, now.passes, ~lower, goal.steers, needed)
+    slope = vectors.where(now.accepted, now.slope, state.slope) if oracle.constraints else now.grad
+
+    def assess(timing: ScheduleState, slope: Tree) -> tuple[jax.Array, Distance, jax.Array]:
+        axes = timing.measured.curvature
+        left = curvature.decrement(axes, slope)
+        outside = feasible.outside(oracle.constraints, axes, slope, left)
+        return left, distance(timing, oracle, best, left, state.origin, fall), outside
+
+    left, far, outside = assessed = assess(timing, slope)
+    steers = goal.steers and state.curvature.basis is not None
+    called = lambda: _calls_for_measuring(state, timing, oracle, goal, before, best, left, far)
+    wanted = either(timing.settled, lambda: xp.array(False), lambda: (outside > 0.5) | called())
+    affordable = lambda: timing.spent + schedule.price(timing, oracle, timing.draws) <= goal.budget
+    wanted = either(wanted & lower, affordable, lambda: xp.array(False))
+    point = best.params, now.grad, slope
+    measure = lambda: schedule.measure(timing, oracle, *point, goal.budget, steers)
+    timing, slope = run_each_if(wanted, measure, (timing, slope))
+    left, far, outside = redo_if(wanted, lambda: assess(timing, slope), assessed)
     state = state._replace(
-        schedule=schedule.end_check(state.schedule, oracle, left, covered),
+        schedule=schedule.end_check(timing, oracle, left, outside == 0),
         slope=slope,
         decrement=left,
         idle=xp.where(left < state.decrement / 2, 0, state.idle + 1),
-        start_value=xp.where(first, best.value, state.start_value),
+        start_value=start_value,
     )
-    timing, measured, fall = state.schedule, state.schedule.measured, state.start_value - best.value
-    far = distance(timing, oracle, best, left, state.origin, fall)
-    stay = Jump(xp.array(False), best.params)
-    if goal.tol is not None:
-        return _with_cause(state, oracle, goal, best, grad, far, stalled), stay
+    if goal.tol is None:
+        return _conclude(state, oracle, goal, now, far, outside == 0)
+    state = _with_cause(state, oracle, goal, now, far, now.stalled)
+    return state, Jump(xp.array(False), best.params)
 
-    trusted = timing.settled | (accepted & (measured.curvature.age == 0))
-    done = trusted & _is_done(oracle, goal, far, best, state.idle)
-    done = (done | (timing.known & far.close & stalled)) & xp.isfinite(fall) & covered
-    jump, concave = stay, xp.array(False)
-    if not oracle.plan.dense:
-        state, done, concave, jump = _confirm(
-            state, oracle, goal, best, grad, far, done, accepted, stalled
-        )
-    stalled = xp.where(done, far.faded | far.hidden, stalled | (trusted & far.vanished))
+
+def _calls_for_measuring(
+    state: ConvergenceState,
+    timing: ScheduleState,
+    oracle: Oracle,
+    goal: Goal,
+    before: Checked,
+    best: Checked,
+    left: jax.Array,
+    far: Distance,
+) -> jax.Array:
+    """Whether that will pay for itself, or the test needs it."""
+    if goal.tol is not None:
+        return schedule.pays(timing, oracle, before.grad_norm, best.grad_norm, goal.tol)
+    by_decrement = xp.sqrt(state.decrement), xp.sqrt(left), xp.sqrt(far.target)
+    by_norm = before.grad_norm, best.grad_norm, xp.zeros_like(left)
+    pays = schedule.pays(timing, oracle, *vectors.where(timing.known, by_decrement, by_norm))
+    ends = _is_done(oracle, goal, far, best, state.idle + 1) | far.vanished
+    return pays | xp.where(timing.known, ends, best.grad_norm <= PLAIN_TOL)
+
+
+def _conclude(
+    state: ConvergenceState,
+    oracle: Oracle,
+    goal: Goal,
+    now: Progress,
+    far: Distance,
+    covered: jax.Array,
+) -> tuple[ConvergenceState, Jump]:
+    """Converge, stall or go on. A working set must have `covered` the whole decrement."""
+    timing, measured, complete = state.schedule, state.schedule.measured, oracle.plan.form.complete
+    fall, trusted = state.start_value - now.best.value, timing.settled | (state.curvature.age == 0)
+    done = trusted & _is_done(oracle, goal, far, now.best, state.idle)
+    done = (done | (timing.known & far.close & now.stalled)) & xp.isfinite(fall) & covered
+    jump, concave = Jump(xp.array(False), now.best.params), xp.array(False)
+    if not complete:
+        state, done, concave, jump = _confirm(state, oracle, goal, now, far, done)
+    stalled = xp.where(done, far.faded | far.hidden, now.stalled | (trusted & far.vanished))
     # A matrix for linear scores hides nothing, unless the run began on a hilltop or a plateau.
     seen = (vectors.norm(measured.diagonal) > 0) & (measured.convex | (fall > 0))
-    convex = oracle.traits.linear if oracle.plan.dense else measured.convex
-    sure = state.converged | (seen & convex)
-    state = _with_cause(state, oracle, goal, best, grad, far, stalled)
-    state = state._replace(converged=done & ~stalled)
-    search = lambda: _rule_out_saddle(state, oracle, goal, best, grad, far.allowed)
+    sure = state.converged | (seen & (oracle.traits.linear if complete else measured.convex))
+    state = _with_cause(state, oracle, goal, now, far, stalled)._replace(converged=done & ~stalled)
+    search = lambda: _rule_out_saddle(state, oracle, goal, now, far.allowed)
     return run_if((state.converged & ~sure) | (concave & ~jump.found), search, (state, jump))
 
 
@@ -180,32 +189,28 @@ def _confirm(
     state: ConvergenceState,
     oracle: Oracle,
     goal: Goal,
-    best: Checked,
-    grad: Tree,
+    now: Progress,
     far: Distance,
     done: jax.Array,
-    accepted: jax.Array,
-    stalled: jax.Array,
 ) -> tuple[ConvergenceState, jax.Array, jax.Array, Jump]:
     """Allow for the valleys that a form may have missed, if need be by Newton's true step.
 
     Also gives whether the test holds, whether the loss was seen to curve downwards, and the step.
     """
-    timing, share = state.schedule, state.schedule.measured.least_share
-    limit = far.allowed if goal.strict else far.allowed * vectors.size(best.params)
+    timing, share, params = state.schedule, state.schedule.measured.least_share, now.best.params
+    limit = far.allowed if goal.strict else far.allowed * vectors.size(params)
     # Newton's true step leaves no more in a valley than elsewhere.
-    known = xp.where(accepted, state.after_newton, state.converged)
+    known = xp.where(now.accepted, state.after_newton, state.converged)
     proven, no = done & (known | (state.decrement <= share * limit)), xp.array(False)
     stuck = timing.settled & (state.idle >= STUCK_CHECKS) & timing.measured.convex & goal.steers
     if oracle.constraints:  # a long step meets many corners, which only a valley is worth
-        block = state.curvature.basis
-        stuck &= isinstance(block, Block) and block.shared is not None and block.shared > 0
-    wanted = (done & stalled) | ((share < TRUSTED_SHARE) & ((done & accepted) | stuck))
+        stuck &= state.curvature.block is not None and state.curvature.block.has_valleys
+    wanted = (done & now.stalled) | ((share < TRUSTED_SHARE) & ((done & now.accepted) | stuck))
 
     def solve() -> Tree:
         most = goal.budget - timing.spent
-        found = newton.step(oracle, best.params, grad, timing.measured, limit, most)
-        last = stalled | state.after_newton | (not goal.strict)  # or else the step is worth taking
+        found = newton.step(oracle, params, now.grad, timing.measured, limit, most)
+        last = now.stalled | state.after_newton | (not goal.strict)  # else the step is worth taking
         short = (done | far.plain) & (found.decrement <= xp.where(last, limit, far.target))
         new = state._replace(
             schedule=timing._replace(spent=timing.spent + found.passes),
@@ -214,16 +219,16 @@ def _confirm(
         )
         return new, found.solved & short, found.concave, Jump(~short, found.point)
 
-    unchanged = state._replace(after_newton=no), proven, no, Jump(no, best.params)
+    unchanged = state._replace(after_newton=no), proven, no, Jump(no, params)
     return run_if(wanted & ~proven, solve, unchanged)
 
 
 def _rule_out_saddle(
-    state: ConvergenceState, oracle: Oracle, goal: Goal, best: Checked, grad: Tree, least: jax.Array
+    state: ConvergenceState, oracle: Oracle, goal: Goal, now: Progress, least: jax.Array
 ) -> tuple[ConvergenceState, Jump]:
     """At a stationary point: converge, stall on a plateau, or move to a lower point."""
-    timing, budget = state.schedule, goal.budget - state.schedule.spent
-    found = saddles.look_around(oracle, best, grad, state.slope, timing.measured, budget, least)
+    timing, budget, best = state.schedule, goal.budget - state.schedule.spent, now.best
+    found = saddles.look_around(oracle, best, now.grad, state.slope, timing.measured, budget, least)
     # If the budget ran out first, the search has shown nothing.
     ends = ~found.lower & (budget - found.passes >= 1)
     if basis := state.curvature.basis:  # that of a saddle says nothing of how far to step off it
@@ -241,7 +246,7 @@ def _is_done(oracle: Oracle, goal: Goal, far: Distance, at: Checked, idle: jax.A
     if not goal.strict:
         return reached | ((at.grad_norm <= PLAIN_TOL) & far.rough)
     # Under constraints the decrement also rests while the run looks for the right face.
-    if oracle.constraints or not oracle.plan.dense:
+    if oracle.constraints or not oracle.plan.form.complete:
         return reached
     return reached | (far.plain & far.close & (idle >= STUCK_CHECKS))
 
@@ -250,26 +255,30 @@ def _with_cause(
     state: ConvergenceState,
     oracle: Oracle,
     goal: Goal,
-    best: Checked,
-    grad: Tree,
+    now: Progress,
     far: Distance,
     stalled: jax.Array,
 ) -> ConvergenceState:
     """The likely one, if the run has `stalled`."""
     timing = state.schedule
-    cause = xp.where(state.cause == Cause.KINK.value, state.cause, Cause.NO_DESCENT.value)
-    for applies, other in [  # later rows take precedence
-        (far.levelling, Cause.NO_MINIMUM),
-        (far.blurred | far.hidden, Cause.PRECISION),
-        (far.faded, Cause.PLATEAU),
-        (far.vanished, Cause.NO_MINIMUM),
-        (~timing.known, Cause.UNKNOWN),
-    ]:
-        cause = xp.where(applies, other.value, cause)
-    wanted = stalled & (cause == Cause.NO_DESCENT.value) & (state.cause != cause)
-    wanted &= timing.spent + kinks.PASSES <= goal.budget
-    fall = NOISE_ROUNDINGS * far.blur
-    test = lambda: kinks.is_near(oracle, best.params, grad, state.slope, state.curvature, fall)
-    cause = xp.where(wanted & run_if(wanted, test, xp.array(False)), Cause.KINK.value, cause)
-    timing = timing._replace(spent=xp.where(wanted, timing.spent + kinks.PASSES, timing.spent))
-    return state._replace(schedule=timing, cause=xp.where(stalled, cause, 0))
+
+    def find() -> tuple[jax.Array, jax.Array]:
+        cause = xp.where(state.cause == Cause.KINK.value, state.cause, Cause.NO_DESCENT.value)
+        for applies, other in [  # later rows take precedence
+            (far.levelling, Cause.NO_MINIMUM),
+            (far.blurred | far.hidden, Cause.PRECISION),
+            (far.faded, Cause.PLATEAU),
+            (far.vanished, Cause.NO_MINIMUM),
+            (~timing.known, Cause.UNKNOWN),
+        ]:
+            cause = xp.where(applies, other.value, cause)
+        wanted = stalled & (cause == Cause.NO_DESCENT.value) & (state.cause != cause)
+        wanted &= timing.spent + kinks.PASSES <= goal.budget
+        point, fall = (now.best.params, now.grad, state.slope), NOISE_ROUNDINGS * far.blur
+        test = lambda: kinks.is_near(oracle, *point, state.curvature, fall)
+        cause = xp.where(run_if(wanted, test, xp.array(False)), Cause.KINK.value, cause)
+        spent = xp.where(wanted, timing.spent + kinks.PASSES, timing.spent)
+        return spent, xp.where(stalled, cause, 0)
+
+    spent, cause = redo_if(stalled, find, (timing.spent, xp.int32(0)))
+    return state._replace(schedule=timing._replace(spent=spent), cause=cause)

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from spidersqn_jax.transforms import vectors
-from spidersqn_jax.transforms.auto.bases import Basis, Block, Kronecker
+from spidersqn_jax.transforms.auto.bases import Basis, Block
 from spidersqn_jax.transforms.backend import xp
-from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.lanes import redo_if, run_if
 from spidersqn_jax.transforms.vectors import Tree
 
 # From this size on, it pays to skip the rotation until it has been measured.
@@ -31,6 +31,16 @@ class Curvature(NamedTuple):
     roots: Tree  # S
     age: jax.Array  # checks since it was measured, or -1 if it never was
     first: jax.Array  # whether it is the run's first
+
+    @property
+    def block(self) -> Block | None:
+        """The basis, if it can hold some of its parameters still, as constraints need."""
+        return None if self.basis is None else self.basis.block
+
+    @property
+    def is_working_set(self) -> jax.Array:
+        closed = None if self.block is None else self.block.closed
+        return xp.array(False) if closed is None else closed
 
 
 class Measurement(NamedTuple):
@@ -109,7 +119,7 @@ def unwhiten(curvature: Curvature | None, x: Tree) -> Tree:
 
 def seen(curvature: Curvature, x: Tree) -> Tree:
     """A whitened vector, without its part along any axis that no row sees."""
-    if not isinstance(basis := curvature.basis, Kronecker):
+    if (basis := curvature.basis) is None:
         return x
     vector, unravel = vectors.ravel(x)
     return unravel(basis.seen(vector))
@@ -117,16 +127,18 @@ def seen(curvature: Curvature, x: Tree) -> Tree:
 
 def root(curvature: Curvature, roots: Tree) -> jax.Array:
     """S V^T C for the members of its block, with these `roots` as S."""
-    block = curvature.basis
-    assert isinstance(block, Block)
+    block = curvature.block
+    assert block is not None
     left, right = (block.take(vectors.ravel(x)[0], 1) for x in (roots, curvature.scales))
     return left[:, None] * block.rotation.T * right[None]
 
 
-def first_radius(curvature: Curvature, point: Tree, grad: Tree) -> jax.Array:
-    """Room for Newton's step, but not to go much further than a start that is a guess is from 0."""
-    slope = slopes(curvature, grad)
-    newton = vectors.div(whiten(curvature, grad), curvature.roots)
+def first_radius(curvature: Curvature, point: Tree, slope: Tree) -> jax.Array:
+    """Room for Newton's step, but not to go much further than a start that is a guess is from 0.
+
+    `slope` is along the axes.
+    """
+    newton = vectors.div(vectors.div(slope, curvature.roots), curvature.roots)
     terms = newton, scaled(curvature, point), slope, vectors.mul(slope, curvature.roots)
     newton, size, steepness, bent = vectors.norms(*terms)
     # To the lowest point along the slope.
@@ -135,20 +147,25 @@ def first_radius(curvature: Curvature, point: Tree, grad: Tree) -> jax.Array:
     return 1.01 * xp.where(size > 0, xp.minimum(newton, xp.maximum(size, downhill)), newton)
 
 
-def damped_inverse(curvature: Curvature, grad: Tree, radius: jax.Array) -> tuple[Tree, jax.Array]:
+def damped_inverse(curvature: Curvature, slope: Tree, radius: jax.Array) -> tuple[Tree, jax.Array]:
     """1 / (S^2 + m), with about the least m that keeps Newton's step within `radius`, and m > 0.
 
     This is Levenberg and Marquardt's damping. It gives up the flattest axes first, whose curvature
-    is the least to be trusted.
+    is the least to be trusted. `slope` is along the axes.
     """
-    roots, unravel = vectors.ravel(curvature.roots)
-    slope = vectors.ravel(slopes(curvature, grad))[0]
-    # The last of them keeps any step within the radius.
-    shares = np.array([0, *2.0 ** np.arange(-62, 1)], roots.dtype)
-    levels = xp.where(shares > 0, shares * vectors.ratio(vectors.norm(slope), radius), 0)
-    too_long = vectors.column_norms(slope[:, None] / (roots[:, None] ** 2 + levels[None])) > radius
-    level = levels[xp.minimum(too_long.sum(), len(levels) - 1)]
-    return unravel(1 / (roots**2 + level)), too_long[0]
+    (roots, unravel), slope = vectors.ravel(curvature.roots), vectors.ravel(slope)[0]
+
+    def least() -> tuple[jax.Array, jax.Array]:
+        # The last of them keeps any step within the radius.
+        shares = np.array([0, *2.0 ** np.arange(-62, 1)], roots.dtype)
+        levels = xp.where(shares > 0, shares * vectors.ratio(vectors.norm(slope), radius), 0)
+        steps = slope[:, None] / (roots[:, None] ** 2 + levels[None])
+        too_long = xp.sum(xp.square(steps / radius), 0) > 1
+        return xp.where(too_long, levels[-1], levels).min(), too_long[0]
+
+    fits = vectors.norm(slope / roots**2) <= radius
+    level, damped = redo_if(~fits, least, (0 * radius, xp.array(False)))
+    return unravel(1 / (roots**2 + level)), damped
 
 
 def _on_vector(fn: Callable[..., jax.Array], curvature: Curvature, tree: Tree) -> Tree:

@@ -18,15 +18,20 @@ from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
 
-# The remaining step is at most this many standard errors, or the second number if the run is stuck.
-STANDARD_ERRORS, LAST_STANDARD_ERRORS = 0.1, 0.3
+# The remaining step is at most this many standard errors.
+STANDARD_ERRORS = 0.1
+# Or this many, if the run is stuck.
+LAST_STANDARD_ERRORS = 0.3
 # The gradient is at most this share of a row's, which asks more of small data.
 ROW_SHARE = 3e-4
 # A fit is exact if what is left of the rows' errors is under this share of what the params explain.
-# It has converged within one rounding of the params or, if it is stuck, within the second number.
-EXACT, LAST_ROUNDINGS = 1e-3, 8
-# Where a row's gradient is no larger than the second number, the mean's is at most the first.
-PLAIN_TOL, WELL_SCALED = 1e-4, 100.0
+EXACT = 1e-3
+# It has converged within one rounding of the params or, if it is stuck, within so many.
+LAST_ROUNDINGS = 8
+# In ordinary units, the gradient's norm must also fall to this.
+PLAIN_TOL = 1e-4
+# Units are ordinary if a row's gradient is no larger than this.
+WELL_SCALED = 100.0
 # A loss has levelled off if its gradient is this small, and its curvature explains no more than
 # this share of its fall. Large units make a gradient small too, so the decrement must be under
 # PLAIN_TOL.

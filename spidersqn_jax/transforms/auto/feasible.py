@@ -28,7 +28,6 @@ class FeasibleSet(NamedTuple):
     constraints: Constraints
     face: Face | None = None  # of the members
     block: Block | None = None
-    slopes: tuple[Tree, Tree] | None = None  # `least_slope` at a checked point and at the anchor
 
 
 class Move(NamedTuple):
@@ -45,15 +44,13 @@ def least_slope(
 ) -> Tree:
     """The subgradient g whose g.M^-1 g is least. That bounds twice the fall that M promises."""
     least = constraints.subgradient(limits, point, grad)
-    if limits is None or axes is None or not isinstance(block := axes.basis, Block):
+    if limits is None or axes is None or (block := axes.block) is None:
         return least
 
     def by_matrix() -> Tree:
         x, g = (_members(block, x) for x in (vectors.widen(point), grad))
-        (others, unravel), (lower, upper, l1) = (
-            vectors.ravel(least),
-            _limits(limits, block, point),
-        )
+        others, unravel = vectors.ravel(least)
+        lower, upper, l1 = _limits(limits, block, point)
         # Seen from so near that no other corner is in reach, with the point as the origin.
         origin = xp.zeros_like(x)
         low, high = xp.where(x <= lower, origin, -xp.inf), xp.where(x >= upper, origin, xp.inf)
@@ -90,10 +87,8 @@ def on_face(inside: FeasibleSet | None, point: Tree, s: Tree, y: Tree) -> Tree:
     """The change `y` in the gradient over a step `s` to `point`, as the free parameters see it."""
     if inside is None:
         return y
-    moving = vectors.each(
-        lambda free, s: free | (s != 0), constraints.free(inside.constraints, point), s
-    )
-    plain = constraints.only(moving, y)
+    free = constraints.free(inside.constraints, point)
+    plain = constraints.only(vectors.each(lambda free, s: free | (s != 0), free, s), y)
     if (face := inside.face) is None or (block := inside.block) is None:
         return plain
 
@@ -107,20 +102,19 @@ def on_face(inside: FeasibleSet | None, point: Tree, s: Tree, y: Tree) -> Tree:
     return run_if(face.known, by_matrix, plain)
 
 
-def begin_epoch(
+def face_of(
     inside: FeasibleSet, axes: Curvature | None, point: Tree, diagonal: Tree
-) -> FeasibleSet:
-    """With the face of `point`, in the metric whose inverse has this `diagonal` along the axes."""
+) -> Face | None:
+    """That of `point`, in the metric whose inverse has this `diagonal` along the axes."""
     if inside.face is None or axes is None or (block := inside.block) is None:
-        return inside
+        return None
 
     def new() -> Face:
         root = curvature.root(axes, vectors.each(lambda d: d**-0.5, diagonal))
         limits = _limits(inside.constraints, block, point)
         return active_set.at(limits, _members(block, vectors.widen(point)), root)
 
-    old = inside.face._replace(known=xp.array(False))
-    return inside._replace(face=run_if(axes.age >= 0, new, old))
+    return run_if(axes.age >= 0, new, inside.face._replace(known=xp.array(False)))
 
 
 def land(inside: FeasibleSet, point: Tree, grad: Tree, move: Move) -> tuple[Tree, Face | None]:
@@ -147,21 +141,15 @@ def land(inside: FeasibleSet, point: Tree, grad: Tree, move: Move) -> tuple[Tree
     return run_if(face.known & (rate > 0), by_matrix, (cut, face))
 
 
-def is_closed(axes: Curvature) -> jax.Array:
-    """Whether it was measured for a working set."""
-    block = axes.basis
-    return (
-        block.closed if isinstance(block, Block) and block.closed is not None else xp.array(False)
-    )
-
-
-def outside(limits: Constraints | None, axes: Curvature, slope: Tree) -> jax.Array | int:
-    """The share of the decrement that lies outside a working set."""
-    if not limits or not isinstance(block := axes.basis, Block) or block.closed is None:
-        return 0
+def outside(
+    limits: Constraints | None, axes: Curvature, slope: Tree, decrement: jax.Array
+) -> jax.Array:
+    """The share of the `slope`'s `decrement` that lies outside a working set."""
+    if not limits or (block := axes.block) is None or block.closed is None:
+        return xp.zeros_like(decrement)
     vector, unravel = vectors.ravel(slope)
     others = unravel(block.put(vector, 0 * block.take(vector)))
-    return block.closed * vectors.ratio(*(curvature.decrement(axes, x) for x in (others, slope)))
+    return block.closed * vectors.ratio(curvature.decrement(axes, others), decrement)
 
 
 def rises(inside: FeasibleSet, start: Tree, grad: Tree, end: Tree) -> jax.Array:
@@ -176,12 +164,10 @@ def whitening(
     """`curvature.whiten` and `unwhiten`, for the parameters that are `free`; by default all."""
     whiten = lambda x: constraints.only(free, curvature.whiten(axes, x))
     unwhiten = lambda x: constraints.only(free, curvature.unwhiten(axes, x))
-    if free is None or axes is None or not isinstance(block := axes.basis, Block):
+    if free is None or axes is None or (block := axes.block) is None:
         return whiten, unwhiten
-    mask, (roots, unravel) = (
-        vectors.ravel(free)[0],
-        vectors.ravel(vectors.mul(axes.scales, axes.roots)),
-    )
+    mask = vectors.ravel(free)[0]
+    roots, unravel = vectors.ravel(vectors.mul(axes.scales, axes.roots))
     basis = active_set.basis(curvature.root(axes, axes.roots), block.take(mask))
 
     def of_slopes(grad: Tree) -> Tree:

@@ -84,18 +84,21 @@ def store_pair(
     complete: jax.Array,
     exact: jax.Array,
     axes: Curvature | None = None,
+    learns_diagonal: bool = True,
 ) -> tuple[Model, memory.CurvatureMemory]:
     """If the summed pair is `complete`, begin another. Store it if its curvature is positive."""
     if backend.is_host() and not complete:  # in JAX a branch would copy the memory
         return model, pairs
     pair = to_axes(axes, model.s), slopes(axes, model.y)
-    sy = scaling.pair_products(model.scaling, *pair)[0]
+    products = scaling.pair_products(model.scaling, *pair)
+    sy = products[0]
     # The last test always holds. It makes this write wait for `observe` to finish reading the
     # memory, which XLA would otherwise copy.
     keep = complete & memory.usable(sy) & (model.step_size.smoothness >= 0)
-    s, y = vectors.where(complete, vectors.zeros((model.s, model.y)), (model.s, model.y))
+    s, y = (vectors.where(complete, vectors.zeros(x), x) for x in (model.s, model.y))
+    scale, valid = scaling.rescale(model.scaling, products, keep, exact)
     return model._replace(
-        scaling=scaling.observe_pair(model.scaling, *pair, keep, exact),
+        scaling=scaling.observe_pair(scale, *pair, sy, valid) if learns_diagonal else scale,
         s=s,
         y=y,
         pairs=model.pairs + complete,

@@ -1,12 +1,11 @@
-"""Conjugate gradients in the Hessian on all the rows, and Newton's step from them."""
+"""Newton's step, by conjugate gradients in the Hessian on all the rows."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import chex
 import jax
 
-from spidersqn_jax.transforms import backend, constraints, vectors
+from spidersqn_jax.transforms import backend, conjugate_gradients, constraints, vectors
 from spidersqn_jax.transforms.auto import curvature, feasible
 from spidersqn_jax.transforms.auto.curvature import Measurement
 from spidersqn_jax.transforms.auto.oracle import Oracle
@@ -16,45 +15,6 @@ from spidersqn_jax.transforms.vectors import Tree
 # The root of the curvature gets this many roundings of each parameter's own. Along exactly
 # collinear columns, the rounding of the gradient would otherwise pass for a slope.
 DAMPING = 128
-
-
-class Solve(NamedTuple):
-    solution: Tree
-    residual: Tree
-    direction: Tree  # the next, or the last if it did not bend upwards
-    extra: Tree  # the product's second result
-    bend: jax.Array  # along the last direction
-    products: jax.Array
-
-
-def conjugate_gradients(
-    product: Callable[[Tree], tuple[Tree, Tree]],
-    start: Tree,
-    enough: chex.Numeric,
-    flat: chex.Numeric,
-    most: jax.Array,
-) -> Solve:
-    """Until the residual's square is small `enough`, a direction is `flat`, or `most` products."""
-
-    def step(old: Solve) -> Solve:
-        residual, direction = old.residual, old.direction
-        image, extra = product(direction)
-        bend, square, size = vectors.dots(
-            (direction, image), (residual, residual), (direction, direction)
-        )
-        length = vectors.ratio(square, bend)
-        new = vectors.add_scaled(residual, -length, image)
-        following = vectors.add_scaled(new, vectors.ratio(vectors.dot(new, new), square), direction)
-        solution = vectors.add_scaled(old.solution, length, direction)
-        following = vectors.where(bend > 0, following, direction)
-        return Solve(solution, new, following, extra, bend / size, old.products + 1)
-
-    def unfinished(now: Solve) -> jax.Array:
-        left = vectors.dot(now.residual, now.residual) > enough
-        return (now.bend > flat) & left & (now.products + 1 <= most)
-
-    first = Solve(vectors.zeros(start), start, start, start, vectors.scalar(1, start), xp.int32(0))
-    return backend.while_loop(unfinished, step, first)
 
 
 class Step(NamedTuple):
@@ -86,27 +46,27 @@ def step(
         # Along an axis that no row sees, the Hessian's product is all rounding.
         whiten = lambda x: curvature.seen(measured.curvature, to_slopes(x))
 
-        def product(x: Tree) -> tuple[Tree, Tree]:
+        def product(x: Tree) -> Tree:
             move = unwhiten(x)
             own = vectors.mul(damping, vectors.mul(damping, move))
-            return whiten(vectors.add(hessian(move), own)), x
+            return whiten(vectors.add(hessian(move), own))
 
         first = whiten(slope)
-        found = conjugate_gradients(product, first, enough, 0, most - spent)
+        found = conjugate_gradients.solve(product, first, lambda x: x.square > enough, most - spent)
         move = unwhiten(found.solution)
-        pairs = (first, found.solution), (found.residual,) * 2, (vectors.mul(damping, move),) * 2
-        decrement, left, damped = vectors.dots(*pairs)
+        decrement, damped = vectors.dots((first, found.solution), (vectors.mul(damping, move),) * 2)
         end, passes = vectors.sub(point, move), spent + vectors.scalar(found.products, start)
         # A convex loss curves downwards only by rounding, along the last direction that is left.
         level = measured.convex & (found.bend < 0)
         concave = (found.bend <= 0) & ~level
-        return Step(end, decrement, (left <= enough) | level, concave, damped > limit, passes)
+        solved = (found.square <= enough) | level
+        return Step(end, decrement, solved, concave, damped > limit, passes)
 
     if oracle.constraints is None:
         found = solve(start, grad, None, vectors.scalar(0, start))
     else:
         # In a working set it is for the matrix to say which parameters to free.
-        limits, closed = oracle.constraints, feasible.is_closed(measured.curvature)
+        limits, closed = oracle.constraints, measured.curvature.is_working_set
         allowed = vectors.each(lambda x: x | ~closed, constraints.free(limits, start))
         found = _within(limits, allowed, start, grad, solve, hessian, limit, most)
     return found._replace(point=vectors.cast_like(found.point, params))

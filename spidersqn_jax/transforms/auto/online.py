@@ -28,6 +28,8 @@ MAX_SAMPLE = 2**20
 # at the rate below.
 NOISE_HASTE = 4.0
 NOISE_RATE = 0.05
+# A step is this share of the longest stable one, as in `step_size`.
+BOLDNESS = 0.5
 # The radius grows after a step that it held back, and shrinks after one that failed.
 GROWTH = 1.5
 SHRINK = 0.5
@@ -243,7 +245,7 @@ def _rebuild(scale: scaling.ScalingState) -> scaling.ScalingState:
 
 def _step(state: OnlineAutoState, z: Tree) -> tuple[Tree, OnlineAutoState]:
     """The update that takes `z` to the end of a quasi-Newton step from the anchor."""
-    size = vectors.ratio(step_size.MAX_BOLDNESS, state.model.step_size.smoothness, 1)
+    size = vectors.ratio(BOLDNESS, state.model.step_size.smoothness, 1)
     initial = lambda q: scaling.apply(state.model.scaling, q)
     direction = memory.two_loop(state.memory, state.pool.estimate, initial)
     length = vectors.norm(direction)

@@ -51,10 +51,10 @@ def move_inside(state: Iterate, strayed: jax.Array, limits: Constraints) -> Iter
     estimator = old._replace(
         point=constraints.project(limits, old.point), refresh_due=old.refresh_due | strayed | stale
     )
-    guard = vectors.where(
-        stale, safeguard.start(constraints.project(limits, anchor)), state.safeguard
+    fresh = safeguard.start(constraints.project(limits, anchor))
+    return state._replace(
+        estimator=estimator, safeguard=vectors.where(stale, fresh, state.safeguard)
     )
-    return state._replace(estimator=estimator, safeguard=guard)
 
 
 def observe_batch(
@@ -81,19 +81,19 @@ def step(
     state: Iterate, pairs: memory.CurvatureMemory, params: Tree, setting: Setting
 ) -> tuple[Tree, AutoState, Face | None]:
     """Bring the memory up to date, and give the update that takes `params` a quasi-Newton step."""
-    estimator, rule, axes, inside = (
-        state.estimator,
-        state.refresh_rule,
-        setting.axes,
-        setting.inside,
-    )
+    estimator, rule, (_, axes, inside) = state.estimator, state.refresh_rule, setting
     point, batches = estimator.point, refresh_rule.batches(rule, setting.batch_fraction)
     exact, steps = batches == 0, xp.maximum(1, batches)
     pairs = memory.forget(pairs, state.forget)
-    learnt, pairs = model.store_pair(state.model, pairs, state.pair_complete, exact, axes)
-    size = step_size.current(learnt.step_size, vectors.scalar(rule.position / steps, point))
-    # An epoch's last call stays put, so that the refresh can measure the estimate's error.
-    size = xp.where(exact, 1, xp.where(estimator.refresh_due, 0, size))
+    learnt, pairs = model.store_pair(
+        state.model, pairs, state.pair_complete, exact, axes, setting.learns_diagonal
+    )
+    size = vectors.scalar(1, point)
+    if setting.samples:
+        share = step_size.current(learnt.step_size, vectors.scalar(rule.position / steps, point))
+        # An epoch's last call stays put, so that the refresh can measure the estimate's error.
+        # So do all the calls of a run that rests.
+        size = xp.where(exact, size, xp.where(estimator.refresh_due | setting.has_matrix, 0, share))
     slope = feasible.slope(inside, point, estimator.estimate)
     direction = memory.two_loop(pairs, slope, lambda q: scaling.apply(learnt.scaling, q, axes))
     newton = vectors.scale(-size, direction)
@@ -109,5 +109,4 @@ def step(
             target, guard = safeguard.confine(guard, point, target, steps, axes)
         updates = constraints.update_to(inside.constraints, params, target)
     estimator = estimator._replace(count=xp.minimum(estimator.count, 2**31 - 2) + 1)
-    rule = rule._replace(travel=rule.travel + size)
     return updates, AutoState(estimator, learnt, rule, guard, pairs), face

@@ -1,15 +1,37 @@
 """What the default asks of a loss besides gradients. `problem/evaluator.py` gives the answers."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self
 
+import chex
 import jax
 
+from spidersqn_jax.transforms.auto.bases import Basis
+from spidersqn_jax.transforms.auto.curvature import Measurement
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
 
-# A product of the Hessian with so many vectors at once takes as long as so many passes.
-PRODUCT_WIDTH, PRODUCT_PASSES = 4, 2
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class CurvatureForm:
+    """A form in which curvature is measured, and what it can do. Each has a file in `forms/`."""
+
+    name: str
+    # fits(params, constrained): whether these params allow it, whatever the loss.
+    fits: Callable[[Tree, bool], bool]
+    # start(params, constrained): room for its basis.
+    start: Callable[[Tree, bool], Basis | None]
+    # cost(oracle, old curvature, draws): in passes, the evaluations that a measurement needs, and
+    # the time of all its other work.
+    cost: Callable[..., tuple[chex.Numeric, chex.Numeric]]
+    # measure(oracle, params, full gradient, old curvature, turn, draws, passes to spare): the
+    # measurement, and the passes that it took beyond its cost.
+    measure: Callable[..., tuple[Measurement, chex.Numeric]]
+    complete: bool = False  # whether it sees every valley, so that its step is Newton's
+    sketched: bool = False  # whether its groups make a `Sketch` of all the rows
+    saves_steps: bool = False  # whether it pays in a run that has no use for the test
+    takes_scores: bool = True  # whether it suits a model that gives each row one score
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,20 +41,11 @@ class Plan:
     With no groups, the loss is taken as a whole.
     """
 
-    form: str  # a key of `forms.FORMS`
+    form: CurvatureForm
     count: int = 0
     size: int = 0
     first_draws: int = 1  # the samples in a measurement, until they prove too few
     most_draws: int = 1
-
-    @property
-    def dense(self) -> bool:
-        return self.form == "dense"
-
-    @property
-    def sketched(self) -> bool:
-        """Whether its groups are added up into a `Sketch`, and so cover all the rows."""
-        return self.form in ("kronecker", "outputs", "two_level")
 
 
 class Traits(NamedTuple):
@@ -40,7 +53,7 @@ class Traits(NamedTuple):
 
     rows: int
     shards: int
-    row_cost: float  # the time to evaluate a row, in that of a dense entry
+    pass_time: float  # see `data.devices`
     batch_fraction: float
     has_scores: bool  # whether a sampled row's loss depends on the params through one number
     linear: bool  # whether that number is linear in the params
@@ -104,7 +117,7 @@ class Oracle(Protocol):
     def sketch(
         self, params: Tree, scales: Tree, turn: jax.Array, cursor: jax.Array
     ) -> tuple[Sketch, jax.Array]:
-        """As `sample`, for a plan that is `sketched`. `scales` are the params' units."""
+        """As `sample`, for a form that is `sketched`. `scales` are the params' units."""
 
     def sample(
         self, params: Tree, turn: jax.Array, cursor: jax.Array

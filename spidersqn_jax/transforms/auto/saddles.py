@@ -5,21 +5,22 @@ from typing import NamedTuple
 
 import jax
 
-from spidersqn_jax.transforms import backend, constraints, noise, vectors
-from spidersqn_jax.transforms.auto import feasible, newton
+from spidersqn_jax.transforms import backend, constraints, linalg, noise, vectors
+from spidersqn_jax.transforms.auto import feasible
 from spidersqn_jax.transforms.auto.curvature import Measurement
 from spidersqn_jax.transforms.auto.distance import Checked
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.auto.safeguard import SURE_ROUNDINGS
 from spidersqn_jax.transforms.backend import xp
-from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.lanes import either
 from spidersqn_jax.transforms.vectors import Tree
 
 Linear = Callable[[Tree], Tree]
 
-# The search for negative curvature ends after so many products, or when less than this share of
-# one axis's part is left to explain.
-MOST_PRODUCTS, RESIDUAL = 16, 0.1
+# The search for negative curvature ends after so many products.
+MOST_PRODUCTS = 16
+# Or when less than this share of one axis's part is left to explain.
+RESIDUAL = 0.1
 # Curvature under this share of the measured one is none.
 FLAT = 1e-3
 # Steps along negative curvature aim to lower the loss by these shares of its size, and last by just
@@ -63,23 +64,12 @@ def look_around(
     hessian = lambda step: oracle.hessian_times(params, step)
     # No row's gradient gives the units of an idle parameter, such as a standard deviation at 0.
     probed = any_idle & (budget >= 2)
-    whiten, unwhiten = _with_units(*feasible.whitening(axes, movable), hessian, nudge, probed)
-    budget = budget - probed
-
-    def product(x: Tree) -> tuple[Tree, Tree]:
-        change = hessian(unwhiten(x))
-        return whiten(change), change
-
     # A matrix has seen every valley, but a diagonal misses those of nearly collinear columns.
-    flat = xp.where(blank, 0, FLAT if oracle.plan.dense else FLAT**2)
-    most = xp.minimum(budget, MOST_PRODUCTS)
-    # From a random vector, they cannot converge without meeting any negative or flat curvature.
-    direction, change, bend, products = newton.conjugate_gradients(
-        product, probe, RESIDUAL**2, flat, most
-    )[2:]
-    direction, bend, products = _steepen(product, direction, whiten(change), bend, products, most)
-    way = vectors.scale(vectors.ratio(1, vectors.norm(direction)), unwhiten(direction))
-    way = vectors.each(lambda x, c: xp.where(c == 0, 0, x), way, change)  # a frozen leaf stays
+    flat = xp.where(blank, 0, FLAT if oracle.plan.form.complete else FLAT**2)
+    whitening = feasible.whitening(axes, movable)
+    direction, way, bend, products = _least_curvature(
+        hessian, *whitening, probe, nudge, probed, flat, budget
+    )
     slope, size = vectors.dot(slopes, way), xp.where(at.value == 0, 1, xp.abs(at.value))
     # The rows' curvatures may cancel, down to the noise of their mean.
     saddle = bend < -xp.where(blank, 0, min(FLAT, 0.1 / oracle.traits.rows**0.5))
@@ -108,8 +98,8 @@ def look_around(
 
     start = Surroundings(xp.array(False), params, blank & (bend <= 0), xp.int32(0))
     trying = lambda x: ~x.lower & (x.passes < trials) & (products + x.passes + 1 <= budget)
-    found = backend.while_loop(trying, attempt, start)
-    return found._replace(passes=found.passes + products + probed)
+    last = backend.while_loop(trying, attempt, start)
+    return last._replace(passes=last.passes + products)
 
 
 def _way_in(loose: Tree, way: Tree, whitened: Tree, downhill: jax.Array) -> Tree:
@@ -120,57 +110,77 @@ def _way_in(loose: Tree, way: Tree, whitened: Tree, downhill: jax.Array) -> Tree
     return xp.where(net != 0, net, downhill), outwards > RESIDUAL**2
 
 
-def _with_units(
-    whiten: Linear, unwhiten: Linear, hessian: Linear, step: Tree, flag: jax.Array
-) -> tuple[Linear, Linear]:
-    """If `flag` holds, rescaled so that the parameters which `step` moves have a curvature of 1."""
-    ones = vectors.ones(step)
-
-    def measure() -> Tree:
-        # As whitened, their curvature is the Hessian's diagonal times that of M's inverse.
-        def unit(s: jax.Array, change: jax.Array, back: jax.Array) -> jax.Array:
-            return vectors.ratio(xp.abs(s), xp.sqrt(xp.abs(change * back)) * (s != 0), 1)
-
-        return vectors.each(unit, step, hessian(step), unwhiten(whiten(step)))
-
-    units = run_if(flag, measure, ones)
-    return lambda x: whiten(vectors.mul(units, x)), lambda x: vectors.mul(units, unwhiten(x))
-
-
 def _along(params: Tree, length: jax.Array, step: Tree) -> Tree:
     return vectors.cast_like(vectors.add_scaled(vectors.widen(params), length, step), params)
 
 
-def _steepen(
-    product: Callable[[Tree], tuple[Tree, Tree]],
-    direction: Tree,
-    image: Tree,
-    bend: jax.Array,
-    count: jax.Array,
-    most: jax.Array,
-) -> tuple[Tree, jax.Array, jax.Array]:
-    """Turn a `direction` with negative curvature towards the least eigenvector.
+class _Lanczos(NamedTuple):
+    turn: jax.Array  # -1 for the product that gives the units
+    units: Tree
+    basis: Tree  # orthonormal vectors, stacked
+    matrix: jax.Array  # the lower triangle of the whitened Hessian in that basis
+    change: Tree  # the last product
+    least: jax.Array  # the matrix's least eigenvalue
+    weights: jax.Array  # and its eigenvector
+    settled: jax.Array
 
-    The first that conjugate gradients meet may hardly bend, and then leads nowhere. Each step here
-    is Rayleigh and Ritz's, in the plane of the direction and its `image`.
+
+def _least_curvature(
+    hessian: Linear,
+    whiten: Linear,
+    unwhiten: Linear,
+    probe: Tree,
+    nudge: Tree,
+    probed: jax.Array,
+    flat: jax.Array,
+    budget: jax.Array,
+) -> tuple[Tree, Tree, jax.Array, jax.Array]:
+    """By Lanczos's method: a whitened direction, its step, its curvature, and the passes taken.
+
+    Conjugate gradients cannot solve for a random `probe` without meeting any negative or flat
+    curvature, so the search ends where they would have. If `probed` holds, a first product gives
+    the parameters that `nudge` moves a curvature of 1.
     """
-    residual = lambda x, image, bend: vectors.add_scaled(image, -bend, x)
+    size = vectors.norm(probe)
+    first = vectors.scale(vectors.ratio(1, size), probe)
 
-    def step(carry: Tree) -> Tree:
-        x, image, bend, count = carry
-        coupling = vectors.norm(residual(x, image, bend))
-        other = vectors.scale(1 / coupling, residual(x, image, bend))
-        other_image = product(other)[0]
-        angle = xp.arctan2(-2 * coupling, vectors.dot(other, other_image) - bend) / 2
-        turned = vectors.scale(xp.cos(angle), (x, image))
-        x, image = vectors.add_scaled(turned, xp.sin(angle), (other, other_image))
-        return x, image, vectors.dot(x, image), count + 1
+    def unit(s: jax.Array, change: jax.Array, back: jax.Array) -> jax.Array:
+        # As whitened, their curvature is the Hessian's diagonal times that of M's inverse.
+        return vectors.ratio(xp.abs(s), xp.sqrt(xp.abs(change * back)) * (s != 0), 1)
 
-    def unfinished(carry: Tree) -> jax.Array:
-        x, image, bend, count = carry
-        crooked = vectors.norm(residual(x, image, bend)) > -RESIDUAL * bend
-        return (bend < 0) & crooked & (count + 1 <= most)
+    def step(old: _Lanczos) -> _Lanczos:
+        early, row = old.turn < 0, xp.maximum(old.turn, 0)
+        move = unwhiten(vectors.each(lambda x: x[row], old.basis))
+        change = hessian(vectors.where(early, nudge, vectors.mul(old.units, move)))
+        units = lambda: vectors.each(unit, nudge, change, unwhiten(whiten(nudge)))
+        image = whiten(vectors.mul(old.units, change))
+        parts = vectors.row_dots(old.basis, image)
+        rest = vectors.sub(image, vectors.combine_rows(parts, old.basis))
+        coupling, matrix = vectors.norm(rest), backend.with_row(old.matrix, row, parts[:-1])
+        values, axes = linalg.eigh(matrix + xp.tril(matrix, -1).T)
+        unsolved = size * coupling * xp.abs(vectors.dot(axes[row], axes[0] / values))
+        crooked = coupling * xp.abs(axes[row, 0]) > xp.maximum(-RESIDUAL * values[0], flat)
+        going = xp.where(values[0] > flat, unsolved > RESIDUAL, crooked)
+        following = vectors.where(early, first, vectors.scale(vectors.ratio(1, coupling), rest))
+        return _Lanczos(
+            old.turn + 1,
+            either(early, units, lambda: old.units),
+            vectors.each(lambda x, v: backend.with_row(x, old.turn + 1, v), old.basis, following),
+            matrix,
+            change,
+            values[0],
+            axes[:, 0],
+            ~early & ~going,
+        )
 
-    start = vectors.scale(vectors.ratio(1, vectors.norm(direction)), (direction, image))
-    direction, _, bend, count = backend.while_loop(unfinished, step, (*start, bend, count))
-    return direction, bend, count
+    eye = xp.eye(MOST_PRODUCTS, dtype=size.dtype)
+    stack = lambda x: xp.pad(x[None], [(0, MOST_PRODUCTS)] + [(0, 0)] * x.ndim)
+    arrays = vectors.ones(probe), vectors.each(stack, first), eye, probe, eye[0, 0], eye[0]
+    start = _Lanczos(-probed.astype(xp.int32), *arrays, xp.array(False))
+    unfinished = lambda x: ~x.settled & (x.turn < MOST_PRODUCTS) & (x.turn + probed + 1 <= budget)
+    found = backend.while_loop(unfinished, step, start)
+    direction = vectors.combine_rows(xp.pad(found.weights, (0, 1)), found.basis)
+    way = vectors.mul(found.units, unwhiten(direction))
+    # A frozen leaf stays where it is.
+    way = vectors.each(lambda x, change: xp.where(change == 0, 0, x), way, found.change)
+    return direction, way, found.least, found.turn + probed

@@ -18,9 +18,10 @@ from spidersqn_jax.transforms.vectors import Tree
 
 # A sampled row is evaluated for its gradient, and for its second derivative along that.
 ROW_EVALUATIONS = 2
-# A row on a straight stretch of its loss is given this share of the curvature that is typical for
-# its slope, and one on a level stretch the second share of the mean curvature.
-STRAIGHT_SHARE, LEVEL_SHARE = 1e-3, 1e-12
+# A row on a straight stretch of its loss gets this share of the curvature typical for its slope.
+STRAIGHT_SHARE = 1e-3
+# One on a level stretch gets this share of the mean curvature.
+LEVEL_SHARE = 1e-12
 # A parameter is rescaled if its curvature, for its gradient, is this far from the typical one.
 ODD_CURVATURE = 30.0
 

@@ -74,17 +74,23 @@ def observe_noise(state: ScalingState, deviation: Tree, square: jax.Array) -> Sc
     return state._replace(noise=noise, batches_seen=count)
 
 
-def observe_pair(
-    state: ScalingState, s: Tree, y: Tree, keep: jax.Array, exact: jax.Array
-) -> ScalingState:
-    """Take in a curvature pair, if `keep` holds."""
-    sy, s_size, y_size = pair_products(state, s, y)
+def rescale(
+    state: ScalingState, products: list[jax.Array], keep: jax.Array, exact: jax.Array
+) -> tuple[ScalingState, jax.Array]:
+    """Fit the scalar to a pair with these `pair_products`, if `keep` holds and it can be done."""
+    sy, s_size, y_size = products
     # Noise in y shrinks the usual s.y / y.y twice as fast as the ratio of the sizes.
     scalar = vectors.ratio(*vectors.where(exact, (sy, y_size**2), (s_size, y_size)))
     keep = keep & xp.isfinite(scalar) & (scalar > 0)
+    return state._replace(scalar=xp.where(keep, scalar, state.scalar)), keep
+
+
+def observe_pair(
+    state: ScalingState, s: Tree, y: Tree, sy: jax.Array, keep: jax.Array
+) -> ScalingState:
+    """Take in a curvature pair for the next diagonal, if `keep` holds."""
     count = state.pairs_seen + keep
     return state._replace(
-        scalar=xp.where(keep, scalar, state.scalar),
         s_squared=_mean_square(state.s_squared, s, sy, keep, count, PAIR_DECAY),
         y_squared=_mean_square(state.y_squared, y, sy, keep, count, PAIR_DECAY),
         pairs_seen=count,

@@ -9,25 +9,26 @@ from spidersqn_jax.transforms import backend, vectors
 from spidersqn_jax.transforms.auto import curvature, feasible
 from spidersqn_jax.transforms.auto.bases import Basis
 from spidersqn_jax.transforms.auto.curvature import Measurement
-from spidersqn_jax.transforms.auto.forms import FORMS, dense
+from spidersqn_jax.transforms.auto.forms import dense
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import subgradient
 from spidersqn_jax.transforms.vectors import Tree
 
-# A run spends this many times a measurement's cost before the next, but waits no more passes than
-# the second number for the first, twice that for the next, and so on. The wait for a measurement
-# that only serves the convergence test grows by the third.
-WORK_PER_MEASUREMENT, LONGEST_WAIT, WAIT_GROWTH = 2, 16, 3
+# A run spends this many times a measurement's cost before the next. If that only serves the
+# convergence test, it also spends this many times all that it has spent so far.
+WORK_PER_MEASUREMENT = 3
+# It waits no more passes than these for the first, twice as many for the next, and so on.
+LONGEST_WAIT = 16
 # The wait for a sketch grows to so many times its cost.
 SKETCH_WAIT = 4
-# With this many entries, the pass that an early measurement saves outweighs one that is wasted.
-LARGE_DATA = 2**26
 # A sample that has proved too small grows by this factor.
 SAMPLE_GROWTH = 8
 # A measurement holds at the minimum if it was made within so many standard errors of it, on
-# average over the axes, and with a gradient of at most this share of a row's along one axis.
-NEAR_ERRORS, NEAR_SHARE = 3.0, 0.1
+# average over the axes.
+NEAR_ERRORS = 3.0
+# The gradient there must also be at most this share of a row's along one axis.
+NEAR_SHARE = 0.1
 
 
 class ScheduleState(NamedTuple):
@@ -60,18 +61,19 @@ def begin_check(
     oracle: Oracle,
     passes: jax.Array,
     rose: jax.Array,
-    at_once: jax.Array | bool,
     steers: bool,
+    needed: bool,
 ) -> ScheduleState:
     """After so many more `passes`. If the loss `rose`, the sample may have missed some rows.
 
-    `at_once` asks for a measurement at the first check, if it `steers` the steps and is cheap.
+    `needed` is whether the convergence test will need a measurement in the end.
     """
-    old, plan, traits = state.measured.curvature, oracle.plan, oracle.traits
+    old, plan = state.measured.curvature, oracle.plan
     first = _wait(state, oracle, plan.first_draws)
-    at_once = at_once | (traits.rows * traits.row_cost >= LARGE_DATA)
-    wide = plan.dense and vectors.size(old.scales) > dense.ALWAYS
-    due = xp.where(at_once & ((first < LONGEST_WAIT / 2) | wide), 0, 1 + first)
+    at_once = (first < LONGEST_WAIT) & (needed or oracle.traits.batch_fraction == 1)
+    # A large matrix takes so long that it had better be the only one.
+    at_once |= needed and _matrix_size(state, oracle) > dense.ALWAYS
+    due = xp.where(at_once, 0, 1 + (1 if _rivals_batches(state, oracle) else first))
     state = state._replace(
         measured=state.measured._replace(curvature=old._replace(age=old.age + (old.age >= 0))),
         draws=xp.maximum(state.draws, plan.first_draws),
@@ -86,13 +88,14 @@ def pays(
 ) -> jax.Array:
     """Whether a measurement is due, and the way from `old` by `new` to `target` is long enough."""
     checks = 2 + _wait(state, oracle, state.draws)
+    checks = xp.where(state.known, checks, 2) if _rivals_batches(state, oracle) else checks
     slow = new * vectors.ratio(new, old, 1) ** checks > target
     return (state.stepping + state.spent >= state.due) & (new > target) & (slow | (state.due == 0))
 
 
 def price(state: ScheduleState, oracle: Oracle, draws: jax.Array | int) -> jax.Array:
     """The passes of a measurement on so many samples."""
-    passes = FORMS[oracle.plan.form].cost(oracle, state.measured.curvature, draws)[0]
+    passes = oracle.plan.form.cost(oracle, state.measured.curvature, draws)[0]
     return vectors.scalar(passes, state.due)
 
 
@@ -106,7 +109,7 @@ def measure(
     steers: bool,
 ) -> tuple[ScheduleState, Tree]:
     """Measure at `params`, with `spent` kept within `budget`. Also renews the least `slope`."""
-    old, constraints, form = state.measured, oracle.constraints, FORMS[oracle.plan.form]
+    old, constraints, form = state.measured, oracle.constraints, oracle.plan.form
     least = subgradient(constraints, params, grad)
     fresh = {"age": xp.int32(0), "first": ~state.known}
 
@@ -138,13 +141,13 @@ def measure(
 
     new, slope, _ = backend.while_loop(lambda x: x[2], attempt, (state, slope, xp.array(True)))
     now, pause = new.stepping + new.spent, _wait(new, oracle, new.draws, new.turns + 1)
-    if oracle.plan.sketched:  # it leaves much to the pairs, which each measurement discards
+    if form.sketched:  # it leaves much to the pairs, which each measurement discards
         growth = xp.minimum(1 + new.turns, SKETCH_WAIT).astype(now.dtype)
         least = xp.maximum(new.spent - state.spent, growth * price(new, oracle, 1))
         pause = xp.maximum(pause, least)
     return new._replace(
         turns=new.turns + 1,
-        due=now + (pause if steers else xp.maximum(pause, WAIT_GROWTH * now)),
+        due=now + (pause if steers else xp.maximum(pause, WORK_PER_MEASUREMENT * now)),
         rank=xp.maximum(new.rank, new.measured.rank[1]),
     ), slope
 
@@ -169,9 +172,18 @@ def _wait(
     state: ScheduleState, oracle: Oracle, draws: jax.Array | int, turns: jax.Array | int = 0
 ) -> jax.Array:
     """The passes that a measurement has to save, given the time that it takes."""
-    work = FORMS[oracle.plan.form].cost(oracle, state.measured.curvature, draws)[1]
+    work = oracle.plan.form.cost(oracle, state.measured.curvature, draws)[1]
     wait = WORK_PER_MEASUREMENT * (price(state, oracle, draws) + work)
     return vectors.scalar(xp.minimum(wait, LONGEST_WAIT * (1 + turns)), state.due)
+
+
+def _matrix_size(state: ScheduleState, oracle: Oracle) -> float:
+    return vectors.size(state.measured.diagonal) if oracle.plan.form.complete else 0
+
+
+def _rivals_batches(state: ScheduleState, oracle: Oracle) -> bool:
+    """Whether a first measurement, which ends the batch steps, is quicker than an epoch of them."""
+    return oracle.traits.batch_fraction < 1 and 0 < _matrix_size(state, oracle) <= dense.FEW
 
 
 def _near(measured: Measurement, oracle: Oracle) -> jax.Array:

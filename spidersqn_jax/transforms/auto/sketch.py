@@ -20,7 +20,7 @@ from spidersqn_jax.transforms.vectors import Tree
 # A diagonal for the part of the loss that has no rows comes from so many products with signs.
 SIGN_PROBES = 2
 # Any direction keeps this share of its parameters' own curvature, so that none drifts along exactly
-# collinear columns.
+# collinear columns. A valley that a form misses is taken to have at least as much.
 KEPT_SHARE = 1e-7
 # Rounding explains downward curvature up to this share of all.
 ROUNDED_SHARE = 1e-4
@@ -66,7 +66,7 @@ class Summary(NamedTuple):
             usual_spread=spread,
             plain_spread=vectors.norm(self.scatter),
             convex=self.convex,
-            least_share=vectors.scalar(least_share, spread),
+            least_share=vectors.scalar(xp.maximum(least_share, KEPT_SHARE), spread),
         )
 
 

@@ -9,17 +9,15 @@ from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.vectors import Tree
 
 # Steps are `boldness / smoothness`. At 1 a step would cancel the stiffest or noisiest direction.
-FIRST_BOLDNESS = 0.35
-MAX_BOLDNESS = 0.5
+BOLDNESS = 0.35
 # Over an epoch the boldness rises from 1 - RAMP to 1 + RAMP times its mean, up to the limit. The
 # first steps follow a large gradient, so they would add most of the estimate's variance.
 RAMP = 0.9
 MAX_RAMPED_BOLDNESS = 0.7
 # The metric changes every few steps, so the smoothness must forget quickly.
 DECAY = 0.5
-# One epoch is weak evidence: it moves the boldness by a root of its verdict, at most twofold.
-FEEDBACK_POWER = 0.25
-MAX_CHANGE = 2.0
+# A rejected epoch divides the boldness by this, and an accepted one gives it back.
+BACK_OFF = 2.0
 
 
 class StepSizeState(NamedTuple):
@@ -28,7 +26,7 @@ class StepSizeState(NamedTuple):
 
 
 def start(params: Tree) -> StepSizeState:
-    return StepSizeState(vectors.scalar(0, params), vectors.scalar(FIRST_BOLDNESS, params))
+    return StepSizeState(vectors.scalar(0, params), vectors.scalar(BOLDNESS, params))
 
 
 def measure(state: StepSizeState, sy: jax.Array, yhy: jax.Array) -> StepSizeState:
@@ -42,19 +40,11 @@ def measure(state: StepSizeState, sy: jax.Array, yhy: jax.Array) -> StepSizeStat
     return state._replace(smoothness=xp.where(valid, mean, state.smoothness))
 
 
-def adapt(state: StepSizeState, left: jax.Array, error: jax.Array) -> StepSizeState:
-    """Balance the squared norms of the estimate `left` by an epoch, and of its `error`.
-
-    Longer steps leave less of the gradient and make more error.
-    """
-    change = vectors.ratio(left, error, 1) ** FEEDBACK_POWER
-    boldness = state.boldness * xp.clip(change, 1 / MAX_CHANGE, MAX_CHANGE)
-    return state._replace(boldness=xp.fmin(boldness, MAX_BOLDNESS))
-
-
-def back_off(state: StepSizeState) -> StepSizeState:
-    """After a rejected epoch."""
-    return state._replace(boldness=state.boldness / MAX_CHANGE)
+def next_epoch(state: StepSizeState, rejected: jax.Array, outdated: jax.Array) -> StepSizeState:
+    """More careful if the last one was `rejected`. An `outdated` smoothness is measured anew."""
+    bolder = xp.minimum(state.boldness * BACK_OFF, BOLDNESS)
+    boldness = xp.where(rejected, state.boldness / BACK_OFF, bolder)
+    return StepSizeState(xp.where(outdated, 0, state.smoothness), boldness)
 
 
 def current(state: StepSizeState, progress: jax.Array) -> jax.Array:

@@ -26,19 +26,18 @@ from spidersqn_jax.transforms.auto import (
     safeguard,
 )
 from spidersqn_jax.transforms.auto.active_set import Face
-from spidersqn_jax.transforms.auto.bases import Basis, Block
-from spidersqn_jax.transforms.auto.convergence import ConvergenceState, Goal, Jump
-from spidersqn_jax.transforms.auto.curvature import Curvature
+from spidersqn_jax.transforms.auto.bases import Basis
+from spidersqn_jax.transforms.auto.convergence import ConvergenceState, Goal, Jump, Progress
 from spidersqn_jax.transforms.auto.distance import Checked, checked
 from spidersqn_jax.transforms.auto.feasible import FeasibleSet
 from spidersqn_jax.transforms.auto.optimizer import AutoState
-from spidersqn_jax.transforms.auto.oracle import Oracle
+from spidersqn_jax.transforms.auto.oracle import CurvatureForm, Oracle
 from spidersqn_jax.transforms.auto.refresh import Iterate, Setting, begin_epoch
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraint_arguments import Bounds, define
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.gradients import Precomputed, ValueFn
-from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.lanes import either, run_if
 from spidersqn_jax.transforms.vectors import Tree
 
 # Assumed when `update` is not told: near the middle of what `minimize` chooses.
@@ -64,24 +63,30 @@ class MeasuredAutoState(NamedTuple):
     test: ConvergenceState
     forms: dict[str, tuple[Basis | None, Face | None]]
 
-    def chosen(self, form: str) -> Measuring:
-        basis, face = self.forms[form]
+    def chosen(self, form: CurvatureForm) -> Measuring:
+        basis, face = self.forms[form.name]
         return Measuring(self.steps, convergence.with_basis(self.test, basis), face)
 
-    def holding(self, form: str, new: Measuring) -> "MeasuredAutoState":
-        kept = self.forms | {form: (new.test.curvature.basis, new.face)}
+    def holding(self, form: CurvatureForm, new: Measuring) -> "MeasuredAutoState":
+        kept = self.forms | {form.name: (new.test.curvature.basis, new.face)}
         return MeasuredAutoState(new.steps, convergence.with_basis(new.test, None), kept)
 
 
-def room(params: Tree, constrained: bool, form: str) -> tuple[Basis | None, Face | None]:
-    basis = forms.FORMS[form].start(params, constrained)
-    has_face = constrained and isinstance(basis, Block)
-    return basis, active_set.unknown(basis[0]) if basis and has_face else None
+def room(params: Tree, constrained: bool, form: CurvatureForm) -> tuple[Basis | None, Face | None]:
+    basis = form.start(params, constrained)
+    block = basis.block if basis and constrained else None
+    return basis, None if block is None else active_set.unknown(block.rotation)
 
 
 def with_room(steps: AutoState, params: Tree, constrained: bool) -> MeasuredAutoState:
-    rooms = {form: room(params, constrained, form) for form in forms.fitting(params, constrained)}
+    rooms = {x.name: room(params, constrained, x) for x in forms.fitting(params, constrained)}
     return MeasuredAutoState(steps, convergence.start(params, None), rooms)
+
+
+def without_measurements(state: optax.OptState) -> optax.OptState:
+    """Any chain's state, with just the steps of one that measures."""
+    measures = lambda node: isinstance(node, MeasuredAutoState | Measuring)
+    return jax.tree.map(lambda x: x.steps if measures(x) else x, state, is_leaf=measures)
 
 
 def auto(
@@ -138,7 +143,7 @@ def _oracle(
             "arguments of update with prepare_step(loss_fn, params, batch, data), and pass its "
             "full_value_fn on as it is."
         )
-    return full_value_fn.oracle(params, limits, rooms)
+    return full_value_fn.oracle(params, limits, tuple(x for x in forms.FORMS if x.name in rooms))
 
 
 def _update(
@@ -152,7 +157,7 @@ def _update(
     limits: Constraints | None = None,
     precomputed: Precomputed | None = None,
     oracle: Oracle | None = None,
-    goal: Goal = Goal(),  # noqa: B008
+    goal: Goal = Goal(endless=True),  # noqa: B008
     **extra_args: object,
 ) -> tuple[Tree, AutoState | Measuring]:
     """Learn from a refresh if one is due, and otherwise from the batch. Then take a step."""
@@ -164,17 +169,14 @@ def _update(
         point = constraints.project(limits, params)
         now = optimizer.move_inside(now, strayed, limits)
     z, grads = (vectors.cast_like(x, now.estimator.point) for x in (point, updates))
-
-    def setting(test: ConvergenceState | None, face: Face | None) -> Setting:
-        axes = test.curvature if test else None
-        return Setting(batch_fraction, axes, limits and FeasibleSet(limits, face, _block(axes)))
+    setting = _setting(batch_fraction, limits, test, face)
 
     def sample() -> Tree:
         if precomputed and precomputed.previous_grad is not None:
             y = vectors.sub(grads, precomputed.previous_grad)
         else:
             y = estimators.correction(now.estimator, grads, point, value_fn)
-        new = optimizer.observe_batch(now, steps.memory, z, grads, y, setting(test, face))
+        new = optimizer.observe_batch(now, steps.memory, z, grads, y, setting.for_batches)
         return new, test, face, test and Jump(xp.array(False), point)
 
     def refresh() -> Tree:
@@ -187,63 +189,68 @@ def _update(
         # A gradient that was taken outside is not the one expected, and that is no fault to report.
         audit = vectors.where(strayed, old.audit, audit) if limits else audit
         new = now._replace(estimator=old._replace(audit=audit, evaluations=xp.int32(0)))
-        if not (oracle and test):
-            return begin_epoch(new, z, value, grad, setting(None, None)), None, None, None
-        return _refresh(new, test, point, value, grad, setting(test, face), oracle, goal)
+        return _refresh(new, test, point, value, grad, setting, oracle, goal)
 
-    if precomputed is None:
+    if precomputed and not precomputed.full:
+        updates, steps, _ = optimizer.step(sample()[0], steps.memory, params, setting.for_batches)
+        return updates, Measuring(steps, test, face) if test else steps
+    if precomputed is None and refresh_rule.can_sample(batch_fraction):
         now, test, face, jump = run_if(now.estimator.refresh_due, refresh, sample())
     else:
-        now, test, face, jump = refresh() if precomputed.full else sample()
-    updates, steps, face = optimizer.step(now, steps.memory, params, setting(test, face))
-    if isinstance(state, AutoState):
+        now, test, face, jump = refresh()
+    setting = _setting(batch_fraction, limits, test, face)
+    updates, steps, face = optimizer.step(now, steps.memory, params, setting)
+    if test is None:
         return updates, steps
-    assert test is not None
-    if precomputed is None or precomputed.full:
-        to_jump = constraints.update_to(limits, params, jump.point)
-        updates = vectors.where(jump.found, to_jump, updates)
-        due = steps.estimator.refresh_due | jump.found
-        steps = steps._replace(estimator=steps.estimator._replace(refresh_due=due))
+    to_jump = lambda: constraints.update_to(limits, params, jump.point)
+    updates = either(jump.found, to_jump, lambda: updates)
+    due = steps.estimator.refresh_due | jump.found
+    steps = steps._replace(estimator=steps.estimator._replace(refresh_due=due))
     return updates, Measuring(steps, test, face)
 
 
-def _block(axes: Curvature | None) -> Block | None:
-    return axes.basis if axes and isinstance(axes.basis, Block) else None
-
-
-def _outnumber_batch(oracle: Oracle, axes: Curvature) -> bool:
-    """Whether a wide model has more axes than a batch has rows. It then shows little but noise."""
-    batch = oracle.traits.batch_fraction * oracle.traits.rows
-    return axes.basis is not None and vectors.size(axes.scales) > max(batch, forms.dense.ALWAYS)
+def _setting(
+    fraction: ArrayLike,
+    limits: Constraints | None,
+    test: ConvergenceState | None,
+    face: Face | None,
+) -> Setting:
+    axes = test.curvature if test else None
+    return Setting(fraction, axes, limits and FeasibleSet(limits, face, axes and axes.block))
 
 
 def _refresh(
     state: Iterate,
-    test: ConvergenceState,
+    test: ConvergenceState | None,
     point: Tree,
     value: jax.Array,
     grad: Tree,
     setting: Setting,
-    oracle: Oracle,
+    oracle: Oracle | None,
     goal: Goal,
-) -> tuple[Iterate, ConvergenceState, Face | None, Jump]:
-    """Perhaps measure the curvature, begin an epoch with it, and test the best point."""
-    best = lambda guard: Checked(
-        vectors.cast_like(guard.anchor, point), guard.anchor_value, guard.anchor_norm
-    )
-    at, inside = checked(oracle.constraints, point, value, grad), setting.inside
-    passes, warm = refresh_rule.passes(state.refresh_rule), state.estimator.count > 0
-    test, slope, erratic = convergence.prepare(
-        test, oracle, goal, at, grad, best(state.safeguard), passes, warm
-    )
-    inside = inside and inside._replace(block=_block(test.curvature), slopes=(slope, test.slope))
-    exact = erratic | (test.schedule.known & _outnumber_batch(oracle, test.curvature))
-    setting = Setting(setting.batch_fraction, test.curvature, inside, exact)
-    state = begin_epoch(state, vectors.widen(point), value, grad, setting)
-    guard, diagonal = state.safeguard, state.model.scaling.diagonal
-    face = inside and feasible.begin_epoch(inside, test.curvature, guard.anchor, diagonal).face
-    outcome = guard.accepted, safeguard.stalled(guard)
-    test, jump = convergence.conclude(
-        test, oracle, goal, best(guard), guard.anchor_grad, slope, *outcome
-    )
-    return state, test, face, jump
+) -> tuple[Iterate, ConvergenceState | None, Face | None, Jump | None]:
+    """Judge the point, test the best one, and begin an epoch there."""
+    (fraction, axes, inside), rule, z = setting, state.refresh_rule, vectors.widen(point)
+    limits = inside.constraints if inside else None
+    at, slope = checked(limits, point, value, grad), feasible.least_slope(limits, axes, point, grad)
+    steps = xp.maximum(1, refresh_rule.batches(rule, fraction))
+    sampled = refresh_rule.sampled(rule, fraction)
+    passes = 1 + refresh_rule.BATCH_PASSES * sampled.astype(value.dtype)
+    guard = safeguard.judge(state.safeguard, z, at.value, grad, steps, passes, axes, limits, slope)
+    jump, rests = None, xp.array(False)
+    if oracle and test:
+        before, best = (
+            Checked(vectors.cast_like(x.anchor, point), x.anchor_value, x.anchor_norm)
+            for x in (state.safeguard, guard)
+        )
+        verdict = guard.accepted, safeguard.stalled(guard)
+        progress = Progress(at, slope, before, best, guard.anchor_grad, *verdict, passes)
+        test, jump = convergence.check(test, oracle, goal, progress)
+        setting, slope = _setting(fraction, limits, test, inside and inside.face), test.slope
+        # A user's loop may go on long after the end, and must not pay a pass for each of its steps.
+        rests = (test.converged | (test.cause > 0)) & goal.endless
+    else:
+        slope = constraints.subgradient(limits, guard.anchor, guard.anchor_grad)
+    state = begin_epoch(state, guard, z, at.value, grad, slope, setting, rests)
+    (_, axes, inside), diagonal = setting, state.model.scaling.diagonal
+    return state, test, inside and feasible.face_of(inside, axes, guard.anchor, diagonal), jump

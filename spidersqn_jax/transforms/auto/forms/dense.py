@@ -8,19 +8,24 @@ import jax
 from spidersqn_jax.transforms import backend, linalg, vectors
 from spidersqn_jax.transforms.auto.bases import Block
 from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement, unseen_root
-from spidersqn_jax.transforms.auto.oracle import Oracle
+from spidersqn_jax.transforms.auto.oracle import CurvatureForm, Oracle
 from spidersqn_jax.transforms.auto.sample import ROW_EVALUATIONS, Sample, draw
 from spidersqn_jax.transforms.backend import xp
-from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.lanes import redo_if, run_if
 from spidersqn_jax.transforms.linalg import matmul
 from spidersqn_jax.transforms.vectors import Tree, column_norms
 
-# Any loss with up to so many params may have a matrix, and some up to the second number. Under
-# constraints each epoch factors it again, so the limit is half of that.
-ALWAYS, MOST = 1024, 4096
-# An axis has no curvature if its root is under so many roundings of the largest, and has some
-# beyond doubt above the second number. Exactly collinear columns give up to 10.
-NO_CURVATURE, SURE_CURVATURE = 32, 320
+# Any loss with up to so many params may have a matrix.
+ALWAYS = 1024
+# Some may with up to so many. Under constraints each step factors it again, and the limit is half.
+MOST = 4096
+# A matrix for up to so many takes no longer to measure than an epoch of batch steps does.
+FEW = 256
+# An axis has no curvature if its root is under so many roundings of the largest. Exactly collinear
+# columns give up to 10.
+NO_CURVATURE = 32
+# Above so many, it has some beyond doubt.
+SURE_CURVATURE = 320
 # A parameter whose effect fades keeps its scale, up to this factor, so that its steps stay short.
 KEPT_SCALE = 100.0
 # Along an axis of collinear columns, the sample's slope is within so many standard errors of 0.
@@ -46,7 +51,7 @@ def cost(oracle: Oracle, old: Curvature, draws: jax.Array | int) -> tuple[Tree, 
 def factoring(oracle: Oracle, rows: chex.Numeric, columns: int) -> chex.Numeric:
     """The time of QR and an SVD in that of a pass, as fitted on a CPU."""
     work = (rows + 10 * columns) * (columns * (columns + 150) / 8)
-    return work / (oracle.traits.rows * oracle.traits.row_cost + 1e6)
+    return work / 1e6 / oracle.traits.pass_time
 
 
 class _Gathered(NamedTuple):
@@ -71,8 +76,10 @@ def measure(
     (slope, unravel), old_scales = vectors.ravel(grad), vectors.ravel(old.scales)[0]
     found, count = _gather(oracle, params, turn, draws), max(1, oracle.plan.count)
     last, rows = found.last, oracle.traits.rows
+    diagonal = column_norms(found.root)
     scales, rotation, roots, lost, rank = _axes(
         found.root,
+        diagonal,
         found.peaks,
         unseen_root(slope, old_scales, last.weight, rows),
         xp.where(old.age < 0, 0, old_scales),
@@ -81,26 +88,35 @@ def measure(
     if oracle.constraints:
         roots = _slackened(rotation, roots, lost)
     whitened = matmul(last.directions, rotation / scales[:, None] / roots)
-    squares = xp.square(whitened)
-    spreads, bends, errors = last.slopes**2 * squares.sum(1), last.roots**2, last.slopes
-    if oracle.constraints:  # the slope that they hold back would leak into a lost axis
-        errors = errors - bends * matmul(whitened, xp.where(lost, 0, matmul(errors, whitened)))
-    slopes = xp.abs(matmul(errors, whitened))
-    sloping = slopes**2 > SURE_SLOPE**2 * matmul(errors**2, squares)
-    if not oracle.traits.has_scores:  # a gradient's roundings have a bias, as in a softmax's sum
-        steepest = matmul(xp.abs(errors), xp.abs(whitened[:, 0])) * roots[0]
-        sloping &= slopes * roots > xp.finfo(roots.dtype).eps * steepest
+    spreads = last.slopes**2 * xp.einsum("ij,ij->i", whitened, whitened)
+    hidden = lambda: _slopes_along(lost, oracle, last, whitened, roots)
     return Measurement(
         curvature=old._replace(scales=unravel(scales), basis=Block(rotation), roots=unravel(roots)),
-        diagonal=unravel(column_norms(found.root)),
+        diagonal=unravel(diagonal),
         spread=spreads.sum(),
         usual_spread=xp.sqrt(spreads).sum() ** 2 / count,
         plain_spread=vectors.norm(last.slopes[:, None] * last.directions),
         convex=found.convex,
-        hidden=(lost & sloping).any(),
+        hidden=redo_if(lost.any(), hidden, xp.array(False)),
         rank=rank,
         least_share=vectors.scalar(1, params),
     ), 0
+
+
+def _slopes_along(
+    lost: jax.Array, oracle: Oracle, sample: Sample, whitened: jax.Array, roots: jax.Array
+) -> jax.Array:
+    """Whether the sample's loss surely slopes along any of the `lost` axes."""
+    errors = sample.slopes
+    if oracle.constraints:  # the slope that they hold back would leak into a lost axis
+        leak = matmul(whitened, xp.where(lost, 0, matmul(errors, whitened)))
+        errors = errors - sample.roots**2 * leak
+    slopes = xp.abs(matmul(errors, whitened))
+    sloping = slopes**2 > SURE_SLOPE**2 * matmul(errors**2, xp.square(whitened))
+    if not oracle.traits.has_scores:  # a gradient's roundings have a bias, as in a softmax's sum
+        steepest = matmul(xp.abs(errors), xp.abs(whitened[:, 0])) * roots[0]
+        sloping &= slopes * roots > xp.finfo(roots.dtype).eps * steepest
+    return (lost & sloping).any()
 
 
 def _gather(oracle: Oracle, params: Tree, turn: jax.Array, draws: jax.Array) -> _Gathered:
@@ -109,11 +125,12 @@ def _gather(oracle: Oracle, params: Tree, turn: jax.Array, draws: jax.Array) -> 
     def add_sample(_: jax.Array, so_far: _Gathered) -> _Gathered:
         sample, cursor = draw(oracle, params, turn, so_far.cursor)
         directions = vectors.ravel_rows(sample.directions)
-        rows = sample.roots[:, None] * directions
+        rows = (xp.sqrt(share) * sample.roots)[:, None] * directions
         rows = rows if sample.scaling is None else rows * sample.scaling
+        moves = directions if traits.has_scores else rows
         return _Gathered(
-            _add_rows(so_far.root, xp.sqrt(share) * rows, traits.shards),
-            xp.maximum(so_far.peaks, xp.abs(directions if traits.has_scores else rows).max(0)),
+            _add_rows(so_far.root, rows, traits.shards),
+            xp.maximum(so_far.peaks, xp.abs(moves).max(0)),
             so_far.convex & sample.convex,
             cursor,
             sample._replace(directions=directions, scaling=None),
@@ -121,7 +138,13 @@ def _gather(oracle: Oracle, params: Tree, turn: jax.Array, draws: jax.Array) -> 
 
     root, convex = root_of(oracle.rest_hessian(params, start(params, False).rotation))
     zeros, none = xp.zeros_like(root[0]), xp.zeros(max(1, plan.count), root.dtype)
-    blank = Sample(xp.outer(none, zeros), none, none, vectors.scalar(1, params), convex)
+    blank = Sample(
+        xp.broadcast_to(zeros, (len(none), len(root))),
+        none,
+        none,
+        vectors.scalar(1, params),
+        convex,
+    )
     nothing = _Gathered(root, zeros, convex, xp.uint32(0), blank)
     return backend.fori_loop(0, draws, add_sample, nothing) if plan.count else nothing
 
@@ -146,23 +169,29 @@ def _add_rows(root: jax.Array, rows: jax.Array, shards: int) -> jax.Array:
     """A triangular root, with the outer products of `rows` added. Each shard first sums its own."""
     if shards > 1:
         rows = linalg.triangle(rows.reshape(shards, -1, len(root))).reshape(-1, len(root))
-    return linalg.triangle(xp.vstack([root, rows]))
+    return linalg.triangle(root, rows)
 
 
 def _axes(
-    root: jax.Array, peaks: jax.Array, unseen: jax.Array, old_scales: jax.Array, least: jax.Array
+    root: jax.Array,
+    diagonal: jax.Array,
+    peaks: jax.Array,
+    unseen: jax.Array,
+    old_scales: jax.Array,
+    least: jax.Array,
 ) -> tuple[jax.Array, ...]:
     """The scales, rotation and roots of a `Curvature`, the axes that have none, and its rank.
 
     Args:
         root: Of the curvature.
+        diagonal: The norms of its columns.
         peaks: The most that each parameter moves a row, if it moves any. With these as the scales,
             a step's length limits what it does to a rare category as well as to a common one.
         unseen: The diagonal to take where `root` has none.
         old_scales: Those of the last measurement.
         least: The share of the largest curvature to give an axis that has none.
     """
-    numbers, diagonal = xp.finfo(root.dtype), column_norms(root)
+    numbers = xp.finfo(root.dtype)
     seen = diagonal > numbers.tiny / numbers.eps
     diagonal = xp.where(seen, diagonal, unseen)
     # Where a penalty outweighs the rows, it sets the scale.
@@ -189,3 +218,6 @@ def _slackened(rotation: jax.Array, roots: jax.Array, lost: jax.Array) -> jax.Ar
     """
     slack = xp.sum((rotation * xp.where(lost, 0, 1 / roots)) ** 2, 1)
     return xp.where(lost, xp.minimum(roots, xp.sum(rotation.T**2 * slack, 1) ** -0.5), roots)
+
+
+FORM = CurvatureForm("dense", fits, start, cost, measure, complete=True, saves_steps=True)

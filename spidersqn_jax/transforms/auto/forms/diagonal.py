@@ -5,14 +5,12 @@ import jax
 
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement, unmeasured, unseen_root
-from spidersqn_jax.transforms.auto.oracle import Oracle
+from spidersqn_jax.transforms.auto.oracle import CurvatureForm, Oracle
 from spidersqn_jax.transforms.auto.sample import ROW_EVALUATIONS, draw
-from spidersqn_jax.transforms.auto.sketch import SIGN_PROBES, penalty_diagonal
+from spidersqn_jax.transforms.auto.sketch import KEPT_SHARE, SIGN_PROBES, penalty_diagonal
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.vectors import Tree
 
-# A valley that it misses is taken to have at least this share of the diagonal's curvature.
-LEAST_SHARE = 1e-7
 # A diagonal makes worse steps than the one that the optimizer learns, so it sets only those scales
 # that are further than this factor from the typical one, or all if that is its square from 1.
 ODD_SCALE = 1000.0
@@ -56,7 +54,7 @@ def measure(
         spread=spread,
         usual_spread=spread,
         plain_spread=vectors.norm(scatter),
-        least_share=vectors.scalar(LEAST_SHARE, params),
+        least_share=vectors.scalar(KEPT_SHARE, params),
     ), 0
 
 
@@ -67,3 +65,6 @@ def _odd_scales(diagonal: Tree) -> Tree:
     beyond = lambda x, limit: xp.where((x > 0) & (xp.maximum(x, 1 / x) > limit), x, 1)
     odd = vectors.each(lambda x: beyond(x / typical, ODD_SCALE), diagonal)
     return vectors.scale(beyond(typical, ODD_SCALE**2), odd)
+
+
+FORM = CurvatureForm("diagonal", fits, start, cost, measure)

@@ -16,22 +16,24 @@ from spidersqn_jax.transforms.auto import sketch
 from spidersqn_jax.transforms.auto.bases import Kronecker
 from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement
 from spidersqn_jax.transforms.auto.forms import dense
-from spidersqn_jax.transforms.auto.oracle import Oracle
+from spidersqn_jax.transforms.auto.oracle import CurvatureForm, Oracle
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.linalg import matmul
 from spidersqn_jax.transforms.vectors import Tree
 
-# In any direction the true curvature is taken to be at least this share of the product's, or down
-# to the second if the diagonal shows less, or if collinear inputs may not have been told apart.
-LEAST_SHARES = 0.03, 1e-7
+# In any direction the true curvature is taken to be at least this share of the product's, unless
+# the diagonal shows less, or collinear inputs may not have been told apart.
+TRUSTED_SHARE = 0.03
 # The most inputs, or outputs.
 MOST_SIDE = dense.MOST + 8
 # An input is rescaled so that its curvature's root is within this factor of the typical one, and an
 # entry by up to this factor more.
 ODD_SCALE = 10.0
 # No row sees an axis of the outputs, such as a softmax's sum, that has under this share of their
-# own curvature. It gets the second share of the largest, so that it does not drift.
-UNSEEN_SHARE, UNSEEN_CURVATURE = 1e-5, 1e-6
+# own curvature.
+UNSEEN_SHARE = 1e-5
+# It gets this share of the largest, so that it does not drift.
+UNSEEN_CURVATURE = 1e-6
 
 Shapes = tuple[tuple[int, ...], ...]
 
@@ -94,7 +96,7 @@ def measure(
 
     def add(roots: Tree, rows: jax.Array) -> Tree:
         (left, right), matrices = roots, rows[:, basis.places]
-        more = lambda root, x: linalg.triangle(xp.vstack([root, x.reshape(-1, len(root))]))
+        more = lambda root, x: linalg.triangle(root, x.reshape(-1, len(root)))
         left = None if left is None else more(left, matrices.transpose(0, 2, 1))
         return left, more(right, matrices / basis.units[:, None])
 
@@ -104,15 +106,15 @@ def measure(
     diagonal = by_input(found.filled(slope, old_scales, oracle.traits.rows))
     penalty, seen = by_input(found.penalty), by_input(found.diagonal) > 0
     units, kept = _units(diagonal, seen, basis.units), sketch.KEPT_SHARE**0.5 * diagonal
-    turn_inputs, back, share = None, None, xp.minimum(found.penalty_share(outputs), LEAST_SHARES[0])
+    turn_inputs, back, share = None, None, xp.minimum(found.penalty_share(outputs), TRUSTED_SHARE)
     if left is None:
         left = (diagonal / units) ** 2
     else:
         rest = xp.diag(xp.where(seen, xp.hypot(penalty, kept), diagonal))
-        left, turn_inputs = _axes(linalg.triangle(xp.vstack([found.factor * left, rest])) / units)
+        left, turn_inputs = _axes(linalg.triangle(found.factor * left, rest) / units)
         back = turn_inputs.T
         made_up = vectors.ratio(_diagonal(back, (kept / units) ** 2), left).max()
-        share = xp.maximum(share, LEAST_SHARES[0] * (1 - made_up))
+        share = xp.maximum(share, TRUSTED_SHARE * (1 - made_up))
     right, turn_outputs = _axes(right)
     right = vectors.ratio(right, right.sum(), 1 / outputs)
     unseen = right <= UNSEEN_SHARE * _diagonal(turn_outputs.T, _diagonal(turn_outputs, right))
@@ -124,7 +126,7 @@ def measure(
     basis = basis._replace(inputs=turn_inputs, outputs=turn_outputs, units=units, unseen=lost)
     scales, shown = _scales(basis, left, bends, found.diagonal)
     new = old._replace(scales=unravel(scales), basis=basis, roots=unravel(xp.sqrt(bends).ravel()))
-    return found.measurement(new, xp.maximum(xp.minimum(share, shown), LEAST_SHARES[1])), 0
+    return found.measurement(new, xp.minimum(share, shown)), 0
 
 
 def _units(diagonal: jax.Array, seen: jax.Array, old: jax.Array) -> jax.Array:
@@ -158,3 +160,8 @@ def _axes(root: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The curvatures along the axes, and those as columns."""
     roots, turned = linalg.svd(root)
     return roots**2, turned.T
+
+
+FORM = CurvatureForm(
+    "kronecker", fits, start, cost, measure, sketched=True, saves_steps=True, takes_scores=False
+)

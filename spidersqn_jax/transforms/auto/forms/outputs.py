@@ -1,12 +1,11 @@
 """A Kronecker product whose inputs' factor is a diagonal, for inputs that are sparse or many."""
 
+import dataclasses
+
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto.bases import Kronecker
 from spidersqn_jax.transforms.auto.forms import kronecker, two_level
-from spidersqn_jax.transforms.auto.forms.kronecker import cost, measure
 from spidersqn_jax.transforms.vectors import Tree
-
-__all__ = ["cost", "fits", "measure", "start"]
 
 
 def fits(params: Tree, constrained: bool) -> bool:
@@ -16,3 +15,8 @@ def fits(params: Tree, constrained: bool) -> bool:
 
 def start(params: Tree, constrained: bool) -> Kronecker:
     return kronecker.room(params, rotate_inputs=False)
+
+
+FORM = dataclasses.replace(
+    kronecker.FORM, name="outputs", fits=fits, start=start, saves_steps=False
+)

@@ -7,39 +7,48 @@ measured with the effects following: it is the Schur complement.
 Under constraints that leave few parameters free, the block holds those instead.
 """
 
-from typing import NamedTuple
-
 import chex
 import jax
 
-from spidersqn_jax.transforms import backend, constraints, linalg, vectors
+from spidersqn_jax.transforms import backend, conjugate_gradients, constraints, linalg, vectors
 from spidersqn_jax.transforms.auto import sketch
 from spidersqn_jax.transforms.auto.bases import Block
 from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement
 from spidersqn_jax.transforms.auto.forms import dense
-from spidersqn_jax.transforms.auto.oracle import PRODUCT_PASSES, PRODUCT_WIDTH, Oracle
+from spidersqn_jax.transforms.auto.oracle import (
+    CurvatureForm,
+    Oracle,
+)
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
 
-# A valley that it misses is taken to have at least this share of the measured curvature.
-LEAST_SHARE = 1e-7
+# The most params for which it has room.
 MOST_PARAMETERS = 2**19
-# The block has room for so many members, or the second number under constraints, as long as that
-# times the params is at most the third. The first few may be absorbed.
-MEMBERS, FREE_MEMBERS, BLOCK_ENTRIES = 256, 512, 2**24
+# The block has room for so many members, and under constraints for twice as many.
+MEMBERS = 256
+# That times the params is at most this.
+BLOCK_ENTRIES = 2**24
+# The first so many members may be absorbed.
 ABSORBED = 32
 # It is a working set if the free parameters fill no more than this share of it.
 FREE_SHARE = 0.8
-# A parameter is shared if it is in this share of the rows that the commonest one is in, and in
-# the second share of all.
-SHARED, LEAST_SHARED = 0.25, 0.05
+# A parameter is shared if it is in this share of the rows that the commonest one is in.
+SHARED = 0.25
+# It must also be in this share of all the rows.
+LEAST_SHARED = 0.05
 # It is absorbed only if it is in over this share of the rows. A frequent word makes no valley.
 FILLED_SHARE = 0.5
 # A column has been absorbed when what more steps would gain is this share of its curvature.
 ABSORBED_SHARE = 0.03
-# That may take so many passes for a few columns, and the second number for all.
-MOST_PASSES = 32, 48
+# The columns are absorbed in stacks of so many.
+PRODUCT_WIDTH = 4
+# A product of the Hessian with a stack takes as long as so many passes.
+PRODUCT_PASSES = 2
+# A stack may take so many passes.
+STACK_PASSES = 32
+# All of them together may take so many.
+MOST_PASSES = 48
 
 
 def fits(params: Tree, constrained: bool) -> bool:
@@ -47,7 +56,7 @@ def fits(params: Tree, constrained: bool) -> bool:
 
 
 def room(size: int, constrained: bool) -> int:
-    return max(ABSORBED, min(FREE_MEMBERS if constrained else MEMBERS, BLOCK_ENTRIES // size))
+    return max(ABSORBED, min(MEMBERS * (1 + constrained), BLOCK_ENTRIES // size))
 
 
 def start(params: Tree, constrained: bool) -> Block:
@@ -75,7 +84,11 @@ def measure(
     found = sketch.sweep(oracle, params, old.scales, turn)[0]
     common = found.touched >= xp.maximum(SHARED * found.touched.max(), LEAST_SHARED)
     scales = _scales(found, common, old_scales)
-    scales = xp.where(old.age < 0, scales, xp.clip(old_scales, scales / 100, scales * 100))
+    scales = xp.where(
+        old.age < 0,
+        scales,
+        xp.clip(old_scales, scales / dense.KEPT_SCALE, scales * dense.KEPT_SCALE),
+    )
     diagonal = found.filled(slope, scales, oracle.traits.rows)
     block, others = _choose(oracle, params, grad, old.basis, found, common, diagonal)
     assert block.members is not None
@@ -92,7 +105,7 @@ def measure(
     wanted = (block.members < vacant).any() & (spare >= 0)
     block, roots, found, passes = run_if(wanted, with_block, without)
     new = old._replace(scales=unravel(scales), basis=block, roots=unravel(roots))
-    return found.measurement(new, xp.maximum(found.penalty_share(1), LEAST_SHARE)), passes
+    return found.measurement(new, found.penalty_share(1)), passes
 
 
 def _scales(found: sketch.Summary, common: jax.Array, old: jax.Array) -> jax.Array:
@@ -143,16 +156,6 @@ def _directions(block: Block, size: int) -> jax.Array:
     return xp.concatenate([steps[:ABSORBED] + block.absorbers, steps[ABSORBED:]])
 
 
-class _Search(NamedTuple):
-    """Conjugate gradients for a stack of directions."""
-
-    steps: jax.Array
-    images: jax.Array  # under the Hessian
-    ways: jax.Array
-    gains: jax.Array  # the squares of the preconditioned residuals
-    passes: jax.Array
-
-
 def _absorb(
     oracle: Oracle,
     params: Tree,
@@ -163,33 +166,25 @@ def _absorb(
 ) -> tuple[Block, jax.Array]:
     """Minimize each shared member's curvature over the others, given their `inverse` diagonal."""
     assert block.members is not None and block.shared is not None
-    dots, budget = lambda a, b: xp.sum(a * b, 1), xp.minimum(budget, MOST_PASSES[1])
-    first = block._replace(members=block.members[:ABSORBED])
-    floors = (sketch.KEPT_SHARE * first.take(diagonal) ** 2).reshape(-1, PRODUCT_WIDTH)
-
-    def improve(search: _Search) -> _Search:
-        change = oracle.hessian_times_each(params, search.ways)
-        # The first way is the start itself.
-        length = vectors.ratio(search.gains, dots(search.ways, change))
-        length = xp.where(xp.isinf(search.gains), 1, length)[:, None]
-        images = search.images + length * change
-        gains = dots(images * inverse, images) * (length[:, 0] > 0)
-        ways = vectors.ratio(gains, search.gains)[:, None] * search.ways - images * inverse
-        steps = search.steps + length * search.ways
-        return _Search(steps, images, ways, gains, search.passes + PRODUCT_PASSES)
+    dot, budget = lambda a, b: xp.sum(a * b, 1, keepdims=True), xp.minimum(budget, MOST_PASSES)
+    first, units = block._replace(members=block.members[:ABSORBED]), xp.sqrt(inverse)
+    floors = (sketch.KEPT_SHARE * first.take(diagonal) ** 2).reshape(-1, PRODUCT_WIDTH, 1)
+    product = lambda x: units * oracle.hessian_times_each(params, units * x)
 
     def solve(carry: Tree) -> Tree:
         index, stacks, spent = carry
+        steps = stacks[index]
+        images = oracle.hessian_times_each(params, steps)
+        bends, target = dot(steps, images), units * images
 
-        def unfinished(search: _Search) -> jax.Array:
-            bends = xp.maximum(dots(search.steps, search.images), 0) + floors[index]
-            limit = xp.minimum(budget, spent + MOST_PASSES[0]) - PRODUCT_PASSES
-            return (search.gains > ABSORBED_SHARE * bends).any() & (search.passes <= limit)
+        def unsolved(now: conjugate_gradients.Solve) -> jax.Array:
+            left = xp.maximum(bends - dot(target, now.solution), 0) + floors[index]
+            return now.square > ABSORBED_SHARE * left
 
-        ways = stacks[index]
-        start = _Search(0 * ways, 0 * ways, ways, xp.full_like(floors[0], xp.inf), spent)
-        end = backend.while_loop(unfinished, improve, start)
-        return index + 1, backend.with_row(stacks, index, end.steps), end.passes
+        most = xp.minimum(budget - spent, STACK_PASSES) / PRODUCT_PASSES - 1
+        found = conjugate_gradients.solve(product, target, unsolved, most, dot=dot)
+        spent = spent + PRODUCT_PASSES * (1 + found.products.astype(spent.dtype))
+        return index + 1, backend.with_row(stacks, index, steps - units * found.solution), spent
 
     stacks = _directions(first, len(inverse)).reshape(len(floors), PRODUCT_WIDTH, -1)
     more = lambda x: (x[0] * PRODUCT_WIDTH < block.shared) & (x[2] + PRODUCT_PASSES <= budget)
@@ -205,15 +200,18 @@ def _factor(
     """Measure the block. Gives it with its rotation, all the roots, and the sweep's summary."""
     assert block.members is not None
     seen = lambda rows: block.pull(block.take(rows), rows)
-    add = lambda root, rows: linalg.triangle(xp.vstack([root, seen(rows)]))
+    add = lambda root, rows: linalg.triangle(root, seen(rows))
     found, root = sketch.sweep(oracle, params, scales, turn, add, xp.zeros_like(block.rotation))
     scales = vectors.ravel(scales)[0]
     diagonal = found.filled(slope, scales, oracle.traits.rows)
     penalty = dense.root_of(seen(oracle.rest_hessian(params, _directions(block, len(slope)))))[0]
     kept = xp.diag(block.take(xp.where(found.diagonal > 0, sketch.KEPT_SHARE**0.5, 1) * diagonal))
-    root = linalg.triangle(xp.vstack([found.factor * root, penalty, kept]))
+    root = linalg.triangle(found.factor * root, penalty, kept)
     roots, turned = linalg.svd(root / block.take(scales, 1))
     # The vacant places come last, as do their axes, which have no curvature.
     present = block.members < len(slope)
     rotation = xp.where(present[:, None] & present, turned.T, block.blank().rotation)
     return block._replace(rotation=rotation), block.put(diagonal / scales, roots), found
+
+
+FORM = CurvatureForm("two_level", fits, start, cost, measure, sketched=True)
