@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.optimize
 
 import spidersqn_jax as sq
 from benchmarks import peers, problems
@@ -90,6 +91,20 @@ def warm_call(folder: Path) -> None:
         rows.append([name, f"{1e3 * floor:.1f}", cell])
     header = ["Logistic", "Under `jit`, ms", "Outside `jit`, over that"]
     publish(PAGE, "warm_call", header, rows)
+
+
+def small_fit(folder: Path) -> None:
+    """A repeated plain call, beside SciPy's on a jitted gradient. Both have their defaults."""
+    rows, evaluate = [], jax.jit(jax.value_and_grad(problems.convex_logistic))
+    for name, correlation in [("Independent", 0.0), ("Correlated", 0.9)]:
+        start, data = jnp.zeros(8), jax.device_put(problems.large(500, 8, correlation))
+        ours = lambda: sq.minimize(problems.convex_logistic, start, data)
+        both = lambda w: jax.tree.map(np.float64, evaluate(jnp.asarray(w, start.dtype), data))
+        peer = lambda: scipy.optimize.minimize(both, np.zeros(8), jac=True, method="L-BFGS-B").fun
+        assert ours().status == sq.Status.CONVERGED and abs(ours().value - peer()) < 1e-5
+        seconds, rival = race(ours, peer, rounds=50)
+        rows.append([name, f"{1e3 * seconds:.1f}", f"{rival / seconds:.2f}"])
+    publish(PAGE, "small_fit", ["Logistic, 500 x 8", "Ours, ms", "L-BFGS-B"], rows)
 
 
 def sweeps(folder: Path) -> None:
