@@ -11,6 +11,7 @@ nav:
       - Derivatives of a fit: derivatives.md
       - Recipes: recipes.md
       - Large data and many devices: scale.md
+      - GPUs and TPUs: accelerators.md
       - Streams: streams.md
       - Checkpoints: checkpoints.md
   - Reference:
