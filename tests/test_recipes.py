@@ -112,6 +112,8 @@ def test_each_check_has_its_block():
 @pytest.mark.parametrize("block", BLOCKS, ids=lambda block: block.split("\n")[0][:30])
 @pytest.mark.slow
 def test_recipe_trains_without_a_warning(block):
+    if "nnx" in block and jax.__version_info__ >= (0, 12, 2):
+        pytest.importorskip("flax.nnx", exc_type=ImportError)  # Flax 0.12.12 fails to, on this JAX
     names = {"__name__": __name__}
     exec(SETUP + block, names)
     for word, check in OWN_MODELS.items():

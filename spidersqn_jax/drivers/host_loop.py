@@ -56,7 +56,7 @@ class Job(Protocol):
 
 
 def drive(job: Job, callback: Callback | None, progress: bool, store: Checkpoints | None) -> Result:
-    """RunState `job` to its end. An exception goes on its way with the result so far attached."""
+    """Run `job` to its end. An exception goes on its way with the result so far attached."""
     try:
         going, stopped = True, False
         while going and not stopped:

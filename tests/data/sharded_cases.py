@@ -135,6 +135,13 @@ def test_standard_errors_of_sharded_rows_and_params(place, traced):
     np.testing.assert_allclose(found, x[mask].std(0) / 15_000**0.5, rtol=1e-3)
 
 
+def test_standard_errors_stay_on_the_device_of_the_data():
+    loss, device = lambda w, x: jnp.mean((x - w) ** 2), jax.devices()[1]
+    x = np.arange(50, dtype="f")
+    errors = sq.standard_errors(loss, x.mean(), jax.device_put(x, device))
+    assert errors.device == device and errors == pytest.approx(x.std() / 50**0.5)
+
+
 class TestInsideShardMap:
     """Each device makes a ridge regression of its own."""
 
