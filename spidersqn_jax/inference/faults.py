@@ -58,7 +58,7 @@ def judge(
     limits, size = evaluator.constraints, found.space.free.sum().astype(start.grad.dtype)
     errors = xp.maximum(STANDARD_ERRORS**2, MEAN_STANDARD_ERRORS**2 * size)
     allowed = errors * noise.variance + noise.rounding
-    decrement = found.decrement + _held_decrement(evaluator, found, noise.axes)
+    decrement = found.sure_decrement + _held_decrement(evaluator, found, noise.axes)
     faults = {
         Fault.OUTSIDE: constraints.is_outside(limits, start.params) if limits else False,
         Fault.NOT_FINITE: ~xp.isfinite(start.value + found.decrement),

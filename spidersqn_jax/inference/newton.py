@@ -51,6 +51,7 @@ class Minimum(NamedTuple):
     doubtful: jax.Array  # the params that the unsettled ones move
     undetermined: jax.Array
     decrement: jax.Array  # the greatest g.H^-1 g on the way
+    sure_decrement: jax.Array  # the same, with little weight on axes that had not settled
     iterations: jax.Array
     done: jax.Array
 
@@ -73,14 +74,15 @@ def find(evaluator: Evaluator, start: Point, free: jax.Array, eps: jax.Array) ->
         doubtful=free,
         undetermined=free,
         decrement=xp.zeros_like(start.value),
+        sure_decrement=xp.zeros_like(start.value),
         iterations=xp.int32(0),
         done=no,
     )
     unfinished = lambda found: ~found.done & (found.iterations < MOST_ITERATIONS)
-    return backend.while_loop(unfinished, lambda found: _iterate(evaluator, found), first)
+    return backend.while_loop(unfinished, lambda found: _iterate(evaluator, start, found), first)
 
 
-def _iterate(evaluator: Evaluator, old: Minimum) -> Minimum:
+def _iterate(evaluator: Evaluator, start: Point, old: Minimum) -> Minimum:
     first, (_, free, eps) = old.iterations == 0, old.space
     # The first products are the whole Hessian, with the held params. It gives the scales.
     steps = xp.where(first, old.basis, old.free_basis)
@@ -101,11 +103,14 @@ def _iterate(evaluator: Evaluator, old: Minimum) -> Minimum:
 
     slopes, moving = matmul(axes, only(free, old.at.grad)), settled | ~weak
     decrement = xp.sum(xp.where(moving, 1, IDLE_SHARE) * slopes**2)
+    steepest = xp.maximum(slopes**2, matmul(axes, only(free, start.grad)) ** 2)
+    sure_decrement = xp.sum(xp.where(settled, steepest, IDLE_SHARE * slopes**2))
     directions = space.only_free(axes * moving[:, None])
     at = _step(evaluator, old.at, directions, xp.sign(curvatures), same_block(hessian, free))
 
     any_weak, doubtful = (space.sure_curvature(axes) > 1).any(), space.moved(axes, ~settled)
-    order = run_if(any_weak, lambda: space.by_length(axes), xp.eye(len(free), dtype=axes.dtype))
+    # Turned back, an axis whose curvature is all rounding stays apart, and so spoils no others.
+    order = run_if(any_weak, lambda: space.by_length(axes), turn)
     accuracy = xp.where(eps < 1e-10, WIDE_ACCURACY, ACCURACY)
     done = ~first & (flat | (xp.abs(sizes - 1) <= accuracy)).all()
     # Rounding noise may settle once by chance, so where it may be at work it must do so twice.
@@ -126,6 +131,7 @@ def _iterate(evaluator: Evaluator, old: Minimum) -> Minimum:
         doubtful=doubtful,
         undetermined=undetermined,
         decrement=xp.maximum(old.decrement, decrement),
+        sure_decrement=xp.maximum(old.sure_decrement, sure_decrement),
         iterations=old.iterations + 1,
         done=done | ~xp.isfinite(decrement),
     )
