@@ -151,13 +151,14 @@ def _calls_for_measuring(
     far: Distance,
 ) -> jax.Array:
     """Whether that will pay for itself, or the test needs it."""
+    stale = schedule.is_stale(timing, oracle, state.decrement, left)
     if goal.tol is not None:
-        return schedule.pays(timing, oracle, before.grad_norm, best.grad_norm, goal.tol)
+        return stale | schedule.pays(timing, oracle, before.grad_norm, best.grad_norm, goal.tol)
     by_decrement = xp.sqrt(state.decrement), xp.sqrt(left), xp.sqrt(far.target)
     by_norm = before.grad_norm, best.grad_norm, xp.zeros_like(left)
     pays = schedule.pays(timing, oracle, *vectors.where(timing.known, by_decrement, by_norm))
     ends = _is_done(oracle, goal, far, best, state.idle + 1) | far.vanished
-    return pays | xp.where(timing.known, ends, best.grad_norm <= PLAIN_TOL)
+    return stale | pays | xp.where(timing.known, ends, best.grad_norm <= PLAIN_TOL)
 
 
 def _conclude(

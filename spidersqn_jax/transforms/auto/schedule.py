@@ -88,9 +88,15 @@ def pays(
 ) -> jax.Array:
     """Whether a measurement is due, and the way from `old` by `new` to `target` is long enough."""
     checks = 2 + _wait(state, oracle, state.draws)
-    checks = xp.where(state.known, checks, 2) if _rivals_batches(state, oracle) else checks
+    checks = xp.where(state.known, checks, 3) if _rivals_batches(state, oracle) else checks
     slow = new * vectors.ratio(new, old, 1) ** checks > target
     return (state.stepping + state.spent >= state.due) & (new > target) & (slow | (state.due == 0))
+
+
+def is_stale(state: ScheduleState, oracle: Oracle, old: jax.Array, new: jax.Array) -> jax.Array:
+    """Whether the decrement has risen from `old` to more than the rows of a matrix could give."""
+    sampled = oracle.plan.form.complete and oracle.plan.count > 0
+    return sampled & state.known & (new > xp.maximum(old, 2 * state.measured.spread))
 
 
 def price(state: ScheduleState, oracle: Oracle, draws: jax.Array | int) -> jax.Array:
