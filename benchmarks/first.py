@@ -18,6 +18,8 @@ from benchmarks.timing import alone, compiled, race, timed
 PAGE = "performance.md"
 LOSS = problems.convex_logistic
 ROUNDS = 3
+# scikit-learn's solvers are given up after this many times our first fit.
+PATIENCE = 4
 
 
 def _twice(case: str, data: Any) -> tuple[float, float]:
@@ -92,11 +94,12 @@ def first_fits(folder: Path) -> None:
         (ours, again), peer = _best(["tol"], data)[0], alone(_twice, "peer", data)
         best, winner = np.inf, ""
         for solver in ("newton-cholesky", "lbfgs", "saga"):
-            if seconds := peers.scikit_learn(solver, data, problems.DECAY, min(best, 2 * ours)):
+            if seconds := peers.scikit_learn(solver, data, problems.DECAY, min(best, PATIENCE * ours)):
                 best, winner = min((best, winner), (seconds, solver))
-        learn = f"{best / ours:.2f} (`{winner}`)" if winner else "over 2"
+        over, best = "" if winner else "over ", best if winner else PATIENCE * ours
+        learn = f"{over}{best / ours:.2f}" + f" (`{winner}`)" * bool(winner)
         first = [f"{ours:.1f}", learn, f"{peer[0] / ours:.1f}"]
-        repeated = [f"{again:.2f}", f"{best / again:.1f}", f"{peer[1] / again:.1f}"]
+        repeated = [f"{again:.2f}", f"{over}{best / again:.1f}", f"{peer[1] / again:.1f}"]
         rows.append(["{}, {:,} x {:,}".format(name, *data[0].shape), *first, *repeated])
         print(*rows[-1], sep=" | ", flush=True)
     rivals = ["scikit-learn", "`optax.lbfgs`"]
