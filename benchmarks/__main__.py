@@ -15,6 +15,7 @@ PARTS = {
     "networks": "passes",
     "regressions": "real",
     "curves": "real",
+    "verdicts": "verdicts",
     "errors": "errors",
     "wide": "wide.fits",
     "tables": "tables",

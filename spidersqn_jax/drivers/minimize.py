@@ -78,9 +78,9 @@ def minimize(
             `auto_spider_sqn` the default follows the data and its device, and is all the rows where
             that is quicker. It is all of them for a line search too, and otherwise 256.
         max_passes: The budget, in evaluations of the loss on all the rows.
-        tol: By default the run stops at the minimum, whatever the units: within a tenth of a
-            standard error of it. A number stops it when the 2-norm of the full gradient is at
-            most that. With `bounds` or `l1`, it is the norm of the least subgradient.
+        tol: By default the run stops at the minimum, whatever the units: with each parameter
+            within a tenth of its standard error. A number stops it when the 2-norm of the full
+            gradient is at most that. With `bounds` or `l1`, that of the least subgradient counts.
         progress: Show a bar on standard error. It needs the `cli` extra.
         chunk_size: Rows in one piece of a full evaluation. Lower it if activations do not fit.
         state: To go on from an earlier result with its curvature memory, pass `result.params`

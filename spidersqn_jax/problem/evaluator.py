@@ -74,6 +74,9 @@ class Evaluator:
     ) -> tuple[Sketch, jax.Array]:
         return self.run(sketches.draw, params, scales, turn, cursor)
 
+    def scatter(self, params: Tree, turn: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self.run(sketches.scatter, params, turn)
+
     def sample(
         self, params: Tree, turn: jax.Array, cursor: jax.Array
     ) -> tuple[Derivatives, jax.Array]:

@@ -17,7 +17,7 @@ from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Batch, Rows, for_each_row
 from spidersqn_jax.problem import form, numeric_check, split, threads
 from spidersqn_jax.problem.form import Form
-from spidersqn_jax.problem.graph import Values
+from spidersqn_jax.problem.graph import Graph, Node, Slot, Values
 from spidersqn_jax.problem.loss import Loss
 from spidersqn_jax.transforms import arguments, gradients, vectors
 from spidersqn_jax.transforms.auto.forms import dense
@@ -73,7 +73,10 @@ class Objective:
     @property
     def scalar_sums(self) -> dict[int, int]:
         """The `totals` that a mean might divide by: their places, and their terms' row axes."""
-        return dict(self.form.split.scalar_sums) if self.form.split else {}
+        whole, found = self.form.graph(self.rows.count), self.form.split
+        nodes = [whole.nodes[index] for index in found.totals] if found else []
+        scalar = lambda node: node.name == "reduce_sum" and whole.types[node.outputs[0]].size == 1
+        return {k: found.total_rows[k][1] for k, x in enumerate(nodes) if found and scalar(x)}
 
     @property
     def plan(self) -> Plan:
@@ -85,6 +88,10 @@ class Objective:
         """Whether rows are measured through their scores."""
         found, apart = self.form.split, self.plan.size == 1 or self.plan.form.sketched
         return apart and found is not None and found.score is not None
+
+    @property
+    def scores_per_row(self) -> int:
+        return self.form.split.width if self.form.split else 1
 
     @property
     def seed(self) -> jax.Array:
@@ -101,6 +108,10 @@ class Objective:
         """Whether threads may take a `Part` each. A callback in the loss would not expect that."""
         chunked = self.form.split is not None and self.form.chunk_size < self.rows.count
         return chunked and not self.form.graph(self.rows.count).holds_code
+
+    def param_slots(self, graph: Graph) -> list[Slot]:
+        """Among the inputs of one of the loss's graphs."""
+        return graph.inputs[: -len(jax.tree.leaves((self.rows.shapes(1), self.key, self.args)))]
 
     def packed(self, params: optax.Params) -> Self:
         """For these `params` as one vector."""
@@ -120,7 +131,7 @@ class Objective:
         def of_chunks(totals: Values) -> Values:
             def of_chunk(index: chex.Numeric, length: int) -> Values:
                 batch, rows = self.rows.chunk(index * size, length), length * self.rows.shards
-                return ready(totals)._evaluate(params, batch, rows, index)[1]
+                return ready(totals).evaluate(params, batch, rows, index)[1]
 
             if size == self.rows.per_shard:
                 return [x[None] for x in of_chunk(0, size)]
@@ -133,7 +144,7 @@ class Objective:
 
     def on_batch(self, params: Tree, batch: Batch, index: chex.Numeric) -> ValueFn:
         """The estimate from `batch` as a function of the params, with the key of this `index`."""
-        value_fn = lambda point: self._evaluate(point, batch, self.form.batch_size, index)[0]
+        value_fn = lambda point: self.evaluate(point, batch, self.form.batch_size, index)[0]
         return gradients.unmasked(value_fn, params)
 
     def value_and_grad(self, params: Tree, part: Part = WHOLE) -> tuple[jax.Array, Tree]:
@@ -152,7 +163,7 @@ class Objective:
         if found is None:
             if self.plan.count:
                 return vectors.scalar(0, point)
-            return self._evaluate(point, self.rows.chunk(0, self.rows.per_shard), count, 0)[0]
+            return self.evaluate(point, self.rows.chunk(0, self.rows.per_shard), count, 0)[0]
         inputs = self._inputs(point, self.rows.shapes(count), 0)
         whole, constants = self.form.graph(count), self.constants[count]
         return split.without_rows(found, whole, constants, self.totals, inputs)
@@ -160,7 +171,7 @@ class Objective:
     def on_group(self, batch: Batch, index: jax.Array) -> ValueFn:
         """The rest of the loss, estimated from one group of the plan."""
         size = self.plan.size
-        return lambda at: self._evaluate(at, batch, size, index)[0] - self.apart_from_rows(at)
+        return lambda at: self.evaluate(at, batch, size, index)[0] - self.apart_from_rows(at)
 
     def through_scores(
         self, point: Tree, group: Batch, index: jax.Array, shifts: jax.Array
@@ -172,18 +183,23 @@ class Objective:
             scores.append(score.reshape(shifts.shape))
             return lax.stop_gradient(score) + shifts.astype(score.dtype).reshape(score.shape)
 
-        return self._evaluate(point, group, self.plan.size, index, on_score=on_score)[0], scores[0]
+        return self.evaluate(point, group, self.plan.size, index, on_score=on_score)[0], scores[0]
 
     def by_row(self, point: Tree, batch: Batch, size: int, index: chex.Numeric) -> jax.Array:
         """Each row's part in the estimate from `batch`. With no split, the loss is shown each."""
         if self.form.split is None:
-            return for_each_row(lambda row: self._evaluate(point, row, 1, index)[0], batch) / size
-        weighted = lambda w: self._evaluate(point, batch, size, index, weights=w)[0]
+            return for_each_row(lambda row: self.evaluate(point, row, 1, index)[0], batch) / size
+        weighted = lambda w: self.evaluate(point, batch, size, index, weights=w)[0]
         return jax.grad(weighted)(jnp.ones(size, vectors.scalar_dtype(point)))
 
     def scalar_terms(self, point: Tree, batch: Batch, size: int, index: chex.Numeric) -> Values:
         """For each of the `scalar_sums`, a matrix with each row's terms in it."""
-        terms, sums = self._evaluate(point, batch, size, index, as_terms=True)[1], self.scalar_sums
+        found, sums = self.form.split, self.scalar_sums
+
+        def uncombined(index: int, node: Node, operands: Values) -> Values:
+            return operands if found and index in found.totals else node(*operands)
+
+        terms = self.evaluate(point, batch, size, index, call=uncombined)[1]
         return [jnp.moveaxis(terms[k], axis, 0).reshape(size, -1) for k, axis in sums.items()]
 
     def passes_cross_check(self, params: Tree, value: jax.Array) -> jax.Array:
@@ -237,13 +253,13 @@ class Objective:
 
     def _of_estimate(self, measure: Callable[[ValueFn], Tree]) -> Callable[..., Tree]:
         """`measure(a chunk's estimate)`, as `mean_over_chunks` takes it."""
-        return lambda *chunk: measure(lambda at: self._evaluate(at, *chunk)[0])
+        return lambda *chunk: measure(lambda at: self.evaluate(at, *chunk)[0])
 
     def _inputs(self, point: Tree, batch: Batch, index: chex.Numeric) -> Tree:
         key = jax.random.fold_in(self.key, index) if self.takes_key else self.key
         return self.unpack(point) if self.unpack else point, batch, key, self.args
 
-    def _evaluate(
+    def evaluate(
         self, point: Tree, batch: Batch, size: int, index: chex.Numeric, **changes: Tree
     ) -> tuple[jax.Array, Values]:
         """The estimate from `batch`, which has `size` rows, and the batch's own totals."""

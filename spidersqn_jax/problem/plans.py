@@ -96,7 +96,7 @@ def suits(plan: Plan, split: Split | None, whole: Graph) -> bool:
     if not plan.form.sketched or split is None:
         return not plan.form.sketched
     if split.score is not None:
-        return plan.form.takes_scores
+        return plan.form.takes_scores or split.width > 1
     return not whole.holds_code  # a third derivative is asked of it
 
 

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from spidersqn_jax.data import samplers
 from spidersqn_jax.data.rows import Batch, for_each_row
+from spidersqn_jax.problem.exponentials import mean_curvature
 from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.transforms import gradients, noise, vectors
 from spidersqn_jax.transforms.auto.oracle import Derivatives
@@ -35,22 +36,29 @@ def draw(
 def _through_scores(
     objective: Objective, params: Tree, batch: Batch, indices: jax.Array
 ) -> Derivatives:
-    """Along the gradient of each row's one score."""
+    """Along the gradient of each row's score. Several scores are summed with random signs."""
+    zeros = jnp.zeros(objective.scores_per_row, vectors.scalar_dtype(params))
 
-    def derive(row: Batch, index: jax.Array) -> Tree:
-        zero = vectors.scalar(0, params)
-
-        both = lambda point, shift: vectors.widen(
-            objective.through_scores(point, row, index, shift)
+    def derive(row: Batch, index: jax.Array) -> Derivatives:
+        both = lambda point, shifts: vectors.widen(
+            objective.through_scores(point, row, index, shifts)
         )
-        (value, score), pull = jax.vjp(both, params, zero)
-        direction = pull((jnp.zeros_like(value), jnp.ones_like(score)))[0]
-        slope = pull((jnp.ones_like(value), jnp.zeros_like(score)))[1]
-        loss = lambda shift: objective.through_scores(params, row, index, shift)[0]
-        second = hessian_times(loss, zero, zero + 1)
-        return vectors.scalar(value, params), vectors.widen(direction), slope, second
+        (value, scores), pull = jax.vjp(both, params, zeros)
+        along = lambda x: vectors.widen(pull((jnp.zeros_like(value), x.astype(scores.dtype)))[0])
+        slopes = pull((jnp.ones_like(value), jnp.zeros_like(scores)))[1]
+        loss = lambda shifts: objective.through_scores(params, row, index, shifts)[0]
+        seconds = mean_curvature(lambda x: hessian_times(loss, zeros + x, zeros + 1), slopes)
+        value = vectors.scalar(value, params)
+        if len(zeros) == 1:
+            return Derivatives(value, along(zeros + 1), slopes[0], seconds[0])
+        slope, bend = vectors.norm(slopes), jnp.abs(seconds).mean()
+        mixed = noise.signs(zeros, index) * jnp.sqrt(vectors.ratio(jnp.abs(seconds), bend, 1))
+        second = jnp.where((seconds < 0).any(), -bend, bend)
+        return Derivatives(
+            value, along(vectors.ratio(slopes, slope)), slope, second, bent=along(mixed)
+        )
 
-    return Derivatives(*for_each_row(derive, batch, indices))
+    return for_each_row(derive, batch, indices)
 
 
 def _along_gradients(

@@ -8,6 +8,7 @@ from jax import lax
 
 from spidersqn_jax.data import samplers
 from spidersqn_jax.data.rows import Batch
+from spidersqn_jax.problem.exponentials import mean_curvature
 from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.transforms import noise, vectors
 from spidersqn_jax.transforms.auto.oracle import Sketch
@@ -41,15 +42,36 @@ def draw(
     return Sketch(rows, *total), cursor
 
 
+def scatter(objective: Objective, params: Tree, turn: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """For each parameter: the mean square of a row's gradient, and the groups that have any of it.
+
+    The square of a sum with random signs is, on average, the sum of the squares.
+    """
+    plan, seed = objective.plan, objective.seed + jnp.uint32(turn + 1)
+    zeros, count = vectors.ravel(vectors.zeros(params))[0], plan.count * plan.most_draws
+
+    def add(_: jax.Array, carry: Tree) -> Tree:
+        (total, cursor), number = carry, seed[0] ^ noise.mix(carry[1])
+        batch, following = samplers.sweep(objective.rows, seed, cursor, plan.size, runs=False)
+        pull = _pullback(lambda at: objective.by_row(at, batch, plan.size, number), params)
+        mixed = vectors.ravel(pull(noise.signs(jnp.zeros(plan.size, zeros.dtype), number)))[0]
+        terms = plan.size / count * mixed**2, (mixed != 0).astype(zeros.dtype)
+        return vectors.add(total, terms), following
+
+    return lax.fori_loop(0, count, add, ((zeros, zeros), jnp.uint32(0)))[0]
+
+
 def _through_scores(
     objective: Objective, params: Tree, _: Tree, batch: Batch, index: jax.Array, signs: jax.Array
 ) -> Group:
     """Each row is its score's gradient, times the root of its loss's second derivative."""
-    zeros = jnp.zeros_like(signs)
+    zeros = jnp.zeros((len(signs), objective.scores_per_row), signs.dtype)
     loss = lambda shifts: objective.through_scores(params, batch, index, shifts)[0]
-    slopes, seconds = jax.grad(loss)(zeros), _finite(hessian_times(loss, zeros, zeros + 1))
+    slopes, seconds_at = jax.grad(loss)(zeros), lambda x: hessian_times(loss, zeros + x, zeros + 1)
+    seconds = _finite(mean_curvature(seconds_at, slopes))
     pull = _pullback(lambda at: objective.through_scores(at, batch, index, zeros)[1], params)
-    return pull(signs * jnp.sqrt(jnp.abs(seconds))), pull(_first(signs) * slopes), seconds
+    row = pull(noise.signs(zeros, index) * jnp.sqrt(jnp.abs(seconds)))
+    return row, pull(_first(signs)[:, None] * slopes), seconds
 
 
 def _along_probe(

@@ -30,6 +30,8 @@ _LINEAR = """
     add add_any broadcast_in_dim concatenate convert_element_type copy name neg pvary reduce_sum
     reshape sharding_constraint slice split squeeze stack sub transpose unstack
 """
+# These mix a row's scores even where they keep their shape.
+_MIXING = ("cumlogsumexp", "cumsum", "dot_general", "gather", "jit", "scan", "sort", "while")
 
 
 class Leaves(NamedTuple):
@@ -49,10 +51,11 @@ class Split(NamedTuple):
     by_row: frozenset[int]  # run as traced for the batch
     sums: tuple[tuple[int, int, int], ...]  # each with an input that has rows, and their axis
     totals: tuple[int, ...]
-    scalar_sums: tuple[tuple[int, int], ...]  # places in `totals`, with the row axis of their terms
+    total_rows: tuple[tuple[int, int], ...]  # for each of those, an input with rows and their axis
     rounds: int  # passes that the totals take, since one may need another
     score: int | None  # see `_find_score`
     linear: bool  # whether there is a score, and it is linear in the params
+    width: int  # the scores of one row
 
 
 def find(whole: Graph, part: Graph, sizes: rowwise.Sizes, leaves: Leaves) -> Split:
@@ -68,7 +71,7 @@ def _find(pair: rowwise.Pair, param_leaves: int) -> Split:
     whole, axes = pair.whole, pair.axes
     varying, summed = whole.downstream(whole.inputs[:param_leaves]), set[Slot]()
     rounds: dict[Slot, int] = {}
-    by_row, sums, totals, scalar_sums = set(), {}, list[int](), []
+    by_row, sums, totals = set(), {}, {}
     for index, node in enumerate(whole.nodes):
         if not node.outputs:  # a print
             by_row.add(index)
@@ -88,22 +91,21 @@ def _find(pair: rowwise.Pair, param_leaves: int) -> Split:
         elif pair.has_rows(node.inputs):
             _check_reduction(node, axes, varies, whole)
             by_row.add(index)
+            place = next(k for k, slot in enumerate(node.inputs) if axes[slot] is not None)
             if varies:
-                place = next(k for k, slot in enumerate(node.inputs) if axes[slot] is not None)
                 sums[index] = index, place, axes[node.inputs[place]] or 0
                 summed.update(node.outputs)
             else:
-                if node.name == "reduce_sum" and whole.types[node.outputs[0]].size == 1:
-                    scalar_sums.append((len(totals), axes[node.inputs[0]] or 0))
-                totals.append(index)
+                totals[index] = place, axes[node.inputs[place]] or 0
                 depth += 1
         rounds |= dict.fromkeys(node.outputs, depth)
     path = [i for i in sorted(by_row) if varying.intersection(whole.nodes[i].outputs)]
     score = _find_score(whole, path, set(sums), varying, pair.sizes[0])
     linear = score is not None and _is_linear_in_params(whole, score, varying)
     passes = max(rounds.values(), default=0)
-    nodes = frozenset(by_row), tuple(sums.values()), tuple(totals), tuple(scalar_sums)
-    return Split(*nodes, passes, score, linear)
+    nodes = frozenset(by_row), tuple(sums.values()), tuple(totals), tuple(totals.values())
+    width = 1 if score is None else whole.types[whole.nodes[score].outputs[0]].size // pair.sizes[0]
+    return Split(*nodes, passes, score, linear, width)
 
 
 def estimate(
@@ -116,30 +118,35 @@ def estimate(
     inputs: Tree,
     on_score: Callable[[jax.Array], jax.Array] | None = None,
     weights: jax.Array | None = None,
-    as_terms: bool = False,
+    call: Callable[[int, Node, Values], Values] = lambda index, node, operands: node(*operands),
 ) -> tuple[jax.Array, Values]:
     """The estimate from a batch that has 1 / `scale` of the rows, and the batch's own totals.
 
     `on_score`, if given, is shown the rows' scores, and gives those to go on with. `weights`, if
-    given, multiply the rows' terms in the sums. `as_terms` leaves the own totals uncombined.
+    given, multiply the rows' terms in the sums. `call` evaluates the node of an index.
     """
     own_totals, sums = [], {index: where for index, *where in split.sums}
 
     def apply(index: int, operands: Values) -> Values:
         if weights is not None and index in sums:
             place, axis = sums[index]
-            terms = jnp.moveaxis(operands[place], axis, -1)
-            each = jnp.repeat(weights, terms.shape[-1] // len(weights)).astype(terms.dtype)
-            operands[place] = jnp.moveaxis(terms * each, -1, axis)
-        results = (part if index in split.by_row else whole).nodes[index](*operands)
+            operands[place] = weighted(operands[place], axis, weights)
+        results = call(index, (part if index in split.by_row else whole).nodes[index], operands)
         if on_score and index == split.score:
             return [on_score(results[0])]
         if index in split.totals:
-            own_totals.append(operands[0] if as_terms else results[0])
+            own_totals.append(results[0])
             return [totals[split.totals.index(index)]]
         return [scale * results[0]] if index in sums else results
 
     return whole(constants, inputs, apply)[0], own_totals
+
+
+def weighted(terms: jax.Array, axis: int, weights: jax.Array) -> jax.Array:
+    """Each row's times its weight. A row may have several along the `axis` of the rows."""
+    terms = jnp.moveaxis(terms, axis, -1)
+    each = jnp.repeat(weights, terms.shape[-1] // len(weights)).astype(terms.dtype)
+    return jnp.moveaxis(terms * each, -1, axis)
 
 
 def totals(split: Split, whole: Graph, of_parts: Callable[[Values], Values]) -> Values:
@@ -175,19 +182,32 @@ def _find_score(
 ) -> int | None:
     """The first node that gives one number for each row, on which alone the row's loss depends.
 
-    That is a model's prediction. It is of no use if the loss is linear in it.
+    That is a model's prediction. It is of no use if the loss is linear in it. A linear model may
+    have several for each row, if each has a loss of its own, as the targets of a regression do.
     """
     for place, index in enumerate(path):
         node, later = whole.nodes[index], [whole.nodes[i] for i in path[place + 1 :]]
         if index in sums:
             break
-        if len(node.outputs) > 1 or whole.types[node.outputs[0]].size != rows:
-            continue
         made = {slot for other in (node, *later) for slot in other.outputs}
-        if all(varying.intersection(other.inputs) <= made for other in later):
-            curved = not all(_is_linear(other, made, whole) for other in later)
+        if len(node.outputs) > 1 or any(varying.intersection(x.inputs) - made for x in later):
+            continue
+        curved = [other for other in later if not _is_linear(other, made, whole)]
+        if (kind := whole.types[node.outputs[0]]).size == rows:
             return index if curved and _is_real(node, whole) else None
+        linear = kind.shape[:1] == (rows,) and _is_linear_in_params(whole, index, varying)
+        if linear and curved and _keeps_apart(whole, kind.shape, later, curved):
+            return index
     return None
+
+
+def _keeps_apart(
+    whole: Graph, shape: tuple[int, ...], nodes: list[Node], curved: list[Node]
+) -> bool:
+    """Whether each of the `curved` nodes takes scores of this `shape` one by one."""
+    mixing = (x for x in nodes if x.name in _MIXING or whole.types[x.outputs[0]].shape != shape)
+    mixed = whole.downstream(slot for node in mixing for slot in node.outputs)
+    return not any(mixed.intersection(node.outputs) for node in curved)
 
 
 def _is_linear_in_params(whole: Graph, index: int, varying: set[Slot]) -> bool:

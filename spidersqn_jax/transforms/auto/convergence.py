@@ -11,9 +11,18 @@ import chex
 import jax
 
 from spidersqn_jax.transforms import vectors
-from spidersqn_jax.transforms.auto import curvature, feasible, kinks, newton, saddles, schedule
+from spidersqn_jax.transforms.auto import (
+    curvature,
+    feasible,
+    kinks,
+    newton,
+    saddles,
+    schedule,
+    score,
+    score_schedule,
+)
 from spidersqn_jax.transforms.auto.bases import Basis
-from spidersqn_jax.transforms.auto.curvature import Curvature
+from spidersqn_jax.transforms.auto.curvature import Curvature, Scatter
 from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, Distance, distance
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.auto.safeguard import NOISE_ROUNDINGS, Cause
@@ -27,6 +36,9 @@ STUCK_CHECKS = 3
 # Where the true curvature is at least this share of the measured one, the steps do as well as
 # conjugate gradients in the Hessian would.
 TRUSTED_SHARE = 1e-3
+# Where a parameter has under this share of the pooled variance, they must solve that much further,
+# or a valley among quiet parameters would be missed.
+QUIET_SHARE = 1e-3
 
 
 class Goal(NamedTuple):
@@ -121,11 +133,18 @@ def check(
     steers = goal.steers and state.curvature.basis is not None
     called = lambda: _calls_for_measuring(state, timing, oracle, goal, before, best, left, far)
     wanted = either(timing.settled, lambda: xp.array(False), lambda: (outside > 0.5) | called())
+    scored, noisy = needed and oracle.plan.count > 0, xp.array(False)
+    if scored and not oracle.plan.form.sketched:  # the measurement gives the scatter
+        at = _standing(timing, oracle, goal, now, slope, left, far, state.idle + 1)
+        noisy = score_schedule.is_wanted(timing, oracle, at)
+        wanted = wanted | noisy
+        noisy = noisy | xp.where(timing.known, far.close, best.grad_norm <= PLAIN_TOL)
     affordable = lambda: timing.spent + schedule.price(timing, oracle, timing.draws) <= goal.budget
     wanted = either(wanted & lower, affordable, lambda: xp.array(False))
     point = best.params, now.grad, slope
-    measure = lambda: schedule.measure(timing, oracle, *point, goal.budget, steers)
-    timing, slope = run_each_if(wanted, measure, (timing, slope))
+    measure = lambda: schedule.measure(timing, oracle, *point, goal.budget, steers, noisy)
+    blank = schedule.no_scatter(best.params, oracle)
+    timing, slope, scatter = run_each_if(wanted, measure, (timing, slope, blank))
     left, far, outside = redo_if(wanted, lambda: assess(timing, slope), assessed)
     state = state._replace(
         schedule=schedule.end_check(timing, oracle, left, outside == 0),
@@ -134,10 +153,55 @@ def check(
         idle=xp.where(left < state.decrement / 2, 0, state.idle + 1),
         start_value=start_value,
     )
-    if goal.tol is None:
-        return _conclude(state, oracle, goal, now, far, outside == 0)
-    state = _with_cause(state, oracle, goal, now, far, now.stalled)
-    return state, Jump(xp.array(False), best.params)
+    covered, jump = outside == 0, Jump(xp.array(False), best.params)
+    if goal.tol is not None:
+        return _with_cause(state, oracle, goal, now, far, now.stalled), jump
+    if scored:
+        state, passed, jump = _score(state, oracle, goal, now, far, scatter, wanted & noisy)
+        covered = covered & passed
+    return _conclude(state, oracle, goal, now, far, covered, jump)
+
+
+def _standing(
+    timing: ScheduleState,
+    oracle: Oracle,
+    goal: Goal,
+    now: Progress,
+    slope: Tree,
+    left: jax.Array,
+    far: Distance,
+    idle: jax.Array,
+) -> score_schedule.Standing:
+    slow = now.stalled | (idle >= STUCK_CHECKS)
+    stuck, size = slow & (now.stalled | timing.is_due), vectors.size(slope)
+    done = _is_done(oracle, goal, far, now.best, idle) | (far.close & stuck)
+    most = score_schedule.most_square(oracle, size, goal.strict, slow)
+    return score_schedule.Standing(slope, left, done, most, stuck)
+
+
+def _score(
+    state: ConvergenceState,
+    oracle: Oracle,
+    goal: Goal,
+    now: Progress,
+    far: Distance,
+    scatter: Scatter | None,
+    has_scatter: jax.Array,
+) -> tuple[ConvergenceState, jax.Array, Jump]:
+    """Whether the score statistic is small, and any jump that it suggests."""
+    timing, params = state.schedule, now.best.params
+    at = _standing(timing, oracle, goal, now, state.slope, state.decrement, far, state.idle)
+    wanted = has_scatter & (state.curvature.age == 0)
+    if scatter is None:
+        wanted = score_schedule.is_wanted(timing, oracle, at)
+    # Without a whole matrix, slow progress is no sign of rounding.
+    rounded = far.rounded | now.stalled | ((state.idle >= STUCK_CHECKS) & oracle.plan.form.complete)
+    close, moves = far.close if goal.strict else far.rough, now.accepted & ~now.stalled
+    point = score.Point(params, now.grad, state.origin, close, rounded, moves)
+    timing, passed, *jump = score_schedule.judge(
+        timing, oracle, at, point, scatter, wanted, goal.budget
+    )
+    return state._replace(schedule=timing), passed, Jump(*jump)
 
 
 def _calls_for_measuring(
@@ -168,15 +232,17 @@ def _conclude(
     now: Progress,
     far: Distance,
     covered: jax.Array,
+    jump: Jump,
 ) -> tuple[ConvergenceState, Jump]:
-    """Converge, stall or go on. A working set must have `covered` the whole decrement."""
+    """Converge, stall or go on. The tests so far must have `covered` every parameter."""
     timing, measured, complete = state.schedule, state.schedule.measured, oracle.plan.form.complete
     fall, trusted = state.start_value - now.best.value, timing.settled | (state.curvature.age == 0)
     done = trusted & _is_done(oracle, goal, far, now.best, state.idle)
     done = (done | (timing.known & far.close & now.stalled)) & xp.isfinite(fall) & covered
-    jump, concave = Jump(xp.array(False), now.best.params), xp.array(False)
+    concave = xp.array(False)
     if not complete:
-        state, done, concave, jump = _confirm(state, oracle, goal, now, far, done)
+        state, done, concave, step = _confirm(state, oracle, goal, now, far, done)
+        done, jump = done & covered, vectors.where(jump.found, jump, step)
     stalled = xp.where(done, far.faded | far.hidden, now.stalled | (trusted & far.vanished))
     # A matrix for linear scores hides nothing, unless the run began on a hilltop or a plateau.
     seen = (vectors.norm(measured.diagonal) > 0) & (measured.convex | (fall > 0))
@@ -203,16 +269,20 @@ def _confirm(
     # Newton's true step leaves no more in a valley than elsewhere.
     known = xp.where(now.accepted, state.after_newton, state.converged)
     proven, no = done & (known | (state.decrement <= share * limit)), xp.array(False)
-    stuck = timing.settled & (state.idle >= STUCK_CHECKS) & timing.measured.convex & goal.steers
+    idle = xp.minimum(state.idle, state.curvature.age)
+    stuck = timing.settled & (idle >= STUCK_CHECKS) & timing.measured.convex & goal.steers
     if oracle.constraints:  # a long step meets many corners, which only a valley is worth
         stuck &= state.curvature.block is not None and state.curvature.block.has_valleys
     wanted = (done & now.stalled) | ((share < TRUSTED_SHARE) & ((done & now.accepted) | stuck))
 
     def solve() -> Tree:
         most = goal.budget - timing.spent
-        found = newton.step(oracle, params, now.grad, timing.measured, limit, most)
+        measured = timing.measured
+        quiet = xp.fmin(1, measured.least_spread / measured.spread / QUIET_SHARE)
+        measured = measured._replace(least_share=quiet * share)
+        found = newton.step(oracle, params, now.grad, measured, limit, most)
         last = now.stalled | state.after_newton | (not goal.strict)  # else the step is worth taking
-        short = (done | far.plain) & (found.decrement <= xp.where(last, limit, far.target))
+        short = (done | far.plain) & (found.decrement <= xp.where(last, limit, quiet * far.target))
         new = state._replace(
             schedule=timing._replace(spent=timing.spent + found.passes),
             idle=0 * state.idle,

@@ -18,6 +18,8 @@ from spidersqn_jax.transforms.vectors import Tree
 
 # From this size on, it pays to skip the rotation until it has been measured.
 BRANCH_SIZE = 256
+# With over this share of its curvature from a penalty, a parameter hardly varies with the rows.
+PENALTY_SHARE = 0.5
 
 
 class Curvature(NamedTuple):
@@ -49,14 +51,45 @@ class Measurement(NamedTuple):
     curvature: Curvature
     diagonal: Tree  # its root; zero for a parameter that nothing was seen to depend on
     spread: jax.Array  # the mean square of a row's whitened gradient
-    usual_spread: jax.Array  # the square of its mean size, which one odd row hardly moves
+    usual_spread: jax.Array  # see `least_spread`; as a form gives it, the square of the mean size
     plain_spread: jax.Array  # the root mean square of a row's gradient, in the params' own units
     convex: jax.Array  # whether nothing was seen to curve downwards
     hidden: jax.Array  # whether the loss slopes along an axis whose curvature is lost in rounding
     rank: jax.Array  # the axes that have curvature, and those that have it beyond doubt
-    least_share: (
-        jax.Array
-    )  # of this curvature, that the true one is trusted to have in any direction
+    least_share: jax.Array  # of this curvature, that the true one surely has in any direction
+
+    # Saved states fix the fields, so the next two share one.
+    @property
+    def least_spread(self) -> jax.Array:
+        """The `spread` if all directions were as quiet as the quietest. Infinite if not known."""
+        return xp.abs(self.usual_spread)
+
+    @property
+    def spread_holds(self) -> jax.Array:
+        """Whether that was measured so near the minimum that it holds there."""
+        return self.usual_spread < 0
+
+    def with_least_spread(self, least: jax.Array, holds: jax.Array | bool) -> "Measurement":
+        return self._replace(usual_spread=xp.where(holds, -least, least))
+
+
+class Scatter(NamedTuple):
+    """Of the rows' gradients, with the params as one vector. It is not kept in the state."""
+
+    sizes: jax.Array  # their root mean square
+    borrowed: jax.Array  # the params that are judged by the pooled variance, for want of their own
+    root: jax.Array | None = None  # for a matrix: of their mean outer product, and what is borrowed
+
+
+def no_scatter(params: Tree, whole: bool) -> Scatter:
+    size, dtype = vectors.size(params), vectors.scalar_dtype(params)
+    root = xp.zeros((size, size), dtype) if whole else None
+    return Scatter(xp.zeros(size, dtype), xp.ones(size, bool), root)
+
+
+def scatter_of(sizes: jax.Array, few: jax.Array, penalty: jax.Array, whole: jax.Array) -> Scatter:
+    """Given the params that are in too `few` rows, and the roots of two diagonals of curvature."""
+    return Scatter(sizes, few | (penalty > PENALTY_SHARE**0.5 * whole))
 
 
 def unmeasured(params: Tree, basis: Basis | None) -> Measurement:

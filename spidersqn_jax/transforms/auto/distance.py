@@ -2,7 +2,8 @@
 
 The measure is the decrement g.M^-1 g. That is compared with the decrement which the sampling of the
 rows leaves anyway, so that their ratio is the square of the remaining step in standard errors.
-Where there is no such noise, it is compared with what rounding the params leaves.
+Where there is no such noise, it is compared with what rounding the params leaves. This pools
+one variance over all directions, and `score` has the test that does not.
 """
 
 from typing import NamedTuple
@@ -63,12 +64,24 @@ class Distance(NamedTuple):
     close: jax.Array  # enough to be the answer, if the run can get no closer
     rough: jax.Array  # likewise on average over the axes
     plain: jax.Array  # whether the gradient's norm is small too, or has units in which it cannot be
+    rounded: jax.Array  # whether what is left is within a few roundings of the params
     blur: jax.Array  # what rounding does to the loss
     blurred: jax.Array  # whether that can hide the fall that is left
     faded: jax.Array  # whether an axis has lost its curvature, on a plateau or by merging with one
     levelling: jax.Array  # whether the slope and the curvature are dying away along the run's path
     vanished: jax.Array  # whether they have
     hidden: jax.Array  # whether the loss slopes along an axis that rounding hides
+
+
+def roundings(params: Tree, origin: Tree) -> Tree:
+    """The start counts for a little, since a run towards params of 0 has nothing else to go by."""
+    eps = _eps(params)
+    size = lambda x, first: eps * xp.hypot(x, eps**0.5 * first)
+    return vectors.each(size, vectors.widen(params), origin)
+
+
+def _eps(params: Tree) -> float:
+    return max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(params))
 
 
 def distance(
@@ -81,17 +94,14 @@ def distance(
 ) -> Distance:
     """Of a point whose loss is `fall` below that at the `origin`."""
     measured, point, size = state.measured, vectors.widen(at.params), vectors.size(at.params)
-    eps = max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(at.params))
+    eps = _eps(at.params)
     axes, spread, rows = measured.curvature, measured.spread, float(oracle.traits.rows)
     if not oracle.plan.count:  # no rows to compare, so the loss's size must do, less any constant
         spread = size * xp.clip(fall, EXACT * xp.abs(at.value), xp.abs(at.value))
-    entries, first_entries = (vectors.mul(measured.diagonal, x) for x in (point, origin))
+    entries = vectors.mul(measured.diagonal, roundings(at.params, origin))
     whitened = lambda x: vectors.mul(axes.roots, curvature.to_axes(axes, x))
-    terms = [whitened(point), whitened(vectors.sub(point, origin))]
-    terms += [entries, first_entries]
-    explained, path, magnitude, first_magnitude = vectors.dots(*((x, x) for x in terms))
-    # The start counts for a little, since a run towards params of 0 has nothing else to go by.
-    rounding = eps**2 * (magnitude + eps * first_magnitude)
+    terms = [whitened(point), whitened(vectors.sub(point, origin)), entries]
+    explained, path, rounding = vectors.dots(*((x, x) for x in terms))
     exact = spread / size + decrement <= EXACT**2 * (explained + eps * path)
     noise = spread / rows
     error = noise / size
@@ -99,7 +109,7 @@ def distance(
     target = xp.maximum(target, exact * rounding)
     allowed = xp.maximum(LAST_STANDARD_ERRORS**2 * error, exact * rounding * LAST_ROUNDINGS**2)
     close = decrement <= allowed
-    stiffness = vectors.norm(vectors.mul(measured.diagonal, vectors.scale(eps, entries)))
+    stiffness = vectors.norm(vectors.mul(measured.diagonal, entries))
     least_norm = xp.maximum(PLAIN_TOL, stiffness)
     blur = eps * xp.abs(at.value) + xp.sqrt(noise) * xp.sqrt(rounding) + rounding
     # Rank says nothing if the sample may miss rows, or if an exact fit has left them no gradient.
@@ -117,6 +127,7 @@ def distance(
         close=close,
         rough=close | exact | (decrement <= LAST_STANDARD_ERRORS**2 * noise),
         plain=(at.grad_norm <= least_norm) | (measured.plain_spread > WELL_SCALED),
+        rounded=decrement <= rounding * LAST_ROUNDINGS**2,
         blur=blur,
         blurred=decrement <= BLUR_FACTOR * blur,
         faded=faded,

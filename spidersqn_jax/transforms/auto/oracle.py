@@ -8,7 +8,7 @@ import chex
 import jax
 
 from spidersqn_jax.transforms.auto.bases import Basis
-from spidersqn_jax.transforms.auto.curvature import Measurement
+from spidersqn_jax.transforms.auto.curvature import Measurement, Scatter
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -25,9 +25,10 @@ class CurvatureForm:
     # cost(oracle, old curvature, draws): in passes, the evaluations that a measurement needs, and
     # the time of all its other work.
     cost: Callable[..., tuple[chex.Numeric, chex.Numeric]]
-    # measure(oracle, params, full gradient, old curvature, turn, draws, passes to spare): the
-    # measurement, and the passes that it took beyond its cost.
-    measure: Callable[..., tuple[Measurement, chex.Numeric]]
+    # measure(oracle, params, full gradient, old curvature, turn, draws, passes to spare, whether
+    # the scatter is wanted): the measurement, the scatter, and the passes taken beyond its cost.
+    # One that is `sketched` gives no scatter, since `sketch.scatter` needs no measurement.
+    measure: Callable[..., tuple[Measurement, Scatter | None, chex.Numeric]]
     complete: bool = False  # whether it sees every valley, so that its step is Newton's
     sketched: bool = False  # whether its groups make a `Sketch` of all the rows
     saves_steps: bool = False  # whether it pays in a run that has no use for the test
@@ -55,8 +56,8 @@ class Traits(NamedTuple):
     shards: int
     pass_time: float  # see `data.devices`
     batch_fraction: float
-    has_scores: bool  # whether a sampled row's loss depends on the params through one number
-    linear: bool  # whether that number is linear in the params
+    has_scores: bool  # whether a sampled row's loss depends on the params through its scores
+    linear: bool  # whether those are linear in the params
 
 
 class Derivatives(NamedTuple):
@@ -69,6 +70,7 @@ class Derivatives(NamedTuple):
     # For a row without a score, `seconds` has a term for each parameter. This is each one's share
     # in the direction.
     shares: jax.Array | None = None
+    bent: Tree = None  # for a row with several scores, the direction that `seconds` is along
 
 
 class Sketch(NamedTuple):
@@ -118,6 +120,9 @@ class Oracle(Protocol):
         self, params: Tree, scales: Tree, turn: jax.Array, cursor: jax.Array
     ) -> tuple[Sketch, jax.Array]:
         """As `sample`, for a form that is `sketched`. `scales` are the params' units."""
+
+    def scatter(self, params: Tree, turn: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """For such a form: the mean square of a row's gradient, and the groups that it is in."""
 
     def sample(
         self, params: Tree, turn: jax.Array, cursor: jax.Array

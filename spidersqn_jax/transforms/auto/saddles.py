@@ -80,6 +80,8 @@ def look_around(
     lengths = xp.copysign(xp.sqrt(vectors.ratio(2 * falls, -bend)), heading)
     lengths = xp.where(saddle, lengths, NUDGE)
     step = vectors.where(saddle, way, nudge)
+    seen = vectors.total(vectors.each(xp.sign, measured.diagonal))
+    merged = oracle.plan.form.complete & (measured.rank[0] < seen)
     trials = xp.where(saddle, len(FALLS), any_idle)
 
     def attempt(found: Surroundings) -> Surroundings:
@@ -88,8 +90,9 @@ def look_around(
         value = constraints.penalised(limits, point, value)
         grad = constraints.subgradient(limits, point, grad)
         woke = (bend <= flat) & (vectors.norm(vectors.mul(idle, grad)) > 0)
-        # A way off a saddle that gains nothing proves a minimum, unless the bounds have cut it.
-        woke = xp.where(saddle, woke & cut, woke)
+        # A way off a saddle that gains nothing proves a minimum, unless the bounds have cut it, or
+        # the parameter is idle because others have merged, as a mixture's components may.
+        woke = xp.where(saddle, woke & (cut | merged), woke)
         # Off a saddle, the trapezoid rule gives a fall that the values are too coarse for.
         fall = -vectors.dot(vectors.add(slopes, grad), vectors.sub(point, params)) / 2
         fall = xp.where(xp.abs(at.value - value) <= rounding, saddle * fall, at.value - value)

@@ -110,7 +110,8 @@ def judge(
     accepted = finite & ((distance == 0) | (lower & (value <= state.start_value)))
 
     radius = xp.where(state.clipped > CLIPPED_SHARE, RADIUS_FACTOR, 1) * state.radius
-    radius = xp.where(accepted, radius, distance / RADIUS_FACTOR)
+    # A search may have jumped further than the radius.
+    radius = xp.where(accepted, radius, xp.fmin(state.radius, distance / RADIUS_FACTOR))
     first_radius = xp.maximum(1, size) * xp.minimum(
         FIRST_RADIUS, FIRST_STEP * steps.astype(size.dtype)
     )

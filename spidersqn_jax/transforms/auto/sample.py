@@ -27,7 +27,7 @@ ODD_CURVATURE = 30.0
 
 
 class Sample(NamedTuple):
-    """Row i adds (roots[i] * scaling * directions[i])^2 to the curvature.
+    """Row i adds (roots[i] * bent[i])^2 to the curvature.
 
     It adds (slopes[i] * directions[i])^2 to the mean outer product of the rows' gradients.
     """
@@ -37,7 +37,8 @@ class Sample(NamedTuple):
     roots: jax.Array
     weight: jax.Array  # the typical curvature, over the squared slope
     convex: jax.Array  # whether no row curves downwards
-    scaling: jax.Array | None = None  # for the params as one vector; see `_scaling`
+    touched: Tree  # for each parameter, the rows or groups whose direction has a part in it
+    bent: jax.Array | None = None  # with the params as one vector; by default the `directions`
 
 
 def draw(
@@ -49,15 +50,19 @@ def draw(
 
 
 def _of_rows(found: Derivatives) -> Sample:
-    count, seconds, scaling = len(found.values), found.seconds, None
+    count, seconds = len(found.values), found.seconds
+    bent = None if found.bent is None else vectors.ravel_rows(found.bent)
     if found.shares is not None:
         scaling = _scaling(found.shares, seconds)
         seconds = xp.sum(seconds / scaling / scaling, 1)
+        bent = vectors.ravel_rows(found.directions) * scaling
     bends, slopes = _sizes(seconds) / count, found.slopes / count**0.5
     weight = _weight(bends.sum(), xp.sum(slopes**2), found.values, 1)
     straight = xp.where(bends.any(), STRAIGHT_SHARE, 1) * weight * slopes**2
     roots = xp.sqrt(bends + straight + LEVEL_SHARE * bends.mean())
-    return Sample(found.directions, slopes, roots, weight, (seconds >= 0).all(), scaling)
+    return Sample(
+        found.directions, slopes, roots, weight, (seconds >= 0).all(), _touched(found), bent
+    )
 
 
 def _of_groups(found: Derivatives, size: int) -> Sample:
@@ -65,7 +70,12 @@ def _of_groups(found: Derivatives, size: int) -> Sample:
     centred = lambda x: (x - x.mean(0)) * (size / len(x)) ** 0.5
     directions, bend = vectors.each(centred, found.directions), _sizes(found.seconds).mean()
     weight = _weight(bend, vectors.dot(directions, directions), found.values, size)
-    return Sample(directions, found.slopes, xp.sqrt(weight) * found.slopes, weight, xp.array(False))
+    roots = xp.sqrt(weight) * found.slopes
+    return Sample(directions, found.slopes, roots, weight, xp.array(False), _touched(found))
+
+
+def _touched(found: Derivatives) -> Tree:
+    return vectors.each(lambda x: (x != 0).sum(0, x.dtype), found.directions)
 
 
 def _scaling(shares: jax.Array, bends: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ import jax
 from spidersqn_jax.transforms import backend, vectors
 from spidersqn_jax.transforms.auto import curvature, feasible
 from spidersqn_jax.transforms.auto.bases import Basis
-from spidersqn_jax.transforms.auto.curvature import Measurement
+from spidersqn_jax.transforms.auto.curvature import Measurement, Scatter
 from spidersqn_jax.transforms.auto.forms import dense
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.backend import xp
@@ -46,6 +46,10 @@ class ScheduleState(NamedTuple):
     @property
     def known(self) -> jax.Array:
         return self.measured.curvature.age >= 0
+
+    @property
+    def is_due(self) -> jax.Array:
+        return self.stepping + self.spent >= self.due
 
 
 def start(params: Tree, basis: Basis | None) -> ScheduleState:
@@ -90,7 +94,7 @@ def pays(
     checks = 2 + _wait(state, oracle, state.draws)
     checks = xp.where(state.known, checks, 3) if _rivals_batches(state, oracle) else checks
     slow = new * vectors.ratio(new, old, 1) ** checks > target
-    return (state.stepping + state.spent >= state.due) & (new > target) & (slow | (state.due == 0))
+    return state.is_due & (new > target) & (slow | (state.due == 0))
 
 
 def is_stale(state: ScheduleState, oracle: Oracle, old: jax.Array, new: jax.Array) -> jax.Array:
@@ -113,8 +117,12 @@ def measure(
     slope: Tree,
     budget: chex.Numeric,
     steers: bool,
-) -> tuple[ScheduleState, Tree]:
-    """Measure at `params`, with `spent` kept within `budget`. Also renews the least `slope`."""
+    noisy: jax.Array,
+) -> tuple[ScheduleState, Tree, Scatter | None]:
+    """Measure at `params`, with `spent` kept within `budget`. Also renews the least `slope`.
+
+    The scatter is measured only if `noisy` holds.
+    """
     old, constraints, form = state.measured, oracle.constraints, oracle.plan.form
     least = subgradient(constraints, params, grad)
     fresh = {"age": xp.int32(0), "first": ~state.known}
@@ -123,17 +131,19 @@ def measure(
         last = carry[0]
         spent = last.spent + price(last, oracle, last.draws)
         with jax.numpy_rank_promotion("allow"):
-            new, more = form.measure(
-                oracle, params, grad, old.curvature, last.turns, last.draws, budget - spent
+            new, scatter, more = form.measure(
+                oracle, params, grad, old.curvature, last.turns, last.draws, budget - spent, noisy
             )
         new = new._replace(curvature=new.curvature._replace(**fresh))
         new_slope = feasible.least_slope(constraints, new.curvature, params, grad)
-        left, near = curvature.decrement(new.curvature, new_slope), _near(new, oracle)
+        left = curvature.decrement(new.curvature, new_slope)
+        near = _near(new.usual_spread, params, oracle)
+        new = new.with_least_spread(vectors.scalar(xp.inf, params), False)
         usable = xp.isfinite(left + new.spread)
         last = last._replace(
             measured=vectors.where(usable, new, old),
             settled=usable & (left <= near),
-            spent=spent + more,
+            spent=vectors.scalar(spent + more, params),
         )
         # No gradient exceeds the rows' spread, so rows are missing. Near the end, none may be.
         unseen = vectors.each(lambda x, g: (x == 0) & (g != 0), new.diagonal, least)
@@ -143,19 +153,36 @@ def measure(
             last.spent + price(last, oracle, wider.draws) <= budget
         )
         draws = xp.where(again, wider.draws, last.draws)
-        return last._replace(draws=draws), vectors.where(usable, new_slope, slope), again
+        return last._replace(draws=draws), vectors.where(usable, new_slope, slope), scatter, again
 
-    new, slope, _ = backend.while_loop(lambda x: x[2], attempt, (state, slope, xp.array(True)))
+    start = state, slope, no_scatter(params, oracle), xp.array(True)
+    new, slope, scatter, _ = backend.while_loop(lambda x: x[3], attempt, start)
     now, pause = new.stepping + new.spent, _wait(new, oracle, new.draws, new.turns + 1)
     if form.sketched:  # it leaves much to the pairs, which each measurement discards
         growth = xp.minimum(1 + new.turns, SKETCH_WAIT).astype(now.dtype)
         least = xp.maximum(new.spent - state.spent, growth * price(new, oracle, 1))
         pause = xp.maximum(pause, least)
-    return new._replace(
-        turns=new.turns + 1,
-        due=now + (pause if steers else xp.maximum(pause, WORK_PER_MEASUREMENT * now)),
-        rank=xp.maximum(new.rank, new.measured.rank[1]),
-    ), slope
+    return (
+        new._replace(
+            turns=new.turns + 1,
+            due=now + (pause if steers else xp.maximum(pause, WORK_PER_MEASUREMENT * now)),
+            rank=xp.maximum(new.rank, new.measured.rank[1]),
+        ),
+        slope,
+        scatter,
+    )
+
+
+def no_scatter(params: Tree, oracle: Oracle) -> Scatter | None:
+    """What stands for that of `measure`, where it is not wanted."""
+    form = oracle.plan.form
+    return None if form.sketched else curvature.no_scatter(params, form.complete)
+
+
+def after_score(state: ScheduleState, passes: jax.Array, anew: jax.Array) -> ScheduleState:
+    """The next test waits as a measurement would, unless the curvature is to be measured `anew`."""
+    later = state.stepping + state.spent + (1 + WORK_PER_MEASUREMENT) * passes
+    return after_search(state._replace(due=xp.maximum(state.due, later)), passes, anew)
 
 
 def end_check(
@@ -164,7 +191,7 @@ def end_check(
     """Take in the `decrement` at the best point, and whether a working set has `covered` it."""
     # An axis that was lost where the curvature was measured need not be lost here.
     whole = state.measured.rank[0] >= state.rank
-    near = decrement <= 4 * _near(state.measured, oracle)
+    near = decrement <= 4 * _near(state.measured.spread, state.measured.diagonal, oracle)
     return state._replace(settled=state.settled & whole & near & covered)
 
 
@@ -192,9 +219,9 @@ def _rivals_batches(state: ScheduleState, oracle: Oracle) -> bool:
     return oracle.traits.batch_fraction < 1 and 0 < _matrix_size(state, oracle) <= dense.FEW
 
 
-def _near(measured: Measurement, oracle: Oracle) -> jax.Array:
-    size = max(1, vectors.size(measured.diagonal))
-    return min(NEAR_ERRORS**2 / oracle.traits.rows, NEAR_SHARE**2 / size) * measured.usual_spread
+def _near(spread: jax.Array, params: Tree, oracle: Oracle) -> jax.Array:
+    size = max(1, vectors.size(params))
+    return min(NEAR_ERRORS**2 / oracle.traits.rows, NEAR_SHARE**2 / size) * spread
 
 
 def _widen(state: ScheduleState, oracle: Oracle, flag: jax.Array) -> ScheduleState:

@@ -11,7 +11,14 @@ import chex
 import jax
 
 from spidersqn_jax.transforms import backend, noise, vectors
-from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement, unmeasured, unseen_root
+from spidersqn_jax.transforms.auto.curvature import (
+    Curvature,
+    Measurement,
+    Scatter,
+    scatter_of,
+    unmeasured,
+    unseen_root,
+)
 from spidersqn_jax.transforms.auto.oracle import Oracle, Sketch
 from spidersqn_jax.transforms.auto.sample import STRAIGHT_SHARE
 from spidersqn_jax.transforms.backend import xp
@@ -24,6 +31,8 @@ SIGN_PROBES = 2
 KEPT_SHARE = 1e-7
 # Rounding explains downward curvature up to this share of all.
 ROUNDED_SHARE = 1e-4
+# A parameter in no more groups than these may fit its rows exactly, which then show no noise.
+FEW_GROUPS = 2
 
 
 class Summary(NamedTuple):
@@ -115,6 +124,14 @@ def sweep(
         ridge=ridge,
     )
     return summary, folded
+
+
+def scatter(oracle: Oracle, params: Tree, measured: Measurement, turn: jax.Array) -> Scatter:
+    """That of all the rows, in one pass."""
+    squares, groups = oracle.scatter(params, turn)
+    penalty = penalty_diagonal(oracle, params, measured.curvature.scales, turn)[0]
+    roots = (vectors.ravel(x)[0] for x in (penalty, measured.diagonal))
+    return scatter_of(xp.sqrt(squares), groups <= FEW_GROUPS, *roots)
 
 
 def penalty_diagonal(

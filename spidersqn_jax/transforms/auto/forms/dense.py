@@ -6,8 +6,16 @@ import chex
 import jax
 
 from spidersqn_jax.transforms import backend, linalg, vectors
+from spidersqn_jax.transforms.auto import curvature
 from spidersqn_jax.transforms.auto.bases import Block
-from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement, unseen_root
+from spidersqn_jax.transforms.auto.curvature import (
+    Curvature,
+    Measurement,
+    Scatter,
+    no_scatter,
+    scatter_of,
+    unseen_root,
+)
 from spidersqn_jax.transforms.auto.oracle import CurvatureForm, Oracle
 from spidersqn_jax.transforms.auto.sample import ROW_EVALUATIONS, Sample, draw
 from spidersqn_jax.transforms.backend import xp
@@ -30,6 +38,8 @@ SURE_CURVATURE = 320
 KEPT_SCALE = 100.0
 # Along an axis of collinear columns, the sample's slope is within so many standard errors of 0.
 SURE_SLOPE = 6.0
+# A direction borrows the pooled variance, times the penalty's share in it to twice this power.
+PENALTY_POWER = 4
 
 
 def fits(params: Tree, constrained: bool) -> bool:
@@ -58,6 +68,9 @@ class _Gathered(NamedTuple):
     """The samples so far, with the params as one vector."""
 
     root: jax.Array
+    penalty: jax.Array  # the root of its part in that
+    scatter: jax.Array  # if wanted: a root of the mean outer product of the rows' gradients
+    touched: jax.Array  # the rows that each parameter has a part in
     peaks: jax.Array  # the most that each parameter moves a row
     convex: jax.Array
     cursor: jax.Array
@@ -72,16 +85,17 @@ def measure(
     turn: jax.Array,
     draws: jax.Array,
     spare: chex.Numeric,
-) -> tuple[Measurement, chex.Numeric]:
+    noisy: jax.Array,
+) -> tuple[Measurement, Scatter, chex.Numeric]:
     (slope, unravel), old_scales = vectors.ravel(grad), vectors.ravel(old.scales)[0]
-    found, count = _gather(oracle, params, turn, draws), max(1, oracle.plan.count)
+    found, count = _gather(oracle, params, turn, draws, noisy), max(1, oracle.plan.count)
     last, rows = found.last, oracle.traits.rows
     diagonal = column_norms(found.root)
     scales, rotation, roots, lost, rank = _axes(
         found.root,
         diagonal,
         found.peaks,
-        unseen_root(slope, old_scales, last.weight, rows),
+        _unseen(oracle, unseen_root(slope, old_scales, last.weight, rows), slope, diagonal, draws),
         xp.where(old.age < 0, 0, old_scales),
         1 / vectors.scalar(draws, params) / count,
     )
@@ -90,7 +104,7 @@ def measure(
     whitened = matmul(last.directions, rotation / scales[:, None] / roots)
     spreads = last.slopes**2 * xp.einsum("ij,ij->i", whitened, whitened)
     hidden = lambda: _slopes_along(lost, oracle, last, whitened, roots)
-    return Measurement(
+    measured = Measurement(
         curvature=old._replace(scales=unravel(scales), basis=Block(rotation), roots=unravel(roots)),
         diagonal=unravel(diagonal),
         spread=spreads.sum(),
@@ -100,7 +114,49 @@ def measure(
         hidden=redo_if(lost.any(), hidden, xp.array(False)),
         rank=rank,
         least_share=vectors.scalar(1, params),
-    ), 0
+    )
+    scatter = lambda: _scatter(oracle, found, measured, lost, draws)
+    return measured, run_if(noisy, scatter, no_scatter(params, True)), 0
+
+
+def _unseen(
+    oracle: Oracle, guess: jax.Array, slope: jax.Array, diagonal: jax.Array, draws: jax.Array
+) -> jax.Array:
+    """The `guess` at a diagonal that no row has shown, unless the `slope` is only rounding.
+
+    Terms that cancel in each row, as a softmax's may, need not cancel in their sums. That slope
+    would be followed for ever, so its parameter gets the largest curvature.
+    """
+    if oracle.traits.has_scores or not oracle.plan.count:
+        return guess
+    logs = xp.log(xp.where(diagonal > 0, diagonal, 1))
+    typical = xp.exp(vectors.ratio(logs.sum(), (diagonal > 0).sum(dtype=logs.dtype)))
+    rounding = NO_CURVATURE * xp.finfo(logs.dtype).eps * float(oracle.traits.rows) ** 0.5 * typical
+    spurious = (slope != 0) & ((draws == oracle.plan.most_draws) | (guess < rounding))
+    return xp.where(spurious, xp.maximum(guess, diagonal.max()), guess)
+
+
+def _scatter(
+    oracle: Oracle, found: _Gathered, measured: Measurement, lost: jax.Array, draws: jax.Array
+) -> Scatter:
+    """The pooled variance is lent to the directions in which the rows can show none."""
+    axes, diagonal = measured.curvature, column_norms(found.root)
+    alone = (found.touched <= 1) & (draws == oracle.plan.most_draws)
+    own = scatter_of(column_norms(found.scatter), alone, column_norms(found.penalty), diagonal)
+    scales, roots = (vectors.ravel(x)[0] for x in (axes.scales, axes.roots))
+    assert axes.block is not None
+    steps, pooled = (
+        axes.block.rotation / scales[:, None] / roots,
+        xp.sqrt(measured.spread / len(roots)),
+    )
+    whitened = matmul(found.penalty, steps)
+    # Its eigenvalues are the penalty's shares, of which a high power leaves those near 1.
+    shares = xp.linalg.matrix_power(matmul(whitened.T, whitened), PENALTY_POWER)
+    # An axis of collinear columns gets no more than they have, nor does one that has saturated.
+    cancelled = xp.where(lost, xp.minimum(pooled, column_norms(own.sizes[:, None] * steps)), 0)
+    lent = matmul(pooled * shares + xp.diag(cancelled), curvature.root(axes, axes.roots))
+    rows = xp.concatenate([found.scatter, lent, xp.diag(pooled * alone * diagonal)])
+    return own._replace(root=linalg.triangle(rows))
 
 
 def _slopes_along(
@@ -119,21 +175,28 @@ def _slopes_along(
     return (lost & sloping).any()
 
 
-def _gather(oracle: Oracle, params: Tree, turn: jax.Array, draws: jax.Array) -> _Gathered:
+def _gather(
+    oracle: Oracle, params: Tree, turn: jax.Array, draws: jax.Array, noisy: jax.Array
+) -> _Gathered:
     plan, traits, share = oracle.plan, oracle.traits, 1 / vectors.scalar(draws, params)
 
     def add_sample(_: jax.Array, so_far: _Gathered) -> _Gathered:
         sample, cursor = draw(oracle, params, turn, so_far.cursor)
         directions = vectors.ravel_rows(sample.directions)
-        rows = (xp.sqrt(share) * sample.roots)[:, None] * directions
-        rows = rows if sample.scaling is None else rows * sample.scaling
-        moves = directions if traits.has_scores else rows
+        bent = directions if sample.bent is None else sample.bent
+        rows = (xp.sqrt(share) * sample.roots)[:, None] * bent
+        moves = bent if traits.has_scores else rows
+        slopes = (xp.sqrt(share) * sample.slopes)[:, None]
+        scatter = lambda: _add_rows(so_far.scatter, slopes * directions, traits.shards)
         return _Gathered(
             _add_rows(so_far.root, rows, traits.shards),
+            so_far.penalty,
+            run_if(noisy, scatter, so_far.scatter),
+            so_far.touched + vectors.ravel(sample.touched)[0],
             xp.maximum(so_far.peaks, xp.abs(moves).max(0)),
             so_far.convex & sample.convex,
             cursor,
-            sample._replace(directions=directions, scaling=None),
+            sample._replace(directions=directions, touched=None, bent=None),
         )
 
     root, convex = root_of(oracle.rest_hessian(params, start(params, False).rotation))
@@ -144,8 +207,9 @@ def _gather(oracle: Oracle, params: Tree, turn: jax.Array, draws: jax.Array) -> 
         none,
         vectors.scalar(1, params),
         convex,
+        None,
     )
-    nothing = _Gathered(root, zeros, convex, xp.uint32(0), blank)
+    nothing = _Gathered(root, root, 0 * root, zeros, zeros, convex, xp.uint32(0), blank)
     return backend.fori_loop(0, draws, add_sample, nothing) if plan.count else nothing
 
 

@@ -4,10 +4,22 @@ import chex
 import jax
 
 from spidersqn_jax.transforms import vectors
-from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement, unmeasured, unseen_root
+from spidersqn_jax.transforms.auto.curvature import (
+    Curvature,
+    Measurement,
+    Scatter,
+    scatter_of,
+    unmeasured,
+    unseen_root,
+)
 from spidersqn_jax.transforms.auto.oracle import CurvatureForm, Oracle
 from spidersqn_jax.transforms.auto.sample import ROW_EVALUATIONS, draw
-from spidersqn_jax.transforms.auto.sketch import KEPT_SHARE, SIGN_PROBES, penalty_diagonal
+from spidersqn_jax.transforms.auto.sketch import (
+    FEW_GROUPS,
+    KEPT_SHARE,
+    SIGN_PROBES,
+    penalty_diagonal,
+)
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -36,26 +48,34 @@ def measure(
     turn: jax.Array,
     draws: jax.Array,
     spare: chex.Numeric,
-) -> tuple[Measurement, chex.Numeric]:
+    noisy: jax.Array,
+) -> tuple[Measurement, Scatter, chex.Numeric]:
     rest = penalty_diagonal(oracle, params, old.scales, turn)[0]
-    scatter, weight = vectors.zeros(params), vectors.scalar(1, params)
+    scatter, touched, weight = (
+        vectors.zeros(params),
+        vectors.zeros(params),
+        vectors.scalar(1, params),
+    )
     if oracle.plan.count:
         sample = draw(oracle, params, turn, xp.uint32(0))[0]
         scatter, weight = vectors.each(vectors.column_norms, sample.directions), sample.weight
+        touched = sample.touched
     if oracle.constraints:  # no parameter leaves 0 unless its rows pull as hard as the penalty
         scatter = vectors.each(xp.maximum, scatter, oracle.constraints.l1)
     diagonal = vectors.each(xp.hypot, rest, vectors.scale(xp.sqrt(weight), scatter))
     fill = lambda x, g, c: xp.where(x > 0, x, unseen_root(g, c, weight, oracle.traits.rows))
     roots = vectors.each(fill, diagonal, grad, vectors.mul(old.scales, old.roots))
     scales, spread = _odd_scales(diagonal), vectors.norm(vectors.div(scatter, roots)) ** 2
-    return unmeasured(params, None)._replace(
+    sizes, touched, *both = (vectors.ravel(x)[0] for x in (scatter, touched, rest, diagonal))
+    measured = unmeasured(params, None)._replace(
         curvature=old._replace(scales=scales, roots=vectors.div(roots, scales)),
         diagonal=diagonal,
         spread=spread,
         usual_spread=spread,
         plain_spread=vectors.norm(scatter),
         least_share=vectors.scalar(KEPT_SHARE, params),
-    ), 0
+    )
+    return measured, scatter_of(sizes, touched <= FEW_GROUPS, *both), 0
 
 
 def _odd_scales(diagonal: Tree) -> Tree:

@@ -89,7 +89,8 @@ def measure(
     turn: jax.Array,
     draws: jax.Array,
     spare: chex.Numeric,
-) -> tuple[Measurement, chex.Numeric]:
+    noisy: jax.Array,
+) -> tuple[Measurement, None, chex.Numeric]:
     assert isinstance(old.basis, Kronecker)
     basis, (slope, unravel) = old.basis, vectors.ravel(grad)
     outputs, old_scales = len(basis.outputs), vectors.ravel(old.scales)[0]
@@ -126,7 +127,7 @@ def measure(
     basis = basis._replace(inputs=turn_inputs, outputs=turn_outputs, units=units, unseen=lost)
     scales, shown = _scales(basis, left, bends, found.diagonal)
     new = old._replace(scales=unravel(scales), basis=basis, roots=unravel(xp.sqrt(bends).ravel()))
-    return found.measurement(new, xp.minimum(share, shown)), 0
+    return found.measurement(new, xp.minimum(share, shown)), None, 0
 
 
 def _units(diagonal: jax.Array, seen: jax.Array, old: jax.Array) -> jax.Array:

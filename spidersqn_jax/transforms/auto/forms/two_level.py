@@ -78,7 +78,8 @@ def measure(
     turn: jax.Array,
     draws: jax.Array,
     spare: chex.Numeric,
-) -> tuple[Measurement, chex.Numeric]:
+    noisy: jax.Array,
+) -> tuple[Measurement, None, chex.Numeric]:
     assert isinstance(old.basis, Block)
     (slope, unravel), old_scales = vectors.ravel(grad), vectors.ravel(old.scales)[0]
     found = sketch.sweep(oracle, params, old.scales, turn)[0]
@@ -105,7 +106,7 @@ def measure(
     wanted = (block.members < vacant).any() & (spare >= 0)
     block, roots, found, passes = run_if(wanted, with_block, without)
     new = old._replace(scales=unravel(scales), basis=block, roots=unravel(roots))
-    return found.measurement(new, found.penalty_share(1)), passes
+    return found.measurement(new, found.penalty_share(1)), None, passes
 
 
 def _scales(found: sketch.Summary, common: jax.Array, old: jax.Array) -> jax.Array:

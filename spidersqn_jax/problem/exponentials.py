@@ -1,0 +1,33 @@
+"""The curvature of a row whose loss is an exponential of its score, as Poisson's and gamma's are.
+
+Far from the row's own minimum, Newton's step is far too long from one side and far too short from
+the other. With the mean curvature on the way there it is right, as is the first step of a
+generalized linear model that starts from its labels.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+# A curvature is exponential if it grows at one rate on both sides of the score, to this share.
+SAME_RATE = 1e-3
+# Newton's steps do well on a row whose curvature is within so many e of that at its minimum.
+NEAR = 2.0
+# A step is to raise a row's curvature by at most so many e, since a matrix is not exact.
+MOST_RISE = 4.0
+
+
+def mean_curvature(seconds_at: Callable[[jax.Array], jax.Array], slopes: jax.Array) -> jax.Array:
+    """That of rows with these `slopes`, given their second derivatives at a shift of the scores.
+
+    It is the second derivative itself for any other loss, near the row's minimum, and for a row
+    that has none, such as a count of 0.
+    """
+    below, here, above = jax.vmap(seconds_at)(jnp.array([-1, 0, 1], slopes.dtype))
+    rate = jnp.log(above / here)
+    exponential = (here > 0) & (jnp.abs(jnp.log(here / below) - rate) < SAME_RATE * jnp.abs(rate))
+    newton = rate * slopes / here  # Newton's step, in which the curvature would fall by so many e
+    distance = jnp.maximum(-jnp.log1p(-newton), -MOST_RISE)
+    far = (jnp.abs(distance) > NEAR) & (newton < 1 - 4 * jnp.finfo(newton.dtype).eps)
+    return jnp.where(exponential & far & jnp.isfinite(newton), here * newton / distance, here)
