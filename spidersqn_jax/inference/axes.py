@@ -48,12 +48,25 @@ class Space(NamedTuple):
         scaled = axes * self.scales[None]
         return eigh(matmul(scaled, scaled.T))[1].T
 
-    def along(self, axes: jax.Array, products: jax.Array) -> jax.Array:
-        """A symmetric matrix in the basis of the `axes`, from its `products` with them.
+    def without(self, axes: jax.Array, flat: jax.Array) -> jax.Array:
+        """With the others made as short as moves along the `flat` ones can make them.
+
+        Those are so long that the least part of one would cost the others their digits.
+        """
+        scaled = axes * self.scales[None]
+        units = xp.where(flat[:, None], scaled / xp.sqrt(self.squares(axes))[:, None], 0)
+        sizes, turn = eigh(matmul(units, units.T))
+        lengths = xp.where(sizes > self.resolution(sizes), xp.abs(sizes) ** -0.5, 0)
+        units = matmul((turn * lengths[None]).T, units)
+        parts = matmul(matmul(scaled, units.T), units) / self.scales[None]
+        return xp.where(flat[:, None], axes, axes - parts)
+
+    def symmetric(self, axes: jax.Array, matrix: jax.Array) -> jax.Array:
+        """A `matrix` in the basis of the `axes`, each of whose rows is from that axis's product.
 
         Each entry is there twice. The one from the longer axis's product has more digits.
         """
-        matrix, squares = matmul(products, axes.T), self.squares(axes)
+        squares = self.squares(axes)
         longer = xp.sign(squares[:, None] - squares[None])
         return ((1 + longer) * matrix + (1 - longer) * matrix.T) / 2
 

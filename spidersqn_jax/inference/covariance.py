@@ -9,12 +9,15 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from spidersqn_jax.data import host, meshes, varying
 from spidersqn_jax.data.devices import suits_host
 from spidersqn_jax.data.rows import Rows, rows_of
 from spidersqn_jax.drivers import options
+from spidersqn_jax.inference import clusters as clustering
 from spidersqn_jax.inference import sandwich
+from spidersqn_jax.inference.clusters import Clusters
 from spidersqn_jax.inference.faults import Fault
 from spidersqn_jax.inference.sandwich import Estimate
 from spidersqn_jax.problem import objective, programs
@@ -50,14 +53,15 @@ def covariance(
     args: Sequence[object] = (),
     robust: bool = True,
     bounds: Bounds | None = None,
+    clusters: ArrayLike | None = None,
 ) -> jax.Array:
-    """The covariance matrix of fitted params, over samples of independent rows.
+    """The covariance matrix of fitted params, over samples of independent rows or clusters.
 
     With H the Hessian of the loss and G the covariance of its n rows' gradients, that is
     H⁻¹GH⁻¹ / n. Both are exact, and taken at the minimum that Newton's steps reach from `params`.
     A parameter that the data does not determine gets an infinite variance, and a warning names it.
-    It works under `jax.jit` and `jax.vmap`, where nothing warns, and a point that would be refused
-    gives NaN.
+    It works under `jax.jit` and `jax.vmap`, where nothing warns. There a point that would be
+    refused gives NaN, as does a variance that rounding has blurred.
 
     Args:
         loss_fn: As for `minimize`.
@@ -67,13 +71,16 @@ def covariance(
         robust: False gives H⁻¹ / n, which is right only if the loss is a mean negative
             log-likelihood and its model is true. It also takes a loss that is no mean over rows.
         bounds: Those of the fit. A parameter on one of them is held there, and gets NaN.
+        clusters: A label for each row, such as a person's id, if rows with the same label may
+            depend on each other. G then comes from the sums over each of the c clusters, times
+            c / (c - 1). It needs `robust`, and warns of fewer than 30.
 
     Returns:
         A d x d matrix, in the order of `jax.flatten_util.ravel_pytree(params)`.
 
     Raises:
-        ValueError: If `params` is no minimum or too large, or if `robust` is set for a loss that
-            is no mean over rows.
+        ValueError: If `params` is no minimum or too large, if `robust` is set for a loss that is
+            no mean over rows, or if `clusters` has the wrong length, gaps, or just one label.
 
     Examples:
         >>> loss = lambda mean, x: jnp.mean(jnp.sum((x - mean) ** 2, axis=1))
@@ -81,7 +88,7 @@ def covariance(
         >>> sq.covariance(loss, x.mean(axis=0), x).round(3).tolist()
         [[0.5, 1.0], [1.0, 2.0]]
     """
-    return _covariance(loss_fn, params, data, args, robust, bounds, as_errors=False)
+    return _covariance(loss_fn, params, data, args, robust, bounds, clusters, as_errors=False)
 
 
 @options.standard_promotion
@@ -93,6 +100,7 @@ def standard_errors(
     args: Sequence[object] = (),
     robust: bool = True,
     bounds: Bounds | None = None,
+    clusters: ArrayLike | None = None,
 ) -> Tree:
     """The roots of the diagonal of `covariance`, which has the same arguments, in the params' tree.
 
@@ -103,7 +111,7 @@ def standard_errors(
         >>> round(float(sq.standard_errors(loss, fit.params, x)["mean"]), 3)
         1.0
     """
-    return _covariance(loss_fn, params, data, args, robust, bounds, as_errors=True)
+    return _covariance(loss_fn, params, data, args, robust, bounds, clusters, as_errors=True)
 
 
 def _covariance(
@@ -113,6 +121,7 @@ def _covariance(
     args: Sequence[object],
     robust: bool,
     bounds: Bounds | None,
+    labels: ArrayLike | None,
     as_errors: bool,
 ) -> Tree:
     given = options.check_params(params)
@@ -125,18 +134,23 @@ def _covariance(
     params = jax.tree.map(lambda x: x.astype(jnp.promote_types(x.dtype, np.float32)), given)
     constraints = constraint_arguments.define(given, bounds, None)
     loss, rows = bind(loss_fn, args, params), rows_of(data, beside=params)
+    if labels is not None and not robust:
+        raise ValueError("clusters needs robust=True: the other form assumes independent rows.")
+    clusters = None if labels is None else clustering.define(labels, rows.count)
     if jax.sharding.get_abstract_mesh().manual_axes:
-        axes = varying.of((params, rows, loss.arrays, constraints))
+        axes = varying.of((params, rows, loss.arrays, constraints, clusters))
         loss = loss.within_shard_map(params, rows.shapes(rows.count), options.check_key(None), axes)
     problem = dataclasses.replace(_define(loss, params, rows, robust), constraints=constraints)
     eps = max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(given))
     if backend.is_tracing():
         solve = functools.partial(_compiled, robust=robust, params_eps=eps)
-        found = varying.on_each_device(solve, loss.axes, problem, params)
+        found = varying.on_each_device(solve, loss.axes, problem, params, clusters)
+        blurred = found.imprecise[:, None] | found.imprecise[None]
+        found = found._replace(covariance=jnp.where(blurred, jnp.nan, found.covariance))
     else:
         with host.lending(problem) as lent:
             run = _on_host if suits_host(params, lent) else _compiled
-            found = jax.block_until_ready(run(lent, params, robust, eps))
+            found = jax.block_until_ready(run(lent, params, clusters, robust, eps))
         _report(found, params)
     with backend.on_host(isinstance(found.covariance, np.ndarray)):
         xp = backend.xp
@@ -166,7 +180,9 @@ def _define(loss: Loss, params: Tree, rows: Rows, robust: bool) -> Objective:
     return problem
 
 
-def _estimate(problem: Objective, params: Tree, robust: bool, params_eps: float) -> Estimate:
+def _estimate(
+    problem: Objective, params: Tree, clusters: Clusters | None, robust: bool, params_eps: float
+) -> Estimate:
     whole, point = problem.form.graph(problem.rows.count), vectors.ravel(params)[0]
     rounded = (*jax.tree.leaves(params), whole.types[whole.outputs[0]])
     eps = vectors.scalar(max(float(jnp.finfo(x.dtype).eps) for x in rounded), point)
@@ -176,30 +192,36 @@ def _estimate(problem: Objective, params: Tree, robust: bool, params_eps: float)
         evaluator = dataclasses.replace(
             evaluator, objective=dataclasses.replace(evaluator.objective, totals=totals)
         )
-    return sandwich.estimate(evaluator, point, robust, eps, params_eps)
+    return sandwich.estimate(evaluator, point, robust, clusters, eps, params_eps)
 
 
 def _totals(problem: Objective, params: jax.Array) -> list[jax.Array]:
     return problem.totals
 
 
-def _on_host(problem: Objective, params: Tree, robust: bool, params_eps: float) -> Estimate:
+def _on_host(
+    problem: Objective, params: Tree, clusters: Clusters | None, robust: bool, params_eps: float
+) -> Estimate:
     """With NumPy for the linear algebra, so that only the loss is compiled."""
     constraints, home = backend.to_host(problem.constraints), meshes.home((problem, params))
     problem = dataclasses.replace(meshes.settle(problem, home), constraints=constraints)
     small = vectors.size(params) <= dense.ALWAYS
     with linalg.one_thread if small else contextlib.nullcontext(), backend.on_host():
-        return _estimate(problem, backend.to_host(params), robust, params_eps)
+        return _estimate(problem, backend.to_host(params), clusters, robust, params_eps)
 
 
-def _compiled(problem: Objective, params: Tree, robust: bool, params_eps: float) -> Estimate:
-    def whole(problem: Objective, params: Tree) -> Estimate:
+def _compiled(
+    problem: Objective, params: Tree, clusters: Clusters | None, robust: bool, params_eps: float
+) -> Estimate:
+    def whole(*inputs: Tree) -> Estimate:
         estimate = functools.partial(_estimate, robust=robust, params_eps=params_eps)
-        return meshes.with_auto_axes(estimate, problem, params)
+        return meshes.with_auto_axes(estimate, *inputs)
 
     name = _compiled, robust, params_eps
     on_host, rules = problem.rows.on_host, problem.form.has_rules
-    return programs.call(whole, problem, params, name=name, on_host=on_host, has_rules=rules)
+    return programs.call(
+        whole, problem, params, clusters, name=name, on_host=on_host, has_rules=rules
+    )
 
 
 def _report(found: Estimate, params: Tree) -> None:
@@ -218,21 +240,41 @@ def _report(found: Estimate, params: Tree) -> None:
             "The loss is not smooth at params: its slope changes far more than its Hessian says. "
             "Smooth any abs, max or ReLU."
         ),
+        Fault.EXTREME: (
+            "The fit depends on a maximum or a minimum over the rows, which too few of them decide "
+            "for a standard error to describe. Compute it outside the loss and pass it in args, "
+            "which gives the errors with it held fixed."
+        ),
+        Fault.ONE_CLUSTER: clustering.JUST_ONE,
     }
     if found.verdict.fault:
         raise ValueError(messages[Fault(int(found.verdict.fault))])
+    warn = functools.partial(warnings.warn, stacklevel=5)
     if np.any(found.undetermined):
-        names = [
-            f"params{jax.tree_util.keystr(path)}{list(index) if index else ''}"
-            for path, x in jax.tree.leaves_with_path(params)
-            for index in np.ndindex(x.shape)
-        ]
-        names = [names[k] for k in np.flatnonzero(found.undetermined)]
-        more = f" and {len(names) - MOST_NAMES:,} more" if len(names) > MOST_NAMES else ""
-        warnings.warn(
-            f"The data does not determine {', '.join(names[:MOST_NAMES])}{more}, so the standard "
+        warn(
+            f"The data does not determine {_names(params, found.undetermined)}, so the standard "
             "error is infinite. Look for collinear columns, a category with no rows or with only "
             "one label, or parameters that can stand in for each other. If rounding is the cause, "
-            "centre the columns or use float64.",
-            stacklevel=5,
+            "centre the columns or use float64."
         )
+    if np.any(found.imprecise):
+        warn(
+            f"The standard error of {_names(params, found.imprecise)} may be too large: rounding "
+            "lets in the noise of far noisier rows. Centre the columns or use float64."
+        )
+    if 0 < found.clusters < clustering.FEW:
+        warn(
+            f"There are only {int(found.clusters)} clusters. With fewer than {clustering.FEW}, "
+            "the standard errors are rough, and tend to be too small."
+        )
+
+
+def _names(params: Tree, chosen: jax.Array) -> str:
+    names = [
+        f"params{jax.tree_util.keystr(path)}{list(index) if index else ''}"
+        for path, x in jax.tree.leaves_with_path(params)
+        for index in np.ndindex(x.shape)
+    ]
+    names = [names[k] for k in np.flatnonzero(chosen)]
+    more = f" and {len(names) - MOST_NAMES:,} more" if len(names) > MOST_NAMES else ""
+    return ", ".join(names[:MOST_NAMES]) + more

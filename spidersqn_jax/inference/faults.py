@@ -17,6 +17,8 @@ from spidersqn_jax.transforms.linalg import matmul
 # A point may be this many standard errors from the minimum or, if that is more, the second number
 # along each axis on average. An exact fit may be off by so many roundings of the params.
 STANDARD_ERRORS, MEAN_STANDARD_ERRORS, PARAM_ROUNDINGS = 1.0, 0.5, 16
+# No one parameter may be off by more of its own than these. Two rows that it fits exactly give 1.4.
+OWN_ERRORS = 1.5
 # Over a step of so many standard errors, a smooth loss's slope changes by less than the second
 # number times what its Hessian says.
 SHORT_STEP, MOST_CHANGE = 0.1, 2
@@ -32,6 +34,8 @@ class Fault(enum.IntEnum):
     FAR = 4
     SADDLE = 5
     KINK = 6
+    EXTREME = 7
+    ONE_CLUSTER = 8
 
 
 class Noise(NamedTuple):
@@ -41,6 +45,7 @@ class Noise(NamedTuple):
     covariance: jax.Array
     variance: jax.Array  # along one of them, on average
     rounding: jax.Array  # the decrement that rounding the params leaves
+    furthest: jax.Array  # the most of its own standard errors by which any parameter is off
 
 
 class Verdict(NamedTuple):
@@ -48,12 +53,18 @@ class Verdict(NamedTuple):
     distance: jax.Array  # from the minimum, in standard errors
 
 
-def rounding(params: jax.Array, space: Space, eps: float) -> jax.Array:
-    return space.squares(space.only_free(PARAM_ROUNDINGS * eps * params[None]))[0]
+def roundings(params: jax.Array, space: Space, eps: float) -> jax.Array:
+    """The decrement that rounding each parameter leaves."""
+    return xp.square(xp.where(space.free, PARAM_ROUNDINGS * eps * params * space.scales, 0))
 
 
 def judge(
-    evaluator: Evaluator, start: Point, found: Minimum, noise: Noise, robust: bool
+    evaluator: Evaluator,
+    start: Point,
+    found: Minimum,
+    noise: Noise,
+    robust: bool,
+    others: dict[Fault, jax.Array],
 ) -> Verdict:
     limits, size = evaluator.constraints, found.space.free.sum().astype(start.grad.dtype)
     errors = xp.maximum(STANDARD_ERRORS**2, MEAN_STANDARD_ERRORS**2 * size)
@@ -63,12 +74,12 @@ def judge(
         Fault.OUTSIDE: constraints.is_outside(limits, start.params) if limits else False,
         Fault.NOT_FINITE: ~xp.isfinite(start.value + found.decrement),
         Fault.NOT_A_MEAN: ~_is_mean(evaluator, found, noise.axes, allowed, robust),
-        Fault.FAR: ~(decrement <= allowed),
+        Fault.FAR: ~(decrement <= allowed) | (noise.furthest > OWN_ERRORS),
         Fault.SADDLE: found.saddle,
         Fault.KINK: _has_kinks(evaluator, found, noise),
-    }
+    } | others
     first = xp.select(list(faults.values()), list(map(int, faults)), int(Fault.NONE))
-    return Verdict(first, xp.sqrt(decrement / noise.variance))
+    return Verdict(first, xp.fmax(xp.sqrt(decrement / noise.variance), noise.furthest))
 
 
 def _held_decrement(evaluator: Evaluator, found: Minimum, axes: jax.Array) -> jax.Array:

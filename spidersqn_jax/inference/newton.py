@@ -28,6 +28,8 @@ MOST_GROWTH = 30
 ACCURACY, WIDE_ACCURACY, SETTLED = 3e-3, 1e-6, 0.04
 # Along an axis that takes no step the gradient may be rounding, and counts for this share.
 IDLE_SHARE = 1e-2
+# A flat axis is kept this far from a curvature of 1, since its rounding grows with its length.
+FLAT_MARGIN = 64
 # Steps that leave more than this share of the decrement began at the minimum, up to rounding.
 REST_SHARE = 0.1
 
@@ -94,12 +96,15 @@ def _iterate(evaluator: Evaluator, start: Point, old: Minimum) -> Minimum:
     changes = xp.where(free[None] & (free | ~first)[:, None], changes, old.basis * ~free[None])
     basis, changes = (xp.where(first, x / space.scales[:, None], x) for x in (old.basis, changes))
 
-    curvatures, turn = linalg.eigh(space.along(basis, changes))
+    curvatures, turn = linalg.eigh(space.symmetric(basis, matmul(changes, basis.T)))
     axes, sizes = matmul(turn.T, basis), xp.abs(curvatures)
     flat, weak = sizes <= space.least_curvature(axes), sizes < space.sure_curvature(axes)
     settled = (xp.abs(sizes - 1) <= SETTLED) & ~(first | flat | (weak & (curvatures < 0)))
-    least = xp.maximum(space.least_curvature(axes), space.resolution(sizes))
+    least = xp.maximum(
+        xp.where(flat, FLAT_MARGIN, 1) * space.least_curvature(axes), space.resolution(sizes)
+    )
     axes = axes / xp.sqrt(xp.maximum(sizes, least))[:, None]
+    axes = run_if(flat.any(), lambda: space.without(axes, flat), axes)
 
     slopes, moving = matmul(axes, only(free, old.at.grad)), settled | ~weak
     decrement = xp.sum(xp.where(moving, 1, IDLE_SHARE) * slopes**2)

@@ -5,7 +5,7 @@ The params are one vector here, and each function is a program of an `Evaluator`
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import chex
 import jax
@@ -13,9 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from spidersqn_jax.data.rows import Batch
+from spidersqn_jax.inference.clusters import Clusters
+from spidersqn_jax.inference.totals import Chunk, Totals
 from spidersqn_jax.problem import form
 from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.transforms import gradients, vectors
+
+T = TypeVar("T")
 
 # So many vectors go through the loss at once that no array has more bytes than this, per device.
 BLOCK_BYTES = 2**25
@@ -23,70 +27,93 @@ BLOCK_BYTES = 2**25
 HALVED = 1e-3
 
 
-class Weights(NamedTuple):
-    """Those of a weighted or masked mean, which divides by their sum."""
+class Scatter(NamedTuple):
+    """G times some steps. Both have an entry for each parameter, and then for each total."""
 
-    divisor: jax.Array  # flags that sum among the `scalar_sums`, if there is one
-    nonzero: jax.Array  # their number or, without weights, that of the rows
+    steps: jax.Array
+    changes: jax.Array
+
+
+class Counts(NamedTuple):
+    """Of those that have any weight, in a weighted or masked mean. Otherwise, of all."""
+
+    rows: jax.Array
+    clusters: jax.Array
 
 
 def hessian(objective: Objective, params: jax.Array, steps: jax.Array) -> jax.Array:
     return _each(objective, lambda step: objective.hessian_times(params, step), steps)
 
 
+def penalty(objective: Objective, params: jax.Array, steps: jax.Array) -> jax.Array:
+    """Its curvature along each step."""
+    product = lambda x: gradients.hessian_times(objective.apart_from_rows, params, x)
+    return jax.vmap(lambda step: vectors.dot(step, product(step)))(steps)
+
+
 def scatter(
-    objective: Objective, params: jax.Array, grad: jax.Array, divisor: jax.Array, steps: jax.Array
-) -> jax.Array:
+    objective: Objective,
+    params: jax.Array,
+    grad: jax.Array,
+    steps: jax.Array,
+    clusters: Clusters | None,
+) -> Scatter:
     """The covariance of the rows' gradients, at a point where the loss has this `grad`.
 
-    A row gives up its weight's share of the mean gradient, so that one of weight 0 adds nothing.
+    With `clusters`, it is the sum of the squares of their sums, over the number of rows.
     """
+    totals = Totals(objective, params.dtype)
     mean = grad - jax.grad(objective.apart_from_rows)(params) if objective.form.split else grad
     mean = jnp.where(jnp.isfinite(mean), mean, 0)  # it may be infinite on a bound
+    mean, point = (jnp.concatenate(x) for x in ((mean, totals.sums), (params, 0 * totals.sums)))
 
-    def product(step: jax.Array, batch: Batch, size: int, index: chex.Numeric) -> jax.Array:
-        shares = jnp.ones(size, params.dtype)
-        all_terms = objective.scalar_terms(params, batch, size, index)
-        for flag, place, terms in zip(divisor, objective.scalar_sums, all_terms, strict=True):
-            mean_weight = objective.totals[place].reshape(()) / objective.rows.count
-            shares = jnp.where(flag, terms.sum(1) / mean_weight, shares).astype(params.dtype)
+    def weighted(at: jax.Array, factors: jax.Array, chunk: Chunk) -> jax.Array:
+        return jnp.sum(factors * (totals.by_row(at, chunk) - vectors.dot(mean, at) / chunk[1]))
 
-        def weighted(both: tuple[jax.Array, jax.Array]) -> jax.Array:
-            at, factors = both
-            parts = objective.by_row(at, batch, size, index) - shares * vectors.dot(mean, at) / size
-            return jnp.sum(factors * parts)
+    def slopes(step: jax.Array, chunk: Chunk) -> jax.Array:
+        """Each row's gradient times the step, which is a mixed second derivative."""
+        zeros, both = jnp.zeros(chunk[1], params.dtype), lambda x: weighted(x[0], x[1], chunk)
+        return chunk[1] * gradients.hessian_times(both, (point, zeros), (step, zeros))[1]
 
-        # Each row's gradient times the step is a mixed second derivative.
-        zeros = jnp.zeros_like(shares)
-        slopes = gradients.hessian_times(weighted, (params, zeros), (step, zeros))[1]
-        return jax.grad(weighted)((params, size * slopes))[0]
+    def product(step: jax.Array) -> Scatter:
+        step = totals.extend(params, step)
+        factors = lambda chunk: slopes(step, chunk)
+        if clusters:
+            sums = _cluster_sums(objective, clusters, factors, params.dtype)
+            factors = lambda chunk: sums[_codes(objective, clusters, chunk)]
+        pull = lambda *chunk: jax.grad(weighted)(point, factors(chunk), chunk)
+        return Scatter(step, objective.mean_over_chunks(pull, jnp.zeros_like(point)))
 
-    over_rows = lambda step: objective.mean_over_chunks(
-        lambda *chunk: product(step, *chunk), jnp.zeros_like(params)
-    )
-    return _each(objective, over_rows, steps)
+    return _each(objective, product, steps, clusters.used.size * params.itemsize if clusters else 0)
 
 
-def weights(objective: Objective, params: jax.Array) -> Weights:
-    """Which sum over the rows, if any, the loss divides by."""
+def counts(objective: Objective, params: jax.Array, clusters: Clusters | None) -> Counts:
+    """The weights are the terms of the sum over the rows, if any, that the loss divides by."""
     places = objective.scalar_sums
 
     def doubled(place: int) -> Objective:
         totals = [2 * x if k == place else x for k, x in enumerate(objective.totals)]
         return dataclasses.replace(objective, totals=totals)
 
-    def measure(batch: Batch, size: int, index: chex.Numeric) -> jax.Array:
-        plain, *halves = (
-            x.by_row(params, batch, size, index) for x in (objective, *map(doubled, places))
-        )
+    def measure(*chunk: Batch) -> jax.Array:
+        plain, *halves = (x.by_row(params, *chunk) for x in (objective, *map(doubled, places)))
         misses = [jnp.sum(abs(2 * x - plain) - HALVED * abs(plain)) for x in halves]
-        counts = [(x != 0).sum() / size for x in objective.scalar_terms(params, batch, size, index)]
-        return jnp.array([misses, counts], params.dtype)
+        return jnp.array(misses, params.dtype)
 
-    misses, shares = objective.mean_over_chunks(measure, jnp.zeros((2, len(places)), params.dtype))
-    divisor = (misses < 0) & (jnp.cumsum(misses < 0) == 1)
-    share = jnp.where(divisor.any(), jnp.sum(divisor * shares), 1)
-    return Weights(divisor, share * objective.rows.count)
+    divides = objective.mean_over_chunks(measure, jnp.zeros(len(places), params.dtype)) < 0
+
+    def nonzero(chunk: Chunk) -> jax.Array:
+        each = [(x != 0).sum(1, params.dtype) for x in objective.scalar_terms(params, *chunk)]
+        return jnp.select(list(divides), each, 1)
+
+    share = objective.mean_over_chunks(lambda *x: nonzero(x).mean(), vectors.scalar(0, params))
+    used = _cluster_sums(objective, clusters, nonzero, params.dtype) > 0 if clusters else True
+    count = jnp.sum(used & (clusters.used if clusters else False), dtype=params.dtype)
+    return Counts(share * objective.rows.count, count)
+
+
+def rivals(objective: Objective, params: jax.Array, reach: jax.Array) -> jax.Array:
+    return Totals(objective, params.dtype).rivals(params, reach)
 
 
 def of_single_rows(objective: Objective, params: jax.Array) -> tuple[jax.Array, ...]:
@@ -100,20 +127,43 @@ def of_single_rows(objective: Objective, params: jax.Array) -> tuple[jax.Array, 
     return objective.mean_over_chunks(measure, (zero, zero, jnp.zeros_like(params)))
 
 
-def _each(
-    objective: Objective, product: Callable[[jax.Array], jax.Array], steps: jax.Array
+def _cluster_sums(
+    objective: Objective, clusters: Clusters, terms: Callable[[Chunk], jax.Array], dtype: jnp.dtype
 ) -> jax.Array:
+    """Of a number for each row. They are added in place, since clusters may be as many as rows."""
+    rows = objective.rows
+    chunks, size, rest = form.partition(rows, objective.form.chunk_size)
+
+    def add(index: chex.Numeric, sums: jax.Array, length: int = size) -> jax.Array:
+        chunk = rows.chunk(index * size, length), length * rows.shards, index
+        return sums.at[_codes(objective, clusters, chunk)].add(terms(chunk))
+
+    sums = jnp.zeros(clusters.used.shape, dtype)
+    sums = lax.fori_loop(0, chunks, add, sums) if chunks else sums
+    return add(chunks, sums, rest) if rest else sums
+
+
+def _codes(objective: Objective, clusters: Clusters, chunk: Chunk) -> jax.Array:
+    rows, (_, length, index) = dataclasses.replace(objective.rows, data=clusters.codes), chunk
+    size = form.partition(rows, objective.form.chunk_size)[1]
+    return rows.chunk(index * size, length // rows.shards)
+
+
+def _each(
+    objective: Objective, product: Callable[[jax.Array], T], steps: jax.Array, least_bytes: int = 0
+) -> T:
     """In blocks of one size, since a last and smaller one would be compiled by itself."""
-    count, size = steps.shape
-    blocks = -(-count // max(1, BLOCK_BYTES * objective.rows.shards // _step_bytes(objective)))
+    (count, size), step_bytes = steps.shape, max(_step_bytes(objective), least_bytes)
+    blocks = -(-count // max(1, BLOCK_BYTES * objective.rows.shards // step_bytes))
     padded = jnp.pad(steps, ((0, -count % blocks), (0, 0)), "edge").reshape(blocks, -1, size)
-    return lax.map(jax.vmap(product), padded).reshape(-1, size)[:count]
+    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], lax.map(jax.vmap(product), padded))
 
 
 def _step_bytes(objective: Objective) -> int:
-    """Of the largest array that depends on the params, in a chunk."""
+    """Of the largest array in a chunk that depends on the params or on a total."""
     graph = objective.form.graph(max(form.chunk_sizes(objective.rows, objective.form.chunk_size)))
-    others = len(jax.tree.leaves((objective.rows.shapes(1), objective.key, objective.args)))
-    varying = graph.downstream(graph.inputs[:-others])
+    totals = objective.form.split.totals if objective.form.split else ()
+    moving = [*objective.param_slots(graph), *(graph.nodes[k].outputs[0] for k in totals)]
+    varying = graph.downstream(moving)
     nodes = [node for node in graph.nodes if varying.intersection(node.inputs)]
     return max(1, form.largest_array(graph, nodes))

@@ -1,12 +1,16 @@
 """The covariance at the minimum next to a point."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 
-from spidersqn_jax.inference import faults, newton, products
-from spidersqn_jax.inference.axes import Space, same_block
-from spidersqn_jax.inference.newton import Point
+from spidersqn_jax.inference import faults, newton, products, totals
+from spidersqn_jax.inference.axes import same_block
+from spidersqn_jax.inference.clusters import Clusters
+from spidersqn_jax.inference.faults import Fault
+from spidersqn_jax.inference.newton import Minimum, Point
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.transforms import constraints, linalg, vectors
 from spidersqn_jax.transforms.backend import xp
@@ -16,81 +20,183 @@ from spidersqn_jax.transforms.linalg import matmul
 # Where the rows scatter less than this share of their mean along a parameter, rounding along the
 # others would hide it. It is then measured by itself.
 QUIET_SHARE = 1e-2
+# A variance is imprecise if rounding makes up more than this share of it.
+ROUNDED_SHARE = 0.02
+# A parameter that has this share of its variance from a penalty may vary by the pooled dispersion.
+PENALTY_SHARE = 0.1
+# A maximum is steady if so many rows are near it.
+EXTREME_ROWS = 4
+# A row is near if its value, as the maximum, would move no parameter by so many standard errors.
+EXTREME_ERRORS = 0.5
+
+# From steps in the params, as rows, to the covariance of the rows' slopes along them.
+Scatter = Callable[[jax.Array], jax.Array]
 
 
 class Estimate(NamedTuple):
     covariance: jax.Array  # all NaN after a fault
     undetermined: jax.Array
+    imprecise: jax.Array
+    clusters: jax.Array  # their number
     verdict: faults.Verdict
 
 
 def estimate(
-    evaluator: Evaluator, params: jax.Array, robust: bool, eps: jax.Array, params_eps: float
+    evaluator: Evaluator,
+    params: jax.Array,
+    robust: bool,
+    clusters: Clusters | None,
+    eps: jax.Array,
+    params_eps: float,
 ) -> Estimate:
     """For `params` that are one vector and were rounded to `params_eps`, and a loss to `eps`."""
     objective, limits = evaluator.objective, evaluator.constraints
     start, rows = Point(params, *evaluator.value_and_grad(params)), float(objective.rows.count)
     free = constraints.free(limits, params) if limits else xp.ones(len(params), bool)
     found = newton.find(evaluator, start, free, eps)
-    weights = products.Weights(xp.zeros(0, bool), vectors.scalar(rows, params))
-    if objective.scalar_sums:
-        weights = evaluator.run(products.weights, params)
-
-    def scatter_times(steps: jax.Array) -> jax.Array:
-        point, _, grad = found.at
-        changes = evaluator.run(products.scatter, point, grad, weights.divisor, steps)
-        return found.space.only_free(changes)
+    counts = products.Counts(*(vectors.scalar(x, params) for x in (rows, _count(clusters))))
+    if objective.scalar_sums and (clusters or not robust):
+        counts = evaluator.run(products.counts, params, clusters)
 
     # In the basis, H is I. So is G, if the loss is a log-likelihood whose model is true.
-    basis, undetermined = found.free_basis, found.undetermined
+    basis, undetermined, imprecise = found.free_basis, found.undetermined, free & ~free
     axes, scatter = matmul(found.projection, basis), found.projection
     dispersion, inverse = vectors.scalar(1, params), matmul(axes.T, axes)
+    along = functools.partial(_scatter, evaluator, found)
     if robust or objective.form.split:
-        scatter = found.space.along(basis, scatter_times(basis))
-        scatter = matmul(found.projection, matmul(scatter, found.projection))
+        scatter = matmul(found.projection, matmul(along(basis), found.projection))
         count = xp.round(xp.trace(found.projection)) - (~free).sum().astype(params.dtype)
         dispersion = vectors.ratio(xp.trace(scatter), count, 1.0)
-
-        def unfelt() -> jax.Array:
-            own = xp.diagonal(scatter_times(xp.diag(free / found.space.scales)))
-            variances = xp.abs(own) * found.space.scales / dispersion
-            return _unfelt(found.space, axes, scatter / dispersion, variances)
-
-        undetermined = undetermined | run_if(found.weak & (dispersion > 0), unfelt, free & ~free)
+        relative = lambda steps: along(steps) / dispersion
+        unfelt = lambda: _unfelt(evaluator, found, axes, scatter / dispersion, relative)
+        undetermined = undetermined | run_if(found.weak & (dispersion > 0), unfelt, imprecise)
+    covariance, steady = inverse / counts.rows, xp.array(True)
+    variances = dispersion * xp.diagonal(inverse) / rows
     if robust:
         covariance = matmul(axes.T, matmul(scatter, axes))
         quiet = xp.diagonal(covariance) < QUIET_SHARE * dispersion * xp.diagonal(inverse)
+        apart = lambda: _apart(evaluator, found, inverse, quiet, clusters)
+        wanted = clusters is not None or (quiet & ~undetermined).any()
+        covariance, imprecise = run_if(wanted, apart, (covariance, imprecise))
+        covariance = covariance / rows * (1 + vectors.ratio(1, xp.maximum(counts.clusters - 1, 0)))
+        variances = xp.diagonal(covariance)
+        if totals.has_extremes(objective):
+            steps = xp.where(undetermined[:, None], 0, inverse)
+            steady = _has_steady_extremes(evaluator, found, steps, variances)
 
-        def apart() -> jax.Array:
-            steps = xp.where(same_block(found.hessian, free), inverse, 0)
-            return matmul(scatter_times(steps), steps)
-
-        covariance = run_if((quiet & ~undetermined).any(), apart, covariance) / rows
-    else:
-        covariance = inverse / weights.nonzero
-
-    rounding = faults.rounding(params, found.space, params_eps)
-    noise = faults.Noise(axes, scatter / rows, dispersion / rows, rounding)
-    verdict = faults.judge(
-        evaluator, start, found._replace(undetermined=undetermined), noise, robust
-    )
-    sound = verdict.fault == int(faults.Fault.NONE)
+    found = found._replace(undetermined=undetermined)
+    roundings = faults.roundings(params, found.space, params_eps)
+    spreads = variances, dispersion / rows, roundings
+    furthest = _furthest(evaluator, start, found, inverse, *spreads, robust)
+    noise = faults.Noise(axes, scatter / rows, dispersion / rows, roundings.sum(), furthest)
+    others = {Fault.EXTREME: ~steady, Fault.ONE_CLUSTER: bool(clusters) & (counts.clusters < 2)}
+    verdict = faults.judge(evaluator, start, found, noise, robust, others)
+    sound = verdict.fault == int(Fault.NONE)
     known = free & ~undetermined & sound
     variances = xp.where(known, xp.maximum(xp.diagonal(covariance), 0), xp.nan)
     variances = xp.where(undetermined & sound, xp.inf, variances)
     covariance = xp.where(known[:, None] & known[None], (covariance + covariance.T) / 2, xp.nan)
     covariance = xp.where(xp.eye(len(free), dtype=bool), variances[None], covariance)
-    return Estimate(covariance, undetermined, verdict)
+    return Estimate(covariance, undetermined, imprecise & known, counts.clusters, verdict)
 
 
-def _unfelt(space: Space, axes: jax.Array, scatter: jax.Array, variances: jax.Array) -> jax.Array:
-    """The params on weak axes along which no row has a gradient.
+def _count(clusters: Clusters | None) -> jax.Array | int:
+    return clusters.used.sum() if clusters else 0
+
+
+def _scatter(
+    evaluator: Evaluator, found: Minimum, steps: jax.Array, clusters: Clusters | None = None
+) -> jax.Array:
+    (point, _, grad), free = found.at, found.space.free
+    extended, changes = evaluator.run(products.scatter, point, grad, steps, clusters)
+    kept = xp.concatenate([free, xp.ones(changes.shape[1] - len(free), bool)])
+    return found.space.symmetric(steps, matmul(xp.where(kept[None], changes, 0), extended.T))
+
+
+def _apart(
+    evaluator: Evaluator,
+    found: Minimum,
+    inverse: jax.Array,
+    quiet: jax.Array,
+    clusters: Clusters | None,
+) -> tuple[jax.Array, jax.Array]:
+    """H^-1 G H^-1 from each parameter's own row of H^-1, and which `quiet` ones rounding blurs.
+
+    The error of such a row lets the noise of louder rows in. One step of iterative refinement is
+    as large as that error.
+    """
+    space = found.space
+    own = lambda steps: xp.where(same_block(found.hessian, space.free), steps, 0)
+    steps = own(inverse)
+    covariance = _scatter(evaluator, found, steps, clusters)
+
+    def blurred() -> jax.Array:
+        images = space.only_free(evaluator.run(products.hessian, found.at.params, steps))
+        errors = own(matmul(xp.eye(len(steps), dtype=steps.dtype) - images, steps))
+        leaks = xp.diagonal(_scatter(evaluator, found, errors, clusters))
+        return quiet & (leaks > ROUNDED_SHARE * xp.diagonal(covariance))
+
+    return covariance, run_if(quiet.any(), blurred, quiet)
+
+
+def _unfelt(
+    evaluator: Evaluator, found: Minimum, axes: jax.Array, scatter: jax.Array, along: Scatter
+) -> jax.Array:
+    """The params on weak axes along which no row has a gradient, given the `scatter` along `axes`.
 
     Their curvature is that of a tiny penalty, or is rounding that errs the same way in many rows.
-    The gradients have these `variances` along the params, and cancel along such an axis.
     """
+    space, form = found.space, evaluator.objective.form
+    own = xp.abs(xp.diagonal(along(xp.diag(space.free / space.scales))))
+    of_rows = space._replace(scales=xp.sqrt(own) * space.scales)
     sizes, turn = linalg.eigh(scatter)
-    axes, of_rows = matmul(turn.T, axes), space._replace(scales=xp.sqrt(variances))
-    least = xp.maximum(of_rows.least_curvature(axes), space.resolution(sizes))
+    # Rows that are merely quiet are told from none once the loud axes are out of the way.
+    axes, loud = matmul(turn.T, axes), xp.abs(sizes) > space.resolution(sizes)
+    rest = xp.where(loud[:, None] | loud[None], 0, along(axes))
+    sizes, turn = linalg.eigh(rest + xp.diag(loud * 2 * space.resolution(sizes)))
+    axes, loud = matmul(turn.T, axes), matmul(xp.square(turn.T), loud.astype(turn.dtype)) > 0.5
     weak = xp.minimum(of_rows.sure_curvature(axes), space.sure_curvature(axes)) > 1
-    return space.moved(axes, weak & (xp.abs(sizes) <= least))
+    unfelt = weak & ~loud & (xp.abs(sizes) <= of_rows.least_curvature(axes))
+    if form.split and form.split.linear:  # no terms cancel within a row, so that leaves the penalty
+        unfelt &= evaluator.run(products.penalty, found.at.params, axes) > 0.5
+    return space.moved(axes, unfelt)
+
+
+def _furthest(
+    evaluator: Evaluator,
+    start: Point,
+    found: Minimum,
+    inverse: jax.Array,
+    variances: jax.Array,
+    pooled: jax.Array,
+    roundings: jax.Array,
+    robust: bool,
+) -> jax.Array:
+    """The most standard errors of its own by which any parameter at the `start` is off."""
+    free, rows = found.space.free, float(evaluator.objective.rows.count)
+    blocks, own = same_block(found.hessian, free), xp.diagonal(inverse)
+    steps = xp.where(blocks, inverse, 0)
+    gaps = start.params - found.at.params + matmul(steps, xp.where(free, found.at.grad, 0))
+    least = own * xp.where(blocks, roundings[None], 0).sum(1)
+    squares = lambda x: xp.where(free & ~found.undetermined, vectors.ratio(gaps**2, x + least), 0)
+
+    def without_exact_fits() -> jax.Array:
+        """The rows of an exact fit scatter as widely as it is off, and a penalty's not at all."""
+        wider = xp.diagonal(_scatter(evaluator, found._replace(at=start), steps)) / rows
+        if evaluator.objective.form.split:
+            held = evaluator.run(products.penalty, start.params, steps)
+            wider += xp.where(held > PENALTY_SHARE * own, pooled * own, 0)
+        return squares(xp.maximum(variances, wider)).max()
+
+    most = squares(variances).max()
+    return xp.sqrt(run_if(robust and most > faults.OWN_ERRORS**2, without_exact_fits, most))
+
+
+def _has_steady_extremes(
+    evaluator: Evaluator, found: Minimum, inverse: jax.Array, variances: jax.Array
+) -> jax.Array:
+    """Whether a new sample would move no maximum or minimum over the rows by enough to matter."""
+    point, _, grad = found.at
+    effects = evaluator.run(products.scatter, point, grad, inverse, None).steps[:, len(point) :]
+    effects = vectors.ratio(xp.abs(effects), xp.sqrt(xp.abs(variances))[:, None]).max(0)
+    return evaluator.run(products.rivals, point, EXTREME_ERRORS / effects) >= EXTREME_ROWS

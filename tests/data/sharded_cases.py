@@ -135,6 +135,16 @@ def test_standard_errors_of_sharded_rows_and_params(place, traced):
     np.testing.assert_allclose(found, x[mask].std(0) / 15_000**0.5, rtol=1e-3)
 
 
+def test_clusters_of_sharded_rows(place):
+    rng = np.random.default_rng(0)
+    labels = rng.integers(50, size=20_004)
+    x = np.float32(rng.normal(size=50)[labels] + rng.normal(size=len(labels)))
+    loss = lambda w, x: jnp.mean((x - w) ** 2)
+    expected = np.linalg.norm(np.bincount(labels, x - x.mean())) / len(x) * (50 / 49) ** 0.5
+    found = sq.standard_errors(loss, x.mean(), place(x), clusters=labels)
+    assert found == pytest.approx(expected, rel=1e-3)
+
+
 def test_standard_errors_stay_on_the_device_of_the_data():
     loss, device = lambda w, x: jnp.mean((x - w) ** 2), jax.devices()[1]
     x = np.arange(50, dtype="f")

@@ -412,6 +412,45 @@ class TestRefused:
         with pytest.raises(ValueError, match=r"not a minimum.* standard errors long"):
             sq.covariance(logistic, point, (X, Y), robust=robust)
 
+    @pytest.mark.parametrize("ratio", [1e3, 1e5])
+    def test_a_point_that_is_far_off_in_a_quiet_output_alone(self, ratio):
+        x = X[:, [0, 3]]
+        y = np.float32((1 + np.random.default_rng(1).normal(size=(ROWS, 2))) * [1, ratio])
+        w = np.linalg.lstsq(np.float64(x), y)[0]
+        assert sq.standard_errors(squares, w, (x, y))[1, 0] == pytest.approx(ROWS**-0.5, rel=0.1)
+        w[1, 0] += 4 / ROWS**0.5
+        with pytest.raises(ValueError, match=r"not a minimum.* is [34]\.\d+ standard errors"):
+            sq.standard_errors(squares, w, (x, y))
+
+    @pytest.mark.parametrize("robust", [True, False])
+    def test_one_far_parameter_among_many(self, robust):
+        x = np.random.default_rng(0).normal(size=(500, 100)).astype("f")
+        loss, mean = lambda w, x: jnp.mean(jnp.sum((x - w) ** 2, 1)) / 2, x.mean(0)
+        with pytest.raises(ValueError, match="not a minimum"):
+            sq.covariance(loss, mean + 3 / 500**0.5 * (np.arange(100) == 7), x, robust=robust)
+
+    def test_but_not_a_fit_to_a_lone_row_or_to_a_penalty(self):
+        x = np.float32(np.c_[np.arange(ROWS) > 0, np.arange(ROWS) == 0, np.zeros(ROWS)])
+        loss = lambda w, batch: squares(w, batch) + w[2] ** 2 / ROWS
+        best = np.array([Y[1:].mean(), Y[0], 0])
+        errors = sq.standard_errors(loss, best + np.array([0, 0.02, 0.02]), (x, Y))
+        np.testing.assert_allclose(errors, [Y[1:].std() / (ROWS - 1) ** 0.5, 0, 0], atol=1e-6)
+
+    @pytest.mark.slow
+    @pytest.mark.usefixtures("optimized")
+    @pytest.mark.parametrize("seed", range(3))
+    def test_nor_a_minimum_with_overlapping_sets_of_effects(self, seed):
+        rng, (a, b, c) = np.random.default_rng(seed), np.indices((14, 10, 5)).reshape(3, -1)
+        pairs = np.eye(70)[5 * a + c], np.eye(50)[5 * b + c], np.eye(140)[10 * a + b]
+        x = np.c_[rng.normal(size=len(a)), *pairs].astype("f")
+        y = np.exp(x[:, 0] / 3 + rng.normal(2, 1.5, 14)[a] + b / 3) * rng.gamma(3, 1 / 3, len(a))
+        fit = sq.minimize(poisson, np.zeros(261), (x, y))
+        rates = np.exp(x @ np.float64(fit.params))
+        influence = x @ np.linalg.pinv(x.T * rates @ x, 1e-12)[0] * (y - rates)
+        with pytest.warns(UserWarning, match=r"determine params\[1\], "):
+            found = sq.standard_errors(poisson, fit.params, (x, y))
+        assert found[0] == pytest.approx(np.linalg.norm(influence), rel=1e-2)
+
     def test_but_not_one_within_half_a_standard_error(self):
         point = W + 0.5 * ROBUST[1] / roots(ROBUST)[1]
         assert_covariance(sq.covariance(logistic, point, (X, Y)), ROBUST, 1e-3)
