@@ -94,7 +94,8 @@ def first_fits(folder: Path) -> None:
         (ours, again), peer = _best(["tol"], data)[0], alone(_twice, "peer", data)
         best, winner = np.inf, ""
         for solver in ("newton-cholesky", "lbfgs", "saga"):
-            if seconds := peers.scikit_learn(solver, data, problems.DECAY, min(best, PATIENCE * ours)):
+            patience = min(best, PATIENCE * ours)
+            if seconds := peers.scikit_learn(solver, data, problems.DECAY, patience):
                 best, winner = min((best, winner), (seconds, solver))
         over, best = "" if winner else "over ", best if winner else PATIENCE * ours
         learn = f"{over}{best / ours:.2f}" + f" (`{winner}`)" * bool(winner)

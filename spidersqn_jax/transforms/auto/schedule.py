@@ -176,7 +176,8 @@ def measure(
 def no_scatter(params: Tree, oracle: Oracle) -> Scatter | None:
     """What stands for that of `measure`, where it is not wanted."""
     form = oracle.plan.form
-    return None if form.sketched else curvature.no_scatter(params, form.complete)
+    whole = form.complete and dense.has_whole_scatter(params)
+    return None if form.sketched else curvature.no_scatter(params, whole)
 
 
 def after_score(state: ScheduleState, passes: jax.Array, anew: jax.Array) -> ScheduleState:

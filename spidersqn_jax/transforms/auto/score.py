@@ -1,7 +1,7 @@
 """The score statistic: how far the minimum is, in each direction's own standard errors.
 
 With G the covariance of the gradients of n rows, that is the root of n g.G^-1 g. No Hessian is in
-it. A matrix of curvature comes with the whole of G, and any other form with its diagonal.
+it. A small matrix of curvature comes with the whole of G, and any other form with its diagonal.
 """
 
 from collections.abc import Callable

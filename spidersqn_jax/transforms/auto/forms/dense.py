@@ -47,6 +47,11 @@ def fits(params: Tree, constrained: bool) -> bool:
     return 0 < vectors.size(params) <= most
 
 
+def has_whole_scatter(params: Tree) -> bool:
+    """For more params, the score statistic would take longer than the curvature does."""
+    return vectors.size(params) <= ALWAYS
+
+
 def start(params: Tree, constrained: bool) -> Block:
     return Block(xp.eye(vectors.size(params), dtype=vectors.scalar_dtype(params)))
 
@@ -69,7 +74,7 @@ class _Gathered(NamedTuple):
 
     root: jax.Array
     penalty: jax.Array  # the root of its part in that
-    scatter: jax.Array  # if wanted: a root of the mean outer product of the rows' gradients
+    scatter: jax.Array  # if wanted: a root of the gradients' mean outer product, or of its diagonal
     touched: jax.Array  # the rows that each parameter has a part in
     peaks: jax.Array  # the most that each parameter moves a row
     convex: jax.Array
@@ -116,7 +121,7 @@ def measure(
         least_share=vectors.scalar(1, params),
     )
     scatter = lambda: _scatter(oracle, found, measured, lost, draws)
-    return measured, run_if(noisy, scatter, no_scatter(params, True)), 0
+    return measured, run_if(noisy, scatter, no_scatter(params, has_whole_scatter(params))), 0
 
 
 def _unseen(
@@ -143,6 +148,8 @@ def _scatter(
     axes, diagonal = measured.curvature, column_norms(found.root)
     alone = (found.touched <= 1) & (draws == oracle.plan.most_draws)
     own = scatter_of(column_norms(found.scatter), alone, column_norms(found.penalty), diagonal)
+    if not has_whole_scatter(diagonal):
+        return own
     scales, roots = (vectors.ravel(x)[0] for x in (axes.scales, axes.roots))
     assert axes.block is not None
     steps, pooled = (
@@ -187,7 +194,12 @@ def _gather(
         rows = (xp.sqrt(share) * sample.roots)[:, None] * bent
         moves = bent if traits.has_scores else rows
         slopes = (xp.sqrt(share) * sample.slopes)[:, None]
-        scatter = lambda: _add_rows(so_far.scatter, slopes * directions, traits.shards)
+
+        def scatter() -> jax.Array:
+            if has_whole_scatter(params):
+                return _add_rows(so_far.scatter, slopes * directions, traits.shards)
+            return xp.hypot(so_far.scatter, column_norms(slopes * directions)[None])
+
         return _Gathered(
             _add_rows(so_far.root, rows, traits.shards),
             so_far.penalty,
@@ -209,7 +221,8 @@ def _gather(
         convex,
         None,
     )
-    nothing = _Gathered(root, root, 0 * root, zeros, zeros, convex, xp.uint32(0), blank)
+    scatter = 0 * root if has_whole_scatter(params) else zeros[None]
+    nothing = _Gathered(root, root, scatter, zeros, zeros, convex, xp.uint32(0), blank)
     return backend.fori_loop(0, draws, add_sample, nothing) if plan.count else nothing
 
 
