@@ -18,11 +18,13 @@ NEAR = 2.0
 MOST_RISE = 4.0
 
 
-def mean_curvature(seconds_at: Callable[[jax.Array], jax.Array], slopes: jax.Array) -> jax.Array:
+def mean_curvature(
+    seconds_at: Callable[[jax.Array], jax.Array], slopes: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """That of rows with these `slopes`, given their second derivatives at a shift of the scores.
 
     It is the second derivative itself for any other loss, near the row's minimum, and for a row
-    that has none, such as a count of 0.
+    that has none, such as a count of 0. Also gives the share of the rows for which it is not.
     """
     below, here, above = jax.vmap(seconds_at)(jnp.array([-1, 0, 1], slopes.dtype))
     rate = jnp.log(above / here)
@@ -30,4 +32,5 @@ def mean_curvature(seconds_at: Callable[[jax.Array], jax.Array], slopes: jax.Arr
     newton = rate * slopes / here  # Newton's step, in which the curvature would fall by so many e
     distance = jnp.maximum(-jnp.log1p(-newton), -MOST_RISE)
     far = (jnp.abs(distance) > NEAR) & (newton < 1 - 4 * jnp.finfo(newton.dtype).eps)
-    return jnp.where(exponential & far & jnp.isfinite(newton), here * newton / distance, here)
+    far &= exponential & jnp.isfinite(newton)
+    return jnp.where(far, here * newton / distance, here), far.mean(dtype=here.dtype)

@@ -47,16 +47,15 @@ def _through_scores(
         along = lambda x: vectors.widen(pull((jnp.zeros_like(value), x.astype(scores.dtype)))[0])
         slopes = pull((jnp.ones_like(value), jnp.zeros_like(scores)))[1]
         loss = lambda shifts: objective.through_scores(params, row, index, shifts)[0]
-        seconds = mean_curvature(lambda x: hessian_times(loss, zeros + x, zeros + 1), slopes)
+        seconds, far = mean_curvature(lambda x: hessian_times(loss, zeros + x, zeros + 1), slopes)
         value = vectors.scalar(value, params)
         if len(zeros) == 1:
-            return Derivatives(value, along(zeros + 1), slopes[0], seconds[0])
+            return Derivatives(value, along(zeros + 1), slopes[0], seconds[0], far=far)
         slope, bend = vectors.norm(slopes), jnp.abs(seconds).mean()
         mixed = noise.signs(zeros, index) * jnp.sqrt(vectors.ratio(jnp.abs(seconds), bend, 1))
         second = jnp.where((seconds < 0).any(), -bend, bend)
-        return Derivatives(
-            value, along(vectors.ratio(slopes, slope)), slope, second, bent=along(mixed)
-        )
+        direction = along(vectors.ratio(slopes, slope))
+        return Derivatives(value, direction, slope, second, bent=along(mixed), far=far)
 
     return for_each_row(derive, batch, indices)
 

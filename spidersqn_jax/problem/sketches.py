@@ -15,8 +15,9 @@ from spidersqn_jax.transforms.auto.oracle import Sketch
 from spidersqn_jax.transforms.gradients import hessian_times
 from spidersqn_jax.transforms.vectors import Tree
 
-# Of a group: the sum of its rows, its first row's gradient, and each row's second derivative.
-Group = tuple[Tree, Tree, jax.Array]
+# Of a group: the sum of its rows, its first row's gradient, each row's second derivative, and the
+# share of its rows that are far out on an exponential.
+Group = tuple[Tree, Tree, jax.Array, jax.Array]
 
 
 def draw(
@@ -30,14 +31,14 @@ def draw(
         (total, cursor), number = carry, seed[0] ^ noise.mix(carry[1])
         batch, following = samplers.sweep(objective.rows, seed, cursor, size, runs=False)
         signs = noise.signs(jnp.zeros(size, zero.dtype), number)
-        row, single, seconds = derive(objective, params, scales, batch, number, signs)
+        row, single, seconds, far = derive(objective, params, scales, batch, number, signs)
         single = jnp.abs(vectors.ravel(single)[0])
         bends = (jnp.maximum(x, 0).sum() for x in (seconds, -seconds))
-        terms = single**2, single, jnp.sign(single), *bends
+        terms = single**2, single, jnp.sign(single), *bends, far
         return (vectors.add(total, terms), following), vectors.ravel(row)[0]
 
     zeros, zero = vectors.ravel(vectors.zeros(params))[0], vectors.scalar(0, params)
-    start = (zeros, zeros, zeros, zero, zero), cursor
+    start = (zeros, zeros, zeros, zero, zero, zero), cursor
     (total, cursor), rows = lax.scan(add, start, length=objective.plan.count)
     return Sketch(rows, *total), cursor
 
@@ -68,10 +69,11 @@ def _through_scores(
     zeros = jnp.zeros((len(signs), objective.scores_per_row), signs.dtype)
     loss = lambda shifts: objective.through_scores(params, batch, index, shifts)[0]
     slopes, seconds_at = jax.grad(loss)(zeros), lambda x: hessian_times(loss, zeros + x, zeros + 1)
-    seconds = _finite(mean_curvature(seconds_at, slopes))
+    seconds, far = mean_curvature(seconds_at, slopes)
+    seconds = _finite(seconds)
     pull = _pullback(lambda at: objective.through_scores(at, batch, index, zeros)[1], params)
     row = pull(noise.signs(zeros, index) * jnp.sqrt(jnp.abs(seconds)))
-    return row, pull(_first(signs)[:, None] * slopes), seconds
+    return row, pull(_first(signs)[:, None] * slopes), seconds, far
 
 
 def _along_probe(
@@ -94,7 +96,7 @@ def _along_probe(
     # Where some rows curve downwards, v.H v may cancel although H v does not.
     sizes = jnp.abs(seconds) + jnp.maximum(-seconds, 0).mean()
     row = product(vectors.ratio(signs, jnp.sqrt(sizes)))
-    return row, _pullback(losses, params)(_first(signs)), seconds
+    return row, _pullback(losses, params)(_first(signs)), seconds, jnp.zeros_like(signs[0])
 
 
 def _pullback(fn: Callable[[Tree], jax.Array], params: Tree) -> Callable[[jax.Array], Tree]:

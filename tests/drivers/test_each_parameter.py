@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.sparse
 import unequal
 from jax.scipy.stats import norm
 
@@ -46,9 +47,10 @@ def test_no_budget_ends_converged_with_a_quiet_parameter_off(kind):
         assert result.status != CONVERGED or model.miss(result.params) < 0.3
 
 
+@pytest.mark.parametrize("seed, ratio", [(0, 1e3), (1, 1e3), (3, 1e5)])
 @pytest.mark.parametrize("optimizer", [None, pytest.param(optax.lbfgs(), marks=slow)])
-def test_a_start_that_is_off_in_a_quiet_output_alone(optimizer):
-    model = unequal.draw("outputs", 0, 1e3)
+def test_a_start_that_is_off_in_a_quiet_output_alone(optimizer, seed, ratio):
+    model = unequal.draw("outputs", seed, ratio)
     start, quiet = model.best.copy(), model.errors[0].argmin()
     start[0, quiet] += 20 * model.errors[0, quiet]
     result = sq.minimize(model.loss, np.float32(start), model.data, optimizer=optimizer)
@@ -112,15 +114,60 @@ def test_outputs_that_are_nearly_exact_get_their_true_curvature():
     np.testing.assert_allclose(result.params, np.linalg.lstsq(np.float64(x), y)[0], atol=5e-3)
 
 
-@slow
-def test_a_mixture_whose_components_have_merged_is_on_a_plateau():
-    def loss(params, x):
-        logits, means, scales = params
-        parts = jax.nn.log_softmax(logits) + norm.logpdf(x[:, None], means, jnp.exp(scales))
-        return -jax.nn.logsumexp(parts, 1).mean()
+@pytest.mark.parametrize("wide", [False, pytest.param(True, marks=slow)])
+def test_quiet_effects_are_not_thrown_off_while_the_loud_ones_settle(wide):
+    for seed in (22, 25, 26):
+        result = fit(model := unequal.draw("flows", seed, 1e5, wide))
+        assert result.status == CONVERGED and result.passes < (100 if wide else 40)
+        assert model.miss(result.params) < 0.3
 
+
+@slow
+@pytest.mark.parametrize("movers", [0.05, 0.01])
+def test_people_who_seldom_move_between_places(movers):
+    rng, people, places = np.random.default_rng(0), 1500, 40
+    person = np.repeat(np.arange(people), 8)
+    place = np.where(
+        rng.random(len(person)) < movers, rng.integers(places, size=len(person)), person % places
+    )
+    y = rng.normal(size=people)[person] + rng.normal(size=places)[place]
+    y = np.float32(y + rng.normal(0, 0.5, len(y)))
+    design = scipy.sparse.hstack([unequal.one_hot(person), unequal.one_hot(place)[:, 1:]])
+    best, errors = unequal.solve("squares", design, y, np.zeros(people + places - 1))
+    loss = lambda w, batch: jnp.mean((w[0][batch[0]] + w[1][batch[1]] - batch[2]) ** 2)
+    result = sq.minimize(loss, (np.zeros(people), np.zeros(places)), (person, place, y))
+    own, shared = map(np.float64, result.params)
+    assert result.status == CONVERGED
+    assert np.abs((np.r_[own + shared[0], shared[1:] - shared[0]] - best) / errors).max() < 0.3
+
+
+def mixture(params, x):
+    logits, means, scales = params
+    parts = jax.nn.log_softmax(logits) + norm.logpdf(x[:, None], means, jnp.exp(scales))
+    return -jax.nn.logsumexp(parts, 1).mean()
+
+
+@slow
+@pytest.mark.usefixtures("path")
+@pytest.mark.parametrize("gap", [0, 1e-6])
+def test_a_mixture_whose_components_begin_alike_keeps_its_weights(gap):
     rng = np.random.default_rng(0)
     x = np.r_[rng.normal(-3, 1, 2000), rng.normal(2, 0.7, 2500)]
-    result = sq.minimize(loss, np.zeros((3, 2)), x)
+    result = sq.minimize(mixture, np.outer([0, 1, 0], [0, gap]), x)
     assert np.abs(result.params).max() < 10
     assert result.status != CONVERGED or result.value < np.log(x.std()) + 1
+
+
+@slow
+def test_a_converged_mixture_has_no_dead_component_and_no_drift_in_its_logits():
+    found = []
+    for seed in range(80):
+        rng = np.random.default_rng(seed)
+        x = np.r_[rng.normal(-3, 1, 2000), rng.normal(2, 0.7, 2500)]
+        result = sq.minimize(mixture, np.outer([0, 1, 0], rng.normal(size=2)), x)
+        found += [np.asarray(result.params)] * bool(result.status == CONVERGED)
+    logits = np.array(found)[:, 0]
+    assert len(found) >= 60
+    # A component that nearly dies and comes back may leave a shift of some tens.
+    assert np.quantile(np.abs(logits.sum(1)), 0.95) < 0.1 and np.abs(logits).max() < 50
+    assert np.ptp(logits, axis=1).max() < np.log(len(x))  # each weight is that of a row or more

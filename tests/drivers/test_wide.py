@@ -204,6 +204,23 @@ def test_a_softmax(options, spread):
 
 
 @slow
+def test_a_probe_that_stops_short_of_the_whole_step_has_each_weight_right():
+    x, y = classes(count=30)
+    result = sq.minimize(softmax, (np.zeros((140, 30)), np.zeros(30)), (x, y))
+    design = np.c_[np.float64(x), np.ones(len(x))]
+    point, ridge = np.vstack(result.params), np.r_[np.ones(140), 0][:, None] * np.ones(30)
+    shares = scipy.special.softmax(design @ point, 1)
+    outer = lambda rows: (design[:, :, None] * rows[:, None]).reshape(len(x), -1)
+    hessian = -(mixed := outer(shares)).T @ mixed + np.diag(ridge.ravel() + 1e-6)
+    for k in range(30):
+        hessian[k::30, k::30] += design.T @ (design * shares[:, [k]])
+    inverse = np.linalg.inv(hessian)
+    step = inverse @ (design.T @ (shares - np.eye(30)[y]) + ridge * point).ravel()
+    assert result.status == CONVERGED
+    assert np.abs(step / np.sqrt(np.diag(inverse))).max() < 0.1
+
+
+@slow
 def test_a_softmax_with_its_classes_first_in_a_loop_of_one_s_own():
     data, loss = classes(), lambda params, batch: softmax((params[0].T, params[1]), batch)
     weights, intercepts = own_loop(loss, (np.zeros((8, 140)), np.zeros(8)), data)

@@ -127,7 +127,7 @@ def check(
         axes = timing.measured.curvature
         left = curvature.decrement(axes, slope)
         outside = feasible.outside(oracle.constraints, axes, slope, left)
-        return left, distance(timing, oracle, best, left, state.origin, fall), outside
+        return left, distance(timing, oracle, best, slope, left, state.origin, fall), outside
 
     left, far, outside = assessed = assess(timing, slope)
     steers = goal.steers and state.curvature.basis is not None
@@ -194,8 +194,9 @@ def _score(
     wanted = has_scatter & (state.curvature.age == 0)
     if scatter is None:
         wanted = score_schedule.is_wanted(timing, oracle, at)
-    # Without a whole matrix, slow progress is no sign of rounding.
-    rounded = far.rounded | now.stalled | ((state.idle >= STUCK_CHECKS) & oracle.plan.form.complete)
+    # Rounding excuses single parameters. That hides a valley, unless the steps have followed it.
+    slow = now.stalled | ((state.idle >= STUCK_CHECKS) & oracle.plan.form.complete)
+    rounded = far.rounded | slow if goal.steers else far.rounded & far.exact
     close, moves = far.close if goal.strict else far.rough, now.accepted & ~now.stalled
     point = score.Point(params, now.grad, state.origin, close, rounded, moves)
     timing, passed, *jump = score_schedule.judge(

@@ -7,6 +7,7 @@ matrix itself.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import chex
 import jax
 import numpy as np
 
@@ -79,6 +80,15 @@ class Scatter(NamedTuple):
     sizes: jax.Array  # their root mean square
     borrowed: jax.Array  # the params that are judged by the pooled variance, for want of their own
     root: jax.Array | None = None  # for a matrix: of their mean outer product, and what is borrowed
+
+
+class Findings(NamedTuple):
+    """What a form has measured. Only the first is kept in the state."""
+
+    measured: Measurement
+    scatter: Scatter | None  # None from a sketch, since `sketch.scatter` needs no measurement
+    passes: chex.Numeric = 0  # beyond its cost
+    far: chex.Numeric = 0  # the share of the rows that are far out on an exponential
 
 
 def no_scatter(params: Tree, whole: bool) -> Scatter:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 
 from spidersqn_jax.transforms import constraints, vectors
 from spidersqn_jax.transforms.auto import curvature
+from spidersqn_jax.transforms.auto.curvature import Measurement
+from spidersqn_jax.transforms.auto.forms import dense
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.auto.schedule import ScheduleState
 from spidersqn_jax.transforms.backend import xp
@@ -39,6 +41,8 @@ WELL_SCALED = 100.0
 VANISHED = 1e-6
 # Rounding explains a stall if the decrement is within this factor of what it does to the loss.
 BLUR_FACTOR = 1000
+# A wide form hides no valley worth the name if the true curvature has at least this share of it.
+EVEN_SHARE = 0.01
 
 
 class Checked(NamedTuple):
@@ -64,6 +68,7 @@ class Distance(NamedTuple):
     close: jax.Array  # enough to be the answer, if the run can get no closer
     rough: jax.Array  # likewise on average over the axes
     plain: jax.Array  # whether the gradient's norm is small too, or has units in which it cannot be
+    exact: jax.Array  # whether the rows are fitted without error
     rounded: jax.Array  # whether what is left is within a few roundings of the params
     blur: jax.Array  # what rounding does to the loss
     blurred: jax.Array  # whether that can hide the fall that is left
@@ -84,10 +89,23 @@ def _eps(params: Tree) -> float:
     return max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(params))
 
 
+def _breadth(measured: Measurement, slope: Tree, decrement: jax.Array) -> jax.Array:
+    """The factor by which the decrement may exceed what one axis is allowed.
+
+    What is left of a wide fit is spread over many axes, so each parameter is right long before the
+    whole step is as short. The whole may be longer in proportion to the params.
+    """
+    whitened = vectors.ravel(curvature.whiten(measured.curvature, slope))[0]
+    axes = vectors.ratio(decrement, xp.square(whitened).max(), 1)
+    most = (len(whitened) / dense.ALWAYS) ** 2
+    return xp.where(measured.least_share >= EVEN_SHARE, xp.clip(axes, 1, most), 1)
+
+
 def distance(
     state: ScheduleState,
     oracle: Oracle,
     at: Checked,
+    slope: Tree,
     decrement: jax.Array,
     origin: Tree,
     fall: jax.Array,
@@ -105,6 +123,8 @@ def distance(
     exact = spread / size + decrement <= EXACT**2 * (explained + eps * path)
     noise = spread / rows
     error = noise / size
+    if oracle.plan.form.sketched:
+        error = error * _breadth(measured, slope, decrement)
     target = xp.minimum(STANDARD_ERRORS**2 * error, ROW_SHARE**2 * spread)
     target = xp.maximum(target, exact * rounding)
     allowed = xp.maximum(LAST_STANDARD_ERRORS**2 * error, exact * rounding * LAST_ROUNDINGS**2)
@@ -118,7 +138,9 @@ def distance(
     if oracle.constraints:  # a held parameter needs no curvature
         free = jax.tree.leaves(constraints.free(oracle.constraints, point))
         rank = rank + sum((~x).sum(dtype=rank.dtype) for x in free)
-    faded = (rank < state.rank) & complete & (oracle.traits.has_scores | ~exact)
+    # Params that have run far out on a plateau make a fit look exact, but not beside its fall.
+    fitted = exact & (spread / size <= EXACT * fall)
+    faded = (rank < state.rank) & complete & (oracle.traits.has_scores | ~fitted)
     died_away = xp.where(faded, 0, path) + decrement < VANISHED * fall
     return Distance(
         target=target,
@@ -127,6 +149,7 @@ def distance(
         close=close,
         rough=close | exact | (decrement <= LAST_STANDARD_ERRORS**2 * noise),
         plain=(at.grad_norm <= least_norm) | (measured.plain_spread > WELL_SCALED),
+        exact=exact,
         rounded=decrement <= rounding * LAST_ROUNDINGS**2,
         blur=blur,
         blurred=decrement <= BLUR_FACTOR * blur,

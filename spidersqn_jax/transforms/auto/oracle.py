@@ -8,7 +8,7 @@ import chex
 import jax
 
 from spidersqn_jax.transforms.auto.bases import Basis
-from spidersqn_jax.transforms.auto.curvature import Measurement, Scatter
+from spidersqn_jax.transforms.auto.curvature import Findings
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -26,9 +26,8 @@ class CurvatureForm:
     # the time of all its other work.
     cost: Callable[..., tuple[chex.Numeric, chex.Numeric]]
     # measure(oracle, params, full gradient, old curvature, turn, draws, passes to spare, whether
-    # the scatter is wanted): the measurement, the scatter, and the passes taken beyond its cost.
-    # One that is `sketched` gives no scatter, since `sketch.scatter` needs no measurement.
-    measure: Callable[..., tuple[Measurement, Scatter | None, chex.Numeric]]
+    # the scatter is wanted).
+    measure: Callable[..., Findings]
     complete: bool = False  # whether it sees every valley, so that its step is Newton's
     sketched: bool = False  # whether its groups make a `Sketch` of all the rows
     saves_steps: bool = False  # whether it pays in a run that has no use for the test
@@ -71,6 +70,7 @@ class Derivatives(NamedTuple):
     # in the direction.
     shares: jax.Array | None = None
     bent: Tree = None  # for a row with several scores, the direction that `seconds` is along
+    far: jax.Array | None = None  # 1 for a row that is far out on an exponential
 
 
 class Sketch(NamedTuple):
@@ -82,6 +82,7 @@ class Sketch(NamedTuple):
     touched: jax.Array  # 1 where it is not 0
     upward: jax.Array  # the mean of the rows' positive second derivatives
     downward: jax.Array
+    far: jax.Array  # the share of the rows that are far out on an exponential
 
 
 class Oracle(Protocol):

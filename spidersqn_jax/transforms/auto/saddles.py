@@ -71,9 +71,11 @@ def look_around(
         hessian, *whitening, probe, nudge, probed, flat, budget
     )
     slope, size = vectors.dot(slopes, way), xp.where(at.value == 0, 1, xp.abs(at.value))
-    # The rows' curvatures may cancel, down to the noise of their mean.
-    saddle = bend < -xp.where(blank, 0, min(FLAT, 0.1 / oracle.traits.rows**0.5))
     eps = xp.finfo(size.dtype).eps
+    # The rows' curvatures may cancel, down to the noise of their mean. Along a direction that the
+    # loss ignores the params' do, down to rounding.
+    doubt = SURE_ROUNDINGS * eps * vectors.norm(vectors.mul(measured.diagonal, way)) ** 2
+    saddle = bend < -xp.where(blank, 0, min(FLAT, 0.1 / oracle.traits.rows**0.5) + doubt)
     margin, rounding = xp.maximum(least, eps * size) / 16, SURE_ROUNDINGS * eps * size
     falls = xp.maximum(size * xp.array(FALLS, size.dtype), 2 * margin)
     heading, cut = (-slope, False) if loose is None else _way_in(loose, way, direction, -slope)

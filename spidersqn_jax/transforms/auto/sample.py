@@ -19,6 +19,7 @@ from spidersqn_jax.transforms.vectors import Tree
 # A sampled row is evaluated for its gradient, and for its second derivative along that.
 ROW_EVALUATIONS = 2
 # A row on a straight stretch of its loss gets this share of the curvature typical for its slope.
+# The others get none, since any change in their weights would be magnified along a flat axis.
 STRAIGHT_SHARE = 1e-3
 # One on a level stretch gets this share of the mean curvature.
 LEVEL_SHARE = 1e-12
@@ -38,6 +39,7 @@ class Sample(NamedTuple):
     weight: jax.Array  # the typical curvature, over the squared slope
     convex: jax.Array  # whether no row curves downwards
     touched: Tree  # for each parameter, the rows or groups whose direction has a part in it
+    far: jax.Array  # the share of the rows that are far out on an exponential
     bent: jax.Array | None = None  # with the params as one vector; by default the `directions`
 
 
@@ -46,7 +48,29 @@ def draw(
 ) -> tuple[Sample, jax.Array]:
     """The next sample of this `turn`'s cycle through the rows, and the next cursor."""
     found, cursor = oracle.sample(params, turn, cursor)
+    if found.shares is not None:
+        found = _without_faint(found, params)
     return _of_rows(found) if oracle.plan.size == 1 else _of_groups(found, oracle.plan.size), cursor
+
+
+def _without_faint(found: Derivatives, params: Tree) -> Derivatives:
+    """Without the params that hardly act on the loss until others move apart.
+
+    Such are the weights of a mixture whose components are alike. Their gradients are tiny, or only
+    rounding, and would pass for small units, so that a step would throw them far off. They show in
+    the others' second derivatives, which are then large, and cancel.
+    """
+    point, unravel = vectors.ravel(vectors.widen(params))
+    sizes = vectors.column_norms(found.slopes[:, None] * vectors.ravel_rows(found.directions))
+    sizes = sizes * xp.maximum(1, xp.abs(point))
+    faint = ODD_CURVATURE * sizes < sizes.max()
+    others = xp.where(faint, 0, found.seconds)
+    faint &= _sizes(others).sum() > ODD_CURVATURE * _sizes(others.sum(1)).sum()
+    kept = unravel((~faint).astype(point.dtype))
+    return found._replace(
+        directions=vectors.each(lambda x, keep: x * keep[None], found.directions, kept),
+        seconds=xp.where(faint.any(), xp.nan, found.seconds),
+    )
 
 
 def _of_rows(found: Derivatives) -> Sample:
@@ -59,9 +83,10 @@ def _of_rows(found: Derivatives) -> Sample:
     bends, slopes = _sizes(seconds) / count, found.slopes / count**0.5
     weight = _weight(bends.sum(), xp.sum(slopes**2), found.values, 1)
     straight = xp.where(bends.any(), STRAIGHT_SHARE, 1) * weight * slopes**2
-    roots = xp.sqrt(bends + straight + LEVEL_SHARE * bends.mean())
+    roots = xp.sqrt(xp.maximum(bends, straight) + LEVEL_SHARE * bends.mean())
+    convex, far = (seconds >= 0).all(), xp.zeros_like(weight) if found.far is None else found.far
     return Sample(
-        found.directions, slopes, roots, weight, (seconds >= 0).all(), _touched(found), bent
+        found.directions, slopes, roots, weight, convex, _touched(found), far.mean(), bent
     )
 
 
@@ -70,8 +95,8 @@ def _of_groups(found: Derivatives, size: int) -> Sample:
     centred = lambda x: (x - x.mean(0)) * (size / len(x)) ** 0.5
     directions, bend = vectors.each(centred, found.directions), _sizes(found.seconds).mean()
     weight = _weight(bend, vectors.dot(directions, directions), found.values, size)
-    roots = xp.sqrt(weight) * found.slopes
-    return Sample(directions, found.slopes, roots, weight, xp.array(False), _touched(found))
+    roots, far = xp.sqrt(weight) * found.slopes, xp.zeros_like(weight)
+    return Sample(directions, found.slopes, roots, weight, xp.array(False), _touched(found), far)
 
 
 def _touched(found: Derivatives) -> Tree:

@@ -29,6 +29,8 @@ SAMPLE_GROWTH = 8
 NEAR_ERRORS = 3.0
 # The gradient there must also be at most this share of a row's along one axis.
 NEAR_SHARE = 0.1
+# With over this share of the rows far out on an exponential, a measurement serves for one step.
+FAR_SHARE = 0.02
 
 
 class ScheduleState(NamedTuple):
@@ -50,6 +52,11 @@ class ScheduleState(NamedTuple):
     @property
     def is_due(self) -> jax.Array:
         return self.stepping + self.spent >= self.due
+
+    @property
+    def is_brief(self) -> jax.Array:
+        """Whether the measurement serves for one step only."""
+        return self.known & (self.due == 0)
 
 
 def start(params: Tree, basis: Basis | None) -> ScheduleState:
@@ -131,7 +138,7 @@ def measure(
         last = carry[0]
         spent = last.spent + price(last, oracle, last.draws)
         with jax.numpy_rank_promotion("allow"):
-            new, scatter, more = form.measure(
+            new, scatter, more, far = form.measure(
                 oracle, params, grad, old.curvature, last.turns, last.draws, budget - spent, noisy
             )
         new = new._replace(curvature=new.curvature._replace(**fresh))
@@ -148,29 +155,30 @@ def measure(
         # No gradient exceeds the rows' spread, so rows are missing. Near the end, none may be.
         unseen = vectors.each(lambda x, g: (x == 0) & (g != 0), new.diagonal, least)
         gappy = vectors.any_of(unseen) | (new.rank[0] < last.rank)
-        wider = _widen(last, oracle, (left > 2 * new.spread) | (gappy & (left <= 100 * near)))
+        brief = usable & (far > FAR_SHARE) & ~last.settled
+        brief &= form.complete or last.turns == 0  # a later sketch would discard useful pairs
+        missing = (left > 2 * new.spread) | (gappy & (brief | (left <= 100 * near)))
+        wider = _widen(last, oracle, missing)
         again = (wider.draws > last.draws) & (
             last.spent + price(last, oracle, wider.draws) <= budget
         )
         draws = xp.where(again, wider.draws, last.draws)
-        return last._replace(draws=draws), vectors.where(usable, new_slope, slope), scatter, again
+        new_slope = vectors.where(usable, new_slope, slope)
+        return last._replace(draws=draws), new_slope, scatter, brief, again
 
-    start = state, slope, no_scatter(params, oracle), xp.array(True)
-    new, slope, scatter, _ = backend.while_loop(lambda x: x[3], attempt, start)
+    start = state, slope, no_scatter(params, oracle), xp.array(False), xp.array(True)
+    new, slope, scatter, brief, _ = backend.while_loop(lambda x: x[-1], attempt, start)
     now, pause = new.stepping + new.spent, _wait(new, oracle, new.draws, new.turns + 1)
     if form.sketched:  # it leaves much to the pairs, which each measurement discards
         growth = xp.minimum(1 + new.turns, SKETCH_WAIT).astype(now.dtype)
         least = xp.maximum(new.spent - state.spent, growth * price(new, oracle, 1))
         pause = xp.maximum(pause, least)
-    return (
-        new._replace(
-            turns=new.turns + 1,
-            due=now + (pause if steers else xp.maximum(pause, WORK_PER_MEASUREMENT * now)),
-            rank=xp.maximum(new.rank, new.measured.rank[1]),
-        ),
-        slope,
-        scatter,
-    )
+    if steers:
+        due = xp.where(brief, 0, now + pause)
+    else:
+        due = now + xp.maximum(pause, WORK_PER_MEASUREMENT * now)
+    rank = xp.maximum(new.rank, new.measured.rank[1])
+    return new._replace(turns=new.turns + 1, due=due, rank=rank), slope, scatter
 
 
 def no_scatter(params: Tree, oracle: Oracle) -> Scatter | None:

@@ -45,7 +45,8 @@ class Summary(NamedTuple):
     touched: jax.Array  # the share of the rows in which it is not 0
     factor: jax.Array  # by which to multiply the groups' rows
     convex: jax.Array
-    ridge: jax.Array  # whether the penalty keeps the parameters apart, as a ridge does
+    ridge: jax.Array  # whether the penalty is convex and keeps the parameters apart
+    far: jax.Array  # as in `Sketch`
 
     @property
     def weight(self) -> jax.Array:
@@ -64,7 +65,7 @@ class Summary(NamedTuple):
         held = self.penalty > 0
         spared = (~held & (self.diagonal > 0)).sum()
         share = xp.where(held, vectors.ratio(self.penalty, self.diagonal), 1).min() ** 2
-        return xp.where(self.convex & self.ridge & (spared <= intercepts), share, 0)
+        return xp.where(self.ridge & (spared <= intercepts), share, 0)
 
     def measurement(self, curvature: Curvature, least_share: chex.Numeric) -> Measurement:
         spread = xp.sum(vectors.ratio(self.scatter, self.diagonal) ** 2)
@@ -102,7 +103,7 @@ def sweep(
         return vectors.add(total, squares), add(so_far, found.rows), cursor
 
     zeros, zero = xp.zeros_like(flat_scales), vectors.scalar(0, params)
-    nothing = Sketch(zeros, zeros, zeros, zeros, zero, zero), start, xp.uint32(0)
+    nothing = Sketch(zeros, zeros, zeros, zeros, zero, zero, zero), start, xp.uint32(0)
     total, folded, _ = backend.fori_loop(0, draws, add_sample, nothing)
     mean = vectors.scale(1 / (draws * oracle.plan.count), total)
     factor = vectors.scalar(1, params)
@@ -122,6 +123,7 @@ def sweep(
         factor=xp.sqrt(factor / (draws * oracle.plan.count)),
         convex=convex & (oracle.traits.linear or not oracle.traits.has_scores),
         ridge=ridge,
+        far=mean.far,
     )
     return summary, folded
 
@@ -139,7 +141,7 @@ def penalty_diagonal(
 ) -> tuple[Tree, jax.Array, jax.Array]:
     """Its root for the part of the loss that no row shows, and whether that seems to be convex.
 
-    Last, whether its Hessian is that diagonal: every probe then shows the same.
+    Last, whether it is so with that diagonal as its Hessian: every probe then shows the same.
     """
 
     def probe(index: jax.Array, so_far: Tree) -> Tree:
@@ -153,4 +155,4 @@ def penalty_diagonal(
     bends, sizes, convex = backend.fori_loop(0, SIGN_PROBES, probe, (zeros, zeros, xp.array(True)))
     uneven = vectors.each(lambda x, y: y < 0.999 * SIGN_PROBES**0.5 * x, bends, sizes)
     root = lambda x, c: xp.sqrt(x / SIGN_PROBES**0.5) * xp.sqrt(c)
-    return vectors.each(root, bends, scales), convex, ~vectors.any_of(uneven)
+    return vectors.each(root, bends, scales), convex, convex & ~vectors.any_of(uneven)

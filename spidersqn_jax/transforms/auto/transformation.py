@@ -237,7 +237,7 @@ def _refresh(
     sampled = refresh_rule.sampled(rule, fraction)
     passes = 1 + refresh_rule.BATCH_PASSES * sampled.astype(value.dtype)
     guard = safeguard.judge(state.safeguard, z, at.value, grad, steps, passes, axes, limits, slope)
-    jump, rests = None, xp.array(False)
+    jump, rests, far = None, xp.array(False), xp.array(False)
     if oracle and test:
         before, best = (
             Checked(vectors.cast_like(x.anchor, point), x.anchor_value, x.anchor_norm)
@@ -245,6 +245,7 @@ def _refresh(
         )
         verdict = guard.accepted, safeguard.stalled(guard)
         progress = Progress(at, slope, before, best, guard.anchor_grad, *verdict, passes)
+        far = test.schedule.is_brief
         test, jump = convergence.check(test, oracle, goal, progress)
         setting, slope = _setting(fraction, limits, test, inside and inside.face), test.slope
         # A user's loop may go on long after the end, and must not pay a pass for each of its steps.
@@ -252,5 +253,7 @@ def _refresh(
     else:
         slope = constraints.subgradient(limits, guard.anchor, guard.anchor_grad)
     state = begin_epoch(state, guard, z, at.value, grad, slope, setting, rests)
+    # A quiet parameter's curvature may have fallen so far that this pair would throw it off.
+    state = state._replace(pair_complete=state.pair_complete & ~far)
     (_, axes, inside), diagonal = setting, state.model.scaling.diagonal
     return state, test, inside and feasible.face_of(inside, axes, guard.anchor, diagonal), jump

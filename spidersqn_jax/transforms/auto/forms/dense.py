@@ -10,6 +10,7 @@ from spidersqn_jax.transforms.auto import curvature
 from spidersqn_jax.transforms.auto.bases import Block
 from spidersqn_jax.transforms.auto.curvature import (
     Curvature,
+    Findings,
     Measurement,
     Scatter,
     no_scatter,
@@ -91,7 +92,7 @@ def measure(
     draws: jax.Array,
     spare: chex.Numeric,
     noisy: jax.Array,
-) -> tuple[Measurement, Scatter, chex.Numeric]:
+) -> Findings:
     (slope, unravel), old_scales = vectors.ravel(grad), vectors.ravel(old.scales)[0]
     found, count = _gather(oracle, params, turn, draws, noisy), max(1, oracle.plan.count)
     last, rows = found.last, oracle.traits.rows
@@ -103,6 +104,7 @@ def measure(
         _unseen(oracle, unseen_root(slope, old_scales, last.weight, rows), slope, diagonal, draws),
         xp.where(old.age < 0, 0, old_scales),
         1 / vectors.scalar(draws, params) / count,
+        not oracle.traits.has_scores,
     )
     if oracle.constraints:
         roots = _slackened(rotation, roots, lost)
@@ -121,7 +123,8 @@ def measure(
         least_share=vectors.scalar(1, params),
     )
     scatter = lambda: _scatter(oracle, found, measured, lost, draws)
-    return measured, run_if(noisy, scatter, no_scatter(params, has_whole_scatter(params))), 0
+    blank = no_scatter(params, has_whole_scatter(params))
+    return Findings(measured, run_if(noisy, scatter, blank), far=last.far)
 
 
 def _unseen(
@@ -220,6 +223,7 @@ def _gather(
         vectors.scalar(1, params),
         convex,
         None,
+        vectors.scalar(0, params),
     )
     scatter = 0 * root if has_whole_scatter(params) else zeros[None]
     nothing = _Gathered(root, root, scatter, zeros, zeros, convex, xp.uint32(0), blank)
@@ -256,6 +260,7 @@ def _axes(
     unseen: jax.Array,
     old_scales: jax.Array,
     least: jax.Array,
+    cancels: bool,
 ) -> tuple[jax.Array, ...]:
     """The scales, rotation and roots of a `Curvature`, the axes that have none, and its rank.
 
@@ -267,6 +272,7 @@ def _axes(
         unseen: The diagonal to take where `root` has none.
         old_scales: Those of the last measurement.
         least: The share of the largest curvature to give an axis that has none.
+        cancels: Whether a row's gradient may be a difference of larger terms, as a softmax's is.
     """
     numbers = xp.finfo(root.dtype)
     seen = diagonal > numbers.tiny / numbers.eps
@@ -277,10 +283,12 @@ def _axes(
     scales = xp.maximum(
         xp.where(seen, peaks, 0), diagonal * typical / xp.where(seen & (peaks > 0), KEPT_SCALE, 1)
     )
-    scales = xp.clip(old_scales, scales, KEPT_SCALE * scales)
+    own, scales = scales, xp.clip(old_scales, scales, KEPT_SCALE * scales)
     roots, turned = linalg.svd((root + xp.diag(xp.where(seen, 0, diagonal))) / scales)
-    limits = numbers.eps * roots[0] * xp.array([NO_CURVATURE, SURE_CURVATURE], roots.dtype)
-    rank = (roots > limits[:, None]).sum(1, xp.int32) - (~seen).sum(dtype=xp.int32)
+    # Terms that cancel are rounded at the size that they had before their difference faded.
+    rounding = numbers.eps * roots[0] * (column_norms((turned * scales / own).T) if cancels else 1)
+    limits = rounding * xp.array([[NO_CURVATURE], [SURE_CURVATURE]], roots.dtype)
+    rank = (roots > limits).sum(1, xp.int32) - (~seen).sum(dtype=xp.int32)
     # Rounding must not tie a frozen parameter to the others.
     of_seen = xp.sum(turned**2 * seen, 1) > 0.5
     turned, lost = xp.where(of_seen[:, None] == seen, turned, 0), roots <= limits[0]

@@ -6,8 +6,7 @@ import jax
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto.curvature import (
     Curvature,
-    Measurement,
-    Scatter,
+    Findings,
     scatter_of,
     unmeasured,
     unseen_root,
@@ -49,7 +48,7 @@ def measure(
     draws: jax.Array,
     spare: chex.Numeric,
     noisy: jax.Array,
-) -> tuple[Measurement, Scatter, chex.Numeric]:
+) -> Findings:
     rest = penalty_diagonal(oracle, params, old.scales, turn)[0]
     scatter, touched, weight = (
         vectors.zeros(params),
@@ -75,7 +74,7 @@ def measure(
         plain_spread=vectors.norm(scatter),
         least_share=vectors.scalar(KEPT_SHARE, params),
     )
-    return measured, scatter_of(sizes, touched <= FEW_GROUPS, *both), 0
+    return Findings(measured, scatter_of(sizes, touched <= FEW_GROUPS, *both))
 
 
 def _odd_scales(diagonal: Tree) -> Tree:

@@ -14,7 +14,7 @@ import numpy as np
 from spidersqn_jax.transforms import linalg, vectors
 from spidersqn_jax.transforms.auto import sketch
 from spidersqn_jax.transforms.auto.bases import Kronecker
-from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement
+from spidersqn_jax.transforms.auto.curvature import Curvature, Findings
 from spidersqn_jax.transforms.auto.forms import dense
 from spidersqn_jax.transforms.auto.oracle import CurvatureForm, Oracle
 from spidersqn_jax.transforms.backend import xp
@@ -90,7 +90,7 @@ def measure(
     draws: jax.Array,
     spare: chex.Numeric,
     noisy: jax.Array,
-) -> tuple[Measurement, None, chex.Numeric]:
+) -> Findings:
     assert isinstance(old.basis, Kronecker)
     basis, (slope, unravel) = old.basis, vectors.ravel(grad)
     outputs, old_scales = len(basis.outputs), vectors.ravel(old.scales)[0]
@@ -127,7 +127,7 @@ def measure(
     basis = basis._replace(inputs=turn_inputs, outputs=turn_outputs, units=units, unseen=lost)
     scales, shown = _scales(basis, left, bends, found.diagonal)
     new = old._replace(scales=unravel(scales), basis=basis, roots=unravel(xp.sqrt(bends).ravel()))
-    return found.measurement(new, xp.minimum(share, shown)), None, 0
+    return Findings(found.measurement(new, xp.minimum(share, shown)), None, far=found.far)
 
 
 def _units(diagonal: jax.Array, seen: jax.Array, old: jax.Array) -> jax.Array:

@@ -13,7 +13,7 @@ import jax
 from spidersqn_jax.transforms import backend, conjugate_gradients, constraints, linalg, vectors
 from spidersqn_jax.transforms.auto import sketch
 from spidersqn_jax.transforms.auto.bases import Block
-from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement
+from spidersqn_jax.transforms.auto.curvature import Curvature, Findings
 from spidersqn_jax.transforms.auto.forms import dense
 from spidersqn_jax.transforms.auto.oracle import (
     CurvatureForm,
@@ -79,7 +79,7 @@ def measure(
     draws: jax.Array,
     spare: chex.Numeric,
     noisy: jax.Array,
-) -> tuple[Measurement, None, chex.Numeric]:
+) -> Findings:
     assert isinstance(old.basis, Block)
     (slope, unravel), old_scales = vectors.ravel(grad), vectors.ravel(old.scales)[0]
     found = sketch.sweep(oracle, params, old.scales, turn)[0]
@@ -106,7 +106,7 @@ def measure(
     wanted = (block.members < vacant).any() & (spare >= 0)
     block, roots, found, passes = run_if(wanted, with_block, without)
     new = old._replace(scales=unravel(scales), basis=block, roots=unravel(roots))
-    return found.measurement(new, found.penalty_share(1)), None, passes
+    return Findings(found.measurement(new, found.penalty_share(1)), None, passes, found.far)
 
 
 def _scales(found: sketch.Summary, common: jax.Array, old: jax.Array) -> jax.Array:
