@@ -37,6 +37,22 @@ def test_the_same_with_over_a_thousand_params(kind):
     assert model.miss(result.params) < 0.3
 
 
+@slow
+@pytest.mark.parametrize("seed", [15, 17])
+def test_a_valley_between_two_quiet_params_of_a_wide_fit_is_followed(seed):
+    result = fit(model := unequal.draw("slopes", seed, 1e5, wide=True))
+    assert result.status == CONVERGED
+    assert model.miss(result.params) < 0.1
+
+
+@slow
+@pytest.mark.parametrize("seed, ratio", [(21, 1), (22, 100)])
+def test_a_wide_fit_measures_again_when_a_quiet_effect_s_curvature_has_changed(seed, ratio):
+    result = fit(model := unequal.draw("flows", seed, ratio, wide=True))
+    assert result.status == CONVERGED
+    assert model.miss(result.params) < 0.3
+
+
 @pytest.mark.parametrize("kind", ["outputs", "flows"])
 def test_no_budget_ends_converged_with_a_quiet_parameter_off(kind):
     model, budgets = unequal.draw(kind, 0, 1e5), [*range(3, 30, 2), 40, 50, 200]

@@ -121,6 +121,8 @@ def check(
     lower &= first | (now.at.value <= before.value + rounding)
     needed = goal.tol is None
     timing = schedule.begin_check(state.schedule, oracle, now.passes, ~lower, goal.steers, needed)
+    # If Newton's true step has raised the loss, the curvature is not yet that at the minimum.
+    timing = schedule.after_search(timing, 0, state.after_newton & ~lower)
     slope = vectors.where(now.accepted, now.slope, state.slope) if oracle.constraints else now.grad
 
     def assess(timing: ScheduleState, slope: Tree) -> tuple[jax.Array, Distance, jax.Array]:
@@ -146,6 +148,7 @@ def check(
     blank = schedule.no_scatter(best.params, oracle)
     timing, slope, scatter = run_each_if(wanted, measure, (timing, slope, blank))
     left, far, outside = redo_if(wanted, lambda: assess(timing, slope), assessed)
+    was_quiet = _quiet(state.schedule)
     state = state._replace(
         schedule=schedule.end_check(timing, oracle, left, outside == 0),
         slope=slope,
@@ -158,7 +161,9 @@ def check(
         return _with_cause(state, oracle, goal, now, far, now.stalled), jump
     if scored:
         state, passed, jump = _score(state, oracle, goal, now, far, scatter, wanted & noisy)
-        covered = covered & passed
+        # A step of Newton's that did not know of the quiet parameters was not solved far enough.
+        enough = _quiet(state.schedule) > was_quiet / 2
+        state, covered = state._replace(after_newton=state.after_newton & enough), covered & passed
     return _conclude(state, oracle, goal, now, far, covered, jump)
 
 
@@ -192,8 +197,9 @@ def _score(
     timing, params = state.schedule, now.best.params
     at = _standing(timing, oracle, goal, now, state.slope, state.decrement, far, state.idle)
     wanted = has_scatter & (state.curvature.age == 0)
-    if scatter is None:
-        wanted = score_schedule.is_wanted(timing, oracle, at)
+    if scatter is None:  # no step gets closer than Newton's
+        last = at._replace(stuck=at.stuck | state.after_newton)
+        wanted = score_schedule.is_wanted(timing, oracle, last)
     # Rounding excuses single parameters. That hides a valley, unless the steps have followed it.
     slow = now.stalled | ((state.idle >= STUCK_CHECKS) & oracle.plan.form.complete)
     rounded = far.rounded | slow if goal.steers else far.rounded & far.exact
@@ -223,7 +229,8 @@ def _calls_for_measuring(
     by_norm = before.grad_norm, best.grad_norm, xp.zeros_like(left)
     pays = schedule.pays(timing, oracle, *vectors.where(timing.known, by_decrement, by_norm))
     ends = _is_done(oracle, goal, far, best, state.idle + 1) | far.vanished
-    return stale | pays | xp.where(timing.known, ends, best.grad_norm <= PLAIN_TOL)
+    ends = xp.where(timing.known, ends, best.grad_norm <= PLAIN_TOL)
+    return stale | pays | ends | timing.is_brief
 
 
 def _conclude(
@@ -265,7 +272,8 @@ def _confirm(
 
     Also gives whether the test holds, whether the loss was seen to curve downwards, and the step.
     """
-    timing, share, params = state.schedule, state.schedule.measured.least_share, now.best.params
+    timing, quiet, params = state.schedule, _quiet(state.schedule), now.best.params
+    share = quiet * timing.measured.least_share
     limit = far.allowed if goal.strict else far.allowed * vectors.size(params)
     # Newton's true step leaves no more in a valley than elsewhere.
     known = xp.where(now.accepted, state.after_newton, state.converged)
@@ -277,10 +285,7 @@ def _confirm(
     wanted = (done & now.stalled) | ((share < TRUSTED_SHARE) & ((done & now.accepted) | stuck))
 
     def solve() -> Tree:
-        most = goal.budget - timing.spent
-        measured = timing.measured
-        quiet = xp.fmin(1, measured.least_spread / measured.spread / QUIET_SHARE)
-        measured = measured._replace(least_share=quiet * share)
+        most, measured = goal.budget - timing.spent, timing.measured._replace(least_share=share)
         found = newton.step(oracle, params, now.grad, measured, limit, most)
         last = now.stalled | state.after_newton | (not goal.strict)  # else the step is worth taking
         short = (done | far.plain) & (found.decrement <= xp.where(last, limit, quiet * far.target))
@@ -293,6 +298,11 @@ def _confirm(
 
     unchanged = state._replace(after_newton=no), proven, no, Jump(no, params)
     return run_if(wanted & ~proven, solve, unchanged)
+
+
+def _quiet(timing: ScheduleState) -> jax.Array:
+    """The factor on the decrement that a valley may hide: 1, until a parameter proves quiet."""
+    return xp.fmin(1, timing.measured.least_spread / timing.measured.spread / QUIET_SHARE)
 
 
 def _rule_out_saddle(

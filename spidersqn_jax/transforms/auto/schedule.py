@@ -30,7 +30,7 @@ NEAR_ERRORS = 3.0
 # The gradient there must also be at most this share of a row's along one axis.
 NEAR_SHARE = 0.1
 # With over this share of the rows far out on an exponential, a measurement serves for one step.
-FAR_SHARE = 0.02
+FAR_SHARE = 0.1
 
 
 class ScheduleState(NamedTuple):
@@ -204,7 +204,7 @@ def end_check(
     return state._replace(settled=state.settled & whole & near & covered)
 
 
-def after_search(state: ScheduleState, passes: jax.Array, moved: jax.Array) -> ScheduleState:
+def after_search(state: ScheduleState, passes: chex.Numeric, moved: jax.Array) -> ScheduleState:
     """If it has `moved` the params, the next check measures."""
     due, settled = xp.where(moved, 0, state.due), state.settled & ~moved
     return state._replace(spent=state.spent + passes, due=due, settled=settled)
