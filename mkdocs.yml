@@ -8,6 +8,7 @@ nav:
   - Going further:
       - Standard errors: errors.md
       - Bounds and L1 penalties: constraints.md
+      - Sweeps and cross-validation: sweeps.md
       - Derivatives of a fit: derivatives.md
       - Recipes: recipes.md
       - Large data and many devices: scale.md

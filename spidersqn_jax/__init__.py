@@ -3,8 +3,10 @@
 from spidersqn_jax import datasets, losses, theory
 from spidersqn_jax.drivers.minimize import minimize
 from spidersqn_jax.drivers.prepare import prepare_step
-from spidersqn_jax.drivers.results import History, Result, Status
+from spidersqn_jax.drivers.results import History, Result, Status, Sweep
 from spidersqn_jax.drivers.stream import minimize_stream
+from spidersqn_jax.drivers.sweeps.grid import penalty_grid
+from spidersqn_jax.drivers.sweeps.sweep import sweep
 from spidersqn_jax.inference.covariance import covariance, standard_errors
 from spidersqn_jax.methods import (
     auto_spider_sqn,
@@ -33,6 +35,7 @@ __all__ = [
     "History",
     "Result",
     "Status",
+    "Sweep",
     "auto_spider_sqn",
     "converged",
     "coupled_momentum",
@@ -48,6 +51,7 @@ __all__ = [
     "online_spider_sqn_m",
     "online_spider_sqn_med",
     "online_spider_sqn_mer",
+    "penalty_grid",
     "prepare_step",
     "scale_by_sdlbfgs",
     "sdlbfgs",
@@ -61,5 +65,6 @@ __all__ = [
     "spider_sqn_mer",
     "standard_errors",
     "svrg",
+    "sweep",
     "theory",
 ]

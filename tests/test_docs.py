@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from sklearn.linear_model import GammaRegressor, LinearRegression
+from sklearn.linear_model import GammaRegressor, Lasso, LinearRegression, Ridge
+from sklearn.preprocessing import scale
 
 import spidersqn_jax as sq
 from spidersqn_jax import cli
@@ -67,6 +68,18 @@ def test_the_first_fit_is_a_gamma_regression():
     peer = GammaRegressor(alpha=0, solver="newton-cholesky", tol=1e-8).fit(*names["data"])
     assert names["result"].status == sq.Status.CONVERGED
     np.testing.assert_allclose(names["result"].params["weights"], peer.coef_, rtol=1e-2, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_page_on_sweeps_finds_what_scikit_learn_does():
+    names = run_code_of("docs/sweeps.md")
+    x, y, fits = names["x"], names["y"], names["fits"]
+    weight = names["settings"][fits.best]["l1"]["w"][0] / x[:, 0].std()
+    lasso = Lasso(weight, tol=1e-10).fit(x / x.std(0), y)
+    np.testing.assert_allclose(names["params"]["w"] * x.std(0), lasso.coef_, atol=0.2)
+    scaled = scale(x)
+    ridge = Ridge(len(y) * names["model"][-1].weight_).fit(scaled, y)
+    np.testing.assert_allclose(names["model"].predict(x), ridge.predict(scaled), rtol=2e-3)
 
 
 def test_the_table_of_standard_errors_is_what_its_code_prints():

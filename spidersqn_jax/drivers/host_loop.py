@@ -1,4 +1,4 @@
-"""The one loop in Python, for both drivers: progress, the callback, checkpoints and Ctrl-C."""
+"""The one loop in Python, for all drivers: progress, the callback, checkpoints and Ctrl-C."""
 
 import contextlib
 import dataclasses
@@ -6,7 +6,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from types import FrameType
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -15,7 +15,8 @@ import optax
 from spidersqn_jax.checkpoints.store import Checkpoints
 from spidersqn_jax.data import meshes
 from spidersqn_jax.drivers import progress as progress_bar
-from spidersqn_jax.drivers.results import Result
+
+Outcome = TypeVar("Outcome", covariant=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Check:
 Callback = Callable[[Check], object]
 
 
-class Job(Protocol):
+class Job(Protocol[Outcome]):
     """A run, as the host holds it."""
 
     @property
@@ -51,11 +52,13 @@ class Job(Protocol):
     def save(self, store: Checkpoints) -> None:
         """Save what is new."""
 
-    def result(self, stopped: bool) -> Result | None:
+    def result(self, stopped: bool) -> Outcome | None:
         """The result so far, if there is one yet."""
 
 
-def drive(job: Job, callback: Callback | None, progress: bool, store: Checkpoints | None) -> Result:
+def drive(
+    job: Job[Outcome], callback: Callback | None, progress: bool, store: Checkpoints | None
+) -> Outcome:
     """Run `job` to its end. An exception goes on its way with the result so far attached."""
     try:
         going, stopped = True, False

@@ -4,28 +4,22 @@ import dataclasses
 import os
 from collections.abc import Sequence
 
-import chex
 import jax
-import numpy as np
 import optax
 from jax.typing import ArrayLike
 
 from spidersqn_jax import methods
 from spidersqn_jax.checkpoints.store import saved_batch_size
-from spidersqn_jax.data import devices, host, varying
+from spidersqn_jax.data import host, varying
 from spidersqn_jax.data.rows import rows_of
-from spidersqn_jax.drivers import fitting, host_loop, options, resuming, traced
+from spidersqn_jax.drivers import fitting, host_loop, options, resuming, tasks, traced
 from spidersqn_jax.drivers.results import Result
-from spidersqn_jax.drivers.run import Task
 from spidersqn_jax.drivers.solvers import solver_for
-from spidersqn_jax.problem import objective, plans, threads
+from spidersqn_jax.problem import objective
 from spidersqn_jax.problem.loss import LossFn, bind
-from spidersqn_jax.transforms import arguments, backend, constraint_arguments, linalg, vectors
+from spidersqn_jax.transforms import arguments, backend, constraint_arguments, linalg
 from spidersqn_jax.transforms.constraint_arguments import Bounds
 from spidersqn_jax.transforms.vectors import Tree
-
-# The history's length is a power of two in this range, so most budgets share a compiled program.
-HISTORY_SIZES = (2**10, 2**16)
 
 
 @options.standard_promotion
@@ -104,9 +98,7 @@ def minimize(
     """
     params = options.check_params(params)
     loss, rows = bind(loss_fn, args, params), rows_of(data, beside=params)
-    arguments.check_number("max_passes", max_passes, lambda x: x > 0, "a positive number")
-    if tol is not None:
-        arguments.check_number("tol", tol, lambda x: x >= 0, "None, or a number that is at least 0")
+    options.check_goal(max_passes, tol)
     options.check_watchers(callback, progress)
     optimizer, bounds, l1 = methods.without_constraints(optimizer, bounds, l1)
     solver = solver_for(optimizer, params)
@@ -116,16 +108,6 @@ def minimize(
     # The default changes with the device and the release, so a run that is resumed keeps its own.
     saved = None if checkpoint is None else saved_batch_size(checkpoint)
     asked = saved if batch_size is None else arguments.static_size("batch_size", batch_size)
-    wants = solver.wants(rows, params, constraints is not None, tol is None)
-    on_host = solver.steps_on_numpy and devices.suits_host(params, (rows, loss.arrays))
-    cores = threads.count(rows, params) if on_host and chunk_size is None else 1
-    sizes = dataclasses.replace(
-        objective.sizes_for(loss, params, rows, chunk_size, tol is None, cores),
-        batch=rows.round_up(asked or wants.batch),
-        matrix_batch=rows.count if wants.exact_with_matrix and not asked else None,
-        keep_batch=batch_size is not None or not wants.mean,
-        model=plans.Variables(vectors.shapes(params), constraints is not None, wants.forms),
-    )
     key = options.check_key(key)
     if jax.sharding.get_abstract_mesh().manual_axes:
         axes = varying.of((params, rows, loss.arrays, key, state, constraints, max_passes, tol))
@@ -133,17 +115,10 @@ def minimize(
         # Its derivatives are those of one device, until they come back through this cast.
         rows, arrays, constraints = varying.cast((rows, loss.arrays, constraints), loss.axes)
         loss = dataclasses.replace(loss, arrays=arrays)
-    problem = objective.define(loss, params, rows, key, sizes)
-    if problem.form.caveat and not (problem.form.refused or problem.needs_cross_check):
-        objective.warn_of_caveat(problem, stacklevel=4)
-    cores = cores if problem.has_parts else 1
-    task = Task(
-        dataclasses.replace(problem, constraints=constraints, threads=cores),
-        _as_float(max_passes),
-        None if tol is None else _as_float(tol),
-        solver,
-        _history_size(max_passes if checkpoint is None else np.inf),
-    )
+    chosen = tasks.Choices(key, max_passes, tol, asked, batch_size is not None, chunk_size)
+    task = tasks.define(loss, params, rows, constraints, solver, chosen)
+    if checkpoint is not None:
+        task = dataclasses.replace(task, history_size=tasks.HISTORY_SIZES[-1])
     if backend.is_tracing():
         for name, given in (("callback", callback), ("checkpoint", checkpoint)):
             if given is not None:
@@ -159,18 +134,9 @@ def minimize(
         fit = fitting.Fit(lent, params, state)
         if checkpoint is None:
             return host_loop.drive(fit, callback, progress, None)
-        batch = asked or (wants.batch if problem.form.batch_size < rows.count else rows.count)
+        batch = asked or rows.count
+        if not asked and task.batch_fraction < 1:
+            batch = solver.wants(rows, params, constraints is not None, tol is None).batch
         chunk = objective.chunk_rows(params, rows, chunk_size)
         with resuming.resumed(checkpoint, fit, solver, loss, state, batch, chunk) as store:
             return host_loop.drive(fit, callback, progress, store)
-
-
-def _history_size(max_passes: ArrayLike) -> int:
-    """Room for a check at every pass."""
-    wanted = 0 if isinstance(max_passes, jax.core.Tracer) else _as_float(max_passes) + 1
-    return 2 ** int(np.ceil(np.log2(np.clip(wanted, *HISTORY_SIZES))))
-
-
-def _as_float(x: ArrayLike) -> chex.Numeric:
-    """One type for 200 and 200.0, so that they share a compiled program."""
-    return x if isinstance(x, jax.core.Tracer) else float(np.asarray(jax.device_get(x)))

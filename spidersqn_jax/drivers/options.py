@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
 from spidersqn_jax.data import arrays
 from spidersqn_jax.drivers import progress as progress_bar
@@ -38,6 +39,12 @@ def check_params(params: optax.Params) -> optax.Params:
         return arrays.checked(x, f"params{jax.tree_util.keystr(path)}")
 
     return jax.tree.map_with_path(as_array, params)
+
+
+def check_goal(max_passes: ArrayLike, tol: ArrayLike | None) -> None:
+    arguments.check_number("max_passes", max_passes, lambda x: x > 0, "a positive number")
+    if tol is not None:
+        arguments.check_number("tol", tol, lambda x: x >= 0, "None, or a number that is at least 0")
 
 
 def check_watchers(callback: object, progress: bool) -> None:

@@ -23,6 +23,11 @@ def report(
     grad_norm: chex.Numeric,
     unit: str = "passes",
 ) -> None:
+    """Move the bar of a fit."""
+    count(done, total, unit, f"loss {float(value):.6g}, gradient {float(grad_norm):.1e}")
+
+
+def count(done: chex.Numeric, total: chex.Numeric, unit: str, remark: str = "") -> None:
     """Move the bar, opening one if there is none. `total` may be infinite."""
     if not _open_bars:
         bounded = float(total) < float("inf")
@@ -30,7 +35,7 @@ def report(
         layout = counts + " {unit} [{elapsed}{postfix}]"
         _open_bars.append(tqdm()(total=float(total), unit=unit, bar_format=layout))
     bar = _open_bars[-1]
-    bar.set_postfix_str(f"loss {float(value):.6g}, gradient {float(grad_norm):.1e}", refresh=False)
+    bar.set_postfix_str(remark, refresh=False)
     bar.update(max(0, min(float(done), bar.total or float("inf")) - bar.n))
 
 

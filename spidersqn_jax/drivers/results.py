@@ -95,3 +95,23 @@ class Result(NamedTuple):
     status: Status | jax.Array
     history: History
     state: optax.OptState
+
+
+class Sweep(NamedTuple):
+    """The outcome of `sweep`. Each array has a leading axis over the settings.
+
+    Attributes:
+        params: Of the fits on all the rows.
+        value: Their loss, plus any `l1` term.
+        status: `CONVERGED` if that fit and those of its folds all are; else the first that is not.
+        scores: Settings x folds, in the order of the folds' labels. None without `folds`.
+        best: The index of the least mean score among the settings that converged, if there is one.
+        passes: Of all the fits together.
+    """
+
+    params: Tree
+    value: jax.Array
+    status: jax.Array
+    scores: jax.Array | None
+    best: int | None
+    passes: jax.Array

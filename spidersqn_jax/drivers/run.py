@@ -108,7 +108,7 @@ class RunState(NamedTuple):
     status: jax.Array
     due: jax.Array  # whether a check comes next
     test: ConvergenceState | None  # if curvature is measured
-    last: Evaluation | None  # unless the optimizer steps as part of the check
+    last: Evaluation | None  # the default keeps that of its best point, and only in a sweep
 
 
 class Wants(NamedTuple):

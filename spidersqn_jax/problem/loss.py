@@ -39,6 +39,11 @@ class Loss:
     arrays: list[Tree]
     axes: varying.Axes = varying.NONE  # of a `shard_map`, over which its inputs are taken to vary
 
+    @property
+    def names_a_key(self) -> bool:
+        """Whether the argument that `takes_key` is named as one."""
+        return _names_a_key(_positional(self.fn)[2].name)
+
     def __call__(
         self, params: optax.Params, batch: Batch, key: chex.PRNGKey | None, arrays: list[Tree]
     ) -> jax.Array:
@@ -49,7 +54,8 @@ class Loss:
             with jax.default_matmul_precision("highest"):
                 value = self.fn(params, batch, *([key] if self.takes_key else []), *args)
         except Exception as error:
-            if self.takes_key and not _names_a_key(name := _positional(self.fn)[2].name):
+            if self.takes_key and not self.names_a_key:
+                name = _positional(self.fn)[2].name
                 raise TypeError(
                     f"loss_fn failed ({error}). Its third argument, {name}, was given a random "
                     f"key. {FORMS}"

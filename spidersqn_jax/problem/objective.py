@@ -47,6 +47,14 @@ class Part(NamedTuple):
 WHOLE = Part(0, 1)
 
 
+class Fold(NamedTuple):
+    """Some of the rows, whose last column has a label for each. `folds` makes one."""
+
+    label: chex.Numeric
+    within: chex.Numeric  # whether they are the rows with that label, or else all the others
+    literals: dict[Slot, chex.Numeric]  # those of the graph that depend on the number of rows
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
@@ -65,6 +73,7 @@ class Objective:
     takes_key: bool = dataclasses.field(default=False, metadata={"static": True})
     threads: int = dataclasses.field(default=1, metadata={"static": True})  # each takes a `Part`
     constraints: Constraints | None = None  # values and gradients here leave out their penalty
+    fold: Fold | None = None  # the loss is then that of its rows alone
 
     @property
     def setup_passes(self) -> int:
@@ -152,6 +161,11 @@ class Objective:
         both = self._of_estimate(lambda fn: gradients.value_and_grad(fn, params, params))
         return self.mean_over_chunks(both, (vectors.scalar(0, params), vectors.zeros(params)), part)
 
+    def value(self, params: Tree) -> jax.Array:
+        """On all the rows."""
+        estimate = self._of_estimate(lambda fn: vectors.scalar(fn(params), params))
+        return self.mean_over_chunks(estimate, vectors.scalar(0, params))
+
     def hessian_times(self, params: Tree, step: Tree, part: Part = WHOLE) -> Tree:
         """On all the rows."""
         product = lambda fn: gradients.hessian_times(fn, params, step, self.constraints)
@@ -165,8 +179,7 @@ class Objective:
                 return vectors.scalar(0, point)
             return self.evaluate(point, self.rows.chunk(0, self.rows.per_shard), count, 0)[0]
         inputs = self._inputs(point, self.rows.shapes(count), 0)
-        whole, constants = self.form.graph(count), self.constants[count]
-        return split.without_rows(found, whole, constants, self.totals, inputs)
+        return split.without_rows(found, self._whole(), self.constants[count], self.totals, inputs)
 
     def on_group(self, batch: Batch, index: jax.Array) -> ValueFn:
         """The rest of the loss, estimated from one group of the plan."""
@@ -255,6 +268,12 @@ class Objective:
         """`measure(a chunk's estimate)`, as `mean_over_chunks` takes it."""
         return lambda *chunk: measure(lambda at: self.evaluate(at, *chunk)[0])
 
+    def _whole(self) -> Graph:
+        whole = self.form.graph(self.rows.count)
+        if self.fold is None:
+            return whole
+        return dataclasses.replace(whole, literals=whole.literals | self.fold.literals)
+
     def _inputs(self, point: Tree, batch: Batch, index: chex.Numeric) -> Tree:
         key = jax.random.fold_in(self.key, index) if self.takes_key else self.key
         return self.unpack(point) if self.unpack else point, batch, key, self.args
@@ -267,7 +286,9 @@ class Objective:
         count, part = self.rows.count, self.form.graph(size)
         if self.form.split is None:
             return part(self.constants[size], inputs)[0], []
-        whole, constants = self.form.graph(count), self.constants[count]
+        whole, constants = self._whole(), self.constants[count]
+        if self.fold:
+            changes["kept"] = (batch[-1] == self.fold.label) == self.fold.within
         return split.estimate(
             self.form.split, whole, part, count / size, constants, self.totals, inputs, **changes
         )

@@ -206,3 +206,10 @@ class TestInsideShardMap:
         fit = lambda *data: sq.minimize(loss, jnp.zeros(3), data).params
         with pytest.raises(ValueError, match="a fit of its own"):
             self.mapped(fit, (P("d"),) * 2)(self.x, self.y)
+
+
+def test_a_sweep_s_folds_on_sharded_rows(place):
+    settings, options = [{"l1": 0.01}, {"l1": 0.001}], {"folds": 2, "score": LOSS}
+    spread, single = (sq.sweep(LOSS, START, x, settings, **options) for x in (place(DATA), DATA))
+    assert (spread.status == sq.Status.CONVERGED).all()
+    np.testing.assert_allclose(spread.scores, single.scores, rtol=1e-3)

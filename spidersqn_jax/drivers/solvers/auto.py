@@ -10,7 +10,15 @@ from spidersqn_jax.data import samplers
 from spidersqn_jax.data.rows import Rows
 from spidersqn_jax.drivers.adapter import Adapter
 from spidersqn_jax.drivers.results import Status
-from spidersqn_jax.drivers.run import Position, RunState, Task, Verdict, Wants, affordable
+from spidersqn_jax.drivers.run import (
+    Evaluation,
+    Position,
+    RunState,
+    Task,
+    Verdict,
+    Wants,
+    affordable,
+)
 from spidersqn_jax.drivers.solvers import batch_size, shared
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto import forms, refresh_rule, safeguard, transformation
@@ -22,6 +30,7 @@ from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import subgradient
 from spidersqn_jax.transforms.gradients import Precomputed, ValueFn
 from spidersqn_jax.transforms.inspection import find, outermost, replace
+from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
 
 # An epoch ends once its estimate of the gradient is this share of tol: what is left is error.
@@ -48,8 +57,9 @@ class AutoSolver(Adapter):
 
     def check(self, task: Task, run: RunState) -> tuple[RunState, Checked, Verdict]:
         here, before, first = run.position, run.best, run.checks == 0
-        value, grad = task.evaluator.value_and_grad(here.params)
-        run = run._replace(full_passes=run.full_passes + 1)
+        evaluate, last = lambda: task.evaluator.value_and_grad(here.params), run.last
+        value, grad = evaluate() if last is None else run_if(~last.unused, evaluate, last[:2])
+        run = run._replace(full_passes=run.full_passes + (1 if last is None else ~last.unused))
         at = checked(task.objective.constraints, here.params, value, grad)
         known = Precomputed(vectors.cast_like(grad, here.params), None, (value, grad))
         value_fn = lambda point: shared.draw(task, here, samplers.sweep)[0](point)
@@ -61,6 +71,9 @@ class AutoSolver(Adapter):
         run = run._replace(position=position, test=test)
         due = self.check_due(task, position) | ~affordable(task, run, position)
         run = run._replace(best=vectors.where(accepted | first, at, before), due=due)
+        if last is not None:
+            kept = vectors.where(accepted, Evaluation(value, grad, last.unused), last)
+            run = run._replace(last=kept._replace(unused=xp.array(False)))
         if run.test and not self._steers:
             run = shared.test_apart(task, run, before, at, grad, (accepted, stalled), True)
         if run.test and task.tol is None:

@@ -104,7 +104,7 @@ def begin_epoch(
     if matrix is None:
         guard, initial = learnt()
     else:
-        measured = lambda: _measured(scale, guard, slope, matrix)
+        measured = lambda: _measured(scale, guard, slope, matrix, first)
         guard, initial = either(setting.has_matrix, measured, learnt)
         outdated |= matrix.age == 0  # exact steps go too far for the pairs to last
     if axes is not None:  # a first measurement changes the units of the gradient's norm
@@ -144,12 +144,12 @@ def _learnt(
 
 
 def _measured(
-    old: ScalingState, guard: SafeguardState, slope: Tree, axes: Curvature
+    old: ScalingState, guard: SafeguardState, slope: Tree, axes: Curvature, begins: jax.Array
 ) -> tuple[SafeguardState, ScalingState]:
-    """The inverse of the curvature, damped to fit the radius, which a first measurement sets."""
+    """The inverse of the curvature, damped to fit the radius, which its first use sets."""
     slopes = curvature.slopes(axes, slope)
     first = lambda: curvature.first_radius(axes, guard.anchor, slopes)
-    radius = either(axes.first & (axes.age == 0), first, lambda: guard.radius)
+    radius = either(begins | (axes.first & (axes.age == 0)), first, lambda: guard.radius)
     inverse, damped = curvature.damped_inverse(axes, slopes, radius)
     # A radius that damps the steps binds them, and grows if they succeed.
     guard = guard._replace(radius=radius, clipped=damped.astype(radius.dtype))

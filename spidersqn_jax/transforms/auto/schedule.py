@@ -67,6 +67,13 @@ def start(params: Tree, basis: Basis | None) -> ScheduleState:
     )
 
 
+def carried(old: ScheduleState) -> ScheduleState:
+    """For a run on a neighbouring problem. It steps by the measurement, but is not tested by it."""
+    measured = old.measured.with_least_spread(vectors.scalar(xp.inf, old.due), False)
+    clock = {"stepping": old.stepping + old.spent, "spent": xp.zeros_like(old.spent)}
+    return old._replace(measured=measured, settled=xp.array(False), turns=xp.int32(1), **clock)
+
+
 def begin_check(
     state: ScheduleState,
     oracle: Oracle,

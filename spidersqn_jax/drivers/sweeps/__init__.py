@@ -1,0 +1,1 @@
+"""`sweep` and `penalty_grid`: many fits of one loss, and their cross-validation."""

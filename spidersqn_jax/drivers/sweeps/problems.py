@@ -1,0 +1,98 @@
+"""The task of each fit of a sweep, and the score of each fold."""
+
+import dataclasses
+
+import numpy as np
+import optax
+
+from spidersqn_jax import methods
+from spidersqn_jax.data import meshes
+from spidersqn_jax.data.rows import Rows
+from spidersqn_jax.drivers import tasks
+from spidersqn_jax.drivers.run import Task
+from spidersqn_jax.drivers.solvers import solver_for
+from spidersqn_jax.drivers.sweeps.settings import Setting
+from spidersqn_jax.problem import folds, objective
+from spidersqn_jax.problem.evaluator import Evaluator
+from spidersqn_jax.problem.loss import Loss
+from spidersqn_jax.problem.objective import Objective
+
+
+class Fits:
+    """For the settings that have the form of the `first`."""
+
+    def __init__(
+        self,
+        first: Setting,
+        params: optax.Params,
+        rows: Rows,
+        labels: np.ndarray | None,
+        chosen: tasks.Choices,
+    ) -> None:
+        self.first, self._rows, self._labels, self._masks = first, rows, labels, None
+        solver = solver_for(methods.auto_spider_sqn(), params)
+        self._define = lambda loss, rows: tasks.define(
+            loss, params, rows, first.constraints, solver, chosen
+        )
+        if labels is None:
+            self._task = self._define(first.loss, rows)
+        else:
+            loss, rows = folds.labelled(first.loss, rows, labels)
+            self._task = self._define(loss, _placed(rows, params))
+            sizes = {folds.NO_LABEL: rows.count} | dict(enumerate(rows.count - np.bincount(labels)))
+            self._masks = folds.masks(self._task.objective, loss, params, sizes, within=False)
+            if self._masks is None:
+                folds.copied(self._rows, labels != 0)  # it may refuse
+        if self._task.objective.form.refused:
+            raise objective.refusal(self._task.objective)
+
+    def task(self, setting: Setting, label: int) -> Task:
+        """Without the rows that have this `label`."""
+        task, problem = self._task, self._task.objective
+        if self._masks:
+            problem = folds.masked(problem, *self._masks[label])
+        elif self._labels is not None and label != folds.NO_LABEL:
+            task = self._define(setting.loss, folds.copied(self._rows, self._labels != label))
+            problem = task.objective
+        problem = dataclasses.replace(problem, args=setting.loss.arrays)
+        return dataclasses.replace(task, objective=problem).with_constraints(setting.constraints)
+
+
+class Scores:
+    """Those of `score`, on the rows that each fold holds out."""
+
+    def __init__(
+        self,
+        score: Loss,
+        params: optax.Params,
+        rows: Rows,
+        labels: np.ndarray,
+        chosen: tasks.Choices,
+    ) -> None:
+        self._score, self._rows, self._labels, self._chosen = score, rows, labels, chosen
+        score, rows = folds.labelled(score, rows, labels)
+        self._problem = self._define(score, params, _placed(rows, params))
+        sizes = dict(enumerate(np.bincount(labels)))
+        self._masks = folds.masks(self._problem, score, params, sizes, within=True)
+        if self._masks is None:
+            folds.copied(self._rows, labels == 0)  # it may refuse
+
+    def __call__(self, params: optax.Params, label: int) -> float:
+        if self._masks:
+            problem = folds.masked(self._problem, *self._masks[label])
+        else:
+            rows = folds.copied(self._rows, self._labels == label)
+            problem = self._define(self._score, params, rows, whole=True)
+        return float(Evaluator(problem, 1, on_host=True).run(Objective.value, params))
+
+    def _define(
+        self, score: Loss, params: optax.Params, rows: Rows, whole: bool = False
+    ) -> Objective:
+        chunk = rows.count if whole else self._chosen.chunk_size
+        sizes = objective.sizes_for(score, params, rows, chunk, exact=False)
+        sizes = sizes if whole else dataclasses.replace(sizes, batch=rows.round_up(2))
+        return objective.define(score, params, rows, self._chosen.key, sizes)
+
+
+def _placed(rows: Rows, params: optax.Params) -> Rows:
+    return meshes.settle(rows, meshes.home((rows, params)))
