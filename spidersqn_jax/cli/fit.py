@@ -1,6 +1,7 @@
 """`spidersqn fit`: train one linear model."""
 
 import argparse
+import dataclasses
 import time
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import optax
 
 import spidersqn_jax as sq
 from spidersqn_jax import readers
-from spidersqn_jax.cli import errors, flags, methods, output, problem, summary
+from spidersqn_jax.cli import cross_validation, errors, flags, methods, output, problem, summary
 from spidersqn_jax.cli.linear import findings, model_file
 from spidersqn_jax.cli.linear.inputs import Terms
 from spidersqn_jax.cli.linear.model import LinearModel, Truth
@@ -28,17 +29,14 @@ def add_parser(commands: flags.Commands) -> None:
         "columns as they are.",
     )
     parser.set_defaults(run=run)
-    problem.add_arguments(parser).add_argument(
-        "--l1",
-        type=flags.penalty,
-        metavar="W",
-        help="penalise W x the weights' sum of sizes; this or --l2 replaces the default penalty",
-    )
+    cross_validation.add_arguments(problem.add_arguments(parser))
     methods.add_arguments(parser)
     group = parser.add_argument_group("run")
     flags.add_stopping(group, max_passes=200, tol=None)
     add = group.add_argument
-    add("--seed", type=flags.seed, default=0, metavar="N", help="for the batches (default: 0)")
+    add(
+        "--seed", type=flags.seed, default=0, metavar="N", help="for batches and folds (default: 0)"
+    )
     add("--checkpoint", type=Path, metavar="FOLDER", help="save progress here, and resume from it")
     group = parser.add_argument_group("results")
     add = group.add_argument
@@ -52,6 +50,7 @@ def run(args: argparse.Namespace) -> int:
     given = methods.given_settings(args, [args.method])
     if args.l1 and args.method != methods.DEFAULT:
         raise errors.UsageError(f"--l1 needs --method {methods.DEFAULT}; leave one of them out")
+    cross_validation.check(args)
     if args.output:
         output.check_writable(args.output, inputs=(args.file, args.test))
     task = problem.load(args, args.l1, args.checkpoint)
@@ -61,7 +60,14 @@ def run(args: argparse.Namespace) -> int:
     methods.check_memory(method.optimizer, start.size)
     errors.warn(task.name, task.warnings)
 
-    started = time.perf_counter()
+    started, l1, choice = time.perf_counter(), args.l1, None
+    tol = SYNTHETIC_TOL if args.file is None and args.tol is None else args.tol
+    if args.cv:
+        choice, start = cross_validation.choose(task, args, tol)
+        if choice.penalty == "l1":
+            l1 = choice.weights[choice.best]
+        else:
+            task = dataclasses.replace(task, l2=choice.weights[choice.best])
     result = sq.minimize(
         task.loss_fn,
         start,
@@ -70,8 +76,8 @@ def run(args: argparse.Namespace) -> int:
         key=jax.random.key(args.seed),
         batch_size=method.batch_size,
         max_passes=args.max_passes,
-        tol=SYNTHETIC_TOL if args.file is None and args.tol is None else args.tol,
-        l1=task.on_weights(args.l1) if args.l1 else None,
+        tol=tol,
+        l1=task.on_weights(l1) if l1 else None,
         progress=args.progress,
         **({"checkpoint": args.checkpoint} if args.checkpoint else {}),
     )
@@ -94,7 +100,8 @@ def run(args: argparse.Namespace) -> int:
         "prepared": task.steps,
         "loss": model.loss,
         "l2": task.l2,
-        "l1": args.l1,
+        "l1": l1,
+        **({"cv": choice._asdict()} if choice else {}),
         "method": args.method,
         "settings": method.settings,
         "status": status.name,
@@ -110,7 +117,8 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         output.print_json(report)
     else:
-        summary.print_fit(task.name, model, report, scores, coefficients)
+        table = cross_validation.describe(choice) if choice else ""
+        summary.print_fit(task.name, model, report, scores, coefficients, table)
 
     if failed:
         unwritten = f" {args.output} was not written." if args.output else ""
@@ -122,6 +130,8 @@ def run(args: argparse.Namespace) -> int:
         errors.report("an intercept would fit this data better; --prepare adds one", "warning")
     if args.output:
         model_file.save(args.output, model)
+    if choice and args.plot:
+        cross_validation.plot(choice, args.plot)
     return 0
 
 

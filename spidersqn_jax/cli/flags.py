@@ -29,6 +29,7 @@ def _checked(
 
 
 count = _checked(int, lambda value: 0 < value < 2**31, "a whole number from 1 to 2^31 - 1")
+folds = _checked(int, lambda value: 2 <= value < 2**31, "a whole number, 2 or more")
 seed = _checked(int, lambda value: 0 <= value < 2**31, "a whole number from 0 to 2^31 - 1")
 positive = _checked(float, lambda value: 0 < value < math.inf, "a number above 0")
 not_negative = _checked(float, lambda value: 0 <= value < math.inf, "a number, 0 or more")

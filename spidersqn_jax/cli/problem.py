@@ -39,7 +39,7 @@ class Problem:
         l2: The weight of the penalty, or `None` for the loss's own.
         steps: What `--prepare` did.
         offset: What the fit's intercept leaves out, so that zero is a good start.
-        unit: Of the labels as they are fitted.
+        unit: Of the labels as they are fitted, if it was learnt from them.
     """
 
     name: str
@@ -53,7 +53,7 @@ class Problem:
     scaling: Scaling | None = None
     steps: tuple[str, ...] = ()
     offset: float = 0.0
-    unit: float = 1.0
+    unit: float | None = None
 
     @property
     def width(self) -> int:
@@ -63,7 +63,8 @@ class Problem:
     @property
     def data(self) -> tuple[Matrix, np.ndarray]:
         """`(features, labels)`."""
-        return self.features, ((self.targets.values - self.offset) / self.unit).astype(np.float32)
+        labels = (self.targets.values - self.offset) / (self.unit or 1)
+        return self.features, labels.astype(np.float32)
 
     @property
     def start(self) -> np.ndarray:
@@ -97,7 +98,7 @@ class Problem:
         """The model that `params` stand for."""
         weights, intercept = params, None
         if self.scaling:
-            weights, intercept = self.scaling.undo(self.unit * params.astype(float))
+            weights, intercept = self.scaling.undo((self.unit or 1) * params.astype(float))
             intercept = intercept + self.offset
         loss, _, classes, spellings = self.targets
         return LinearModel(loss, self.layout, self.inputs, weights, intercept, classes, spellings)
@@ -200,12 +201,11 @@ def _prepared(name: str, table: Table, args: argparse.Namespace, l2: float | Non
     steps += [*more, "added an intercept, which is not penalised"]
     if args.loss is None:
         steps.append(targets.reason(chosen))
-    values, offset, unit = chosen.values, 0.0, 1.0
+    values, offset, unit = chosen.values, 0.0, None
     if chosen.classes is None and chosen.loss == "squared":
         offset = values.mean()
     elif chosen.classes is None and chosen.loss == "robust":
-        offset = np.median(values)
-        unit = np.median(np.abs(values - offset)) or values.std()
+        offset, unit = np.median(values), preparation.typical_deviation(values)
         steps.append(f"measured residuals in units of {unit:.3g}, the labels' typical deviation")
     terms = inputs.terms(table)
     features = preparation.design(terms, scaling, args.sparse)

@@ -27,6 +27,7 @@ def print_fit(
     report: Mapping[str, Json],
     scores: Mapping[str, float | None],
     coefficients: Sequence[Coefficient],
+    cross_validation: str,
 ) -> None:
     """The `report` of a fit to the file `name`."""
     kept = "sparse" if report["sparse"] else "dense"
@@ -38,6 +39,7 @@ def print_fit(
         ("data", f"{name}: {report['rows']:,} rows, {report['features']:,} features, {kept}"),
         ("labels", _labels(model)),
         ("prepared", "\n".join(map(wrap, report["prepared"]))),
+        ("validation", cross_validation),
         ("method", ", ".join([report["method"], *settings])),
         (
             "status",

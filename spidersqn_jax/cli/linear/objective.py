@@ -32,11 +32,14 @@ LOSSES = {
 
 def loss_fn(name: str, l2: np.ndarray | None) -> Partial:
     """The loss as it is, or with sum(l2 x^2) in place of its own penalty."""
-    loss = LOSSES[name]
     if l2 is None:
-        return Partial(loss.function)
-    bare = Partial(loss.function, **({"penalty": 0.0} if loss.has_penalty else {}))
-    return Partial(_penalised, bare, l2)
+        return Partial(LOSSES[name].function)
+    return Partial(_penalised, without_penalty(name), l2)
+
+
+def without_penalty(name: str) -> Partial:
+    loss = LOSSES[name]
+    return Partial(loss.function, **({"penalty": 0.0} if loss.has_penalty else {}))
 
 
 def smoothness(name: str, features: Matrix, targets: np.ndarray, l2: float | None) -> float:

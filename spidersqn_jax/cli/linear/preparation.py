@@ -110,6 +110,11 @@ def design(terms: Terms, scaling: Scaling, sparse: bool | None) -> Matrix:
     return scipy_sparse.hstack(parts, "csr") if sparse else np.hstack(parts)
 
 
+def typical_deviation(labels: np.ndarray) -> float:
+    """The unit in which a robust loss measures its residuals."""
+    return np.median(np.abs(labels - np.median(labels))) or labels.std() or 1.0
+
+
 def count(number: int, noun: str) -> str:
     """Such as '1 row' and '2,000 rows'."""
     plural = re.sub("y$", "ie", noun) + "s"
