@@ -165,7 +165,7 @@ def mixture(params, x):
 
 @slow
 @pytest.mark.usefixtures("path")
-@pytest.mark.parametrize("gap", [0, 1e-6])
+@pytest.mark.parametrize("gap", [0.0, 1e-6])
 def test_a_mixture_whose_components_begin_alike_keeps_its_weights(gap):
     rng = np.random.default_rng(0)
     x = np.r_[rng.normal(-3, 1, 2000), rng.normal(2, 0.7, 2500)]
