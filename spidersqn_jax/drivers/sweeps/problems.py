@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import optax
 
@@ -83,7 +84,7 @@ class Scores:
         else:
             rows = folds.copied(self._rows, self._labels == label)
             problem = self._define(self._score, params, rows, whole=True)
-        return float(Evaluator(problem, 1, on_host=True).run(Objective.value, params))
+        return float(Evaluator(problem, 1, on_host=True).run(_value, params))
 
     def _define(
         self, score: Loss, params: optax.Params, rows: Rows, whole: bool = False
@@ -92,6 +93,10 @@ class Scores:
         sizes = objective.sizes_for(score, params, rows, chunk, exact=False)
         sizes = sizes if whole else dataclasses.replace(sizes, batch=rows.round_up(2))
         return objective.define(score, params, rows, self._chosen.key, sizes)
+
+
+def _value(problem: Objective, params: optax.Params) -> jax.Array:
+    return meshes.with_auto_axes(Objective.value, problem, params)
 
 
 def _placed(rows: Rows, params: optax.Params) -> Rows:
