@@ -91,15 +91,16 @@ def masked(problem: Objective, fold: Fold, constants: Values) -> Objective:
     return dataclasses.replace(problem, fold=fold, constants={problem.rows.count: constants})
 
 
-def copied(rows: Rows, kept: np.ndarray) -> Rows:
-    """The rows that are `kept`, for a loss that no mask serves."""
-    if kept.all():
-        return rows
+def check_copyable(rows: Rows) -> None:
     if rows.on_host:
         raise ValueError(
             "The function is not known to be a mean over the rows, so each fold needs a copy of "
             "them, but the data stays on disk. Write it as a mean, or load the data."
         )
+
+
+def copied(rows: Rows, kept: np.ndarray) -> Rows:
+    """The rows that are `kept`, for a loss that no mask serves. See `check_copyable`."""
     take = lambda rows, places: dataclasses.replace(rows, shards=1).take(places)
     return rows_of(meshes.with_auto_axes(take, rows, np.flatnonzero(kept).astype(np.uint32)))
 

@@ -43,7 +43,7 @@ class Fits:
             sizes = {folds.NO_LABEL: rows.count} | dict(enumerate(rows.count - np.bincount(labels)))
             self._masks = folds.masks(self._task.objective, loss, params, sizes, within=False)
             if self._masks is None:
-                folds.copied(self._rows, labels != 0)  # it may refuse
+                folds.check_copyable(rows)
         if self._task.objective.form.refused:
             raise objective.refusal(self._task.objective)
 
@@ -76,7 +76,7 @@ class Scores:
         sizes = dict(enumerate(np.bincount(labels)))
         self._masks = folds.masks(self._problem, score, params, sizes, within=True)
         if self._masks is None:
-            folds.copied(self._rows, labels == 0)  # it may refuse
+            folds.check_copyable(rows)
 
     def __call__(self, params: optax.Params, label: int) -> float:
         if self._masks:
