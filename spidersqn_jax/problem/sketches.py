@@ -15,7 +15,7 @@ from spidersqn_jax.transforms.auto.oracle import Sketch
 from spidersqn_jax.transforms.gradients import hessian_times
 from spidersqn_jax.transforms.vectors import Tree
 
-# Of a group: the sum of its rows, its first row's gradient, each row's second derivative, and the
+# Of a group: the sum of its rows, one row's gradient, each row's second derivative, and the
 # share of its rows that are far out on an exponential.
 Group = tuple[Tree, Tree, jax.Array, jax.Array]
 
@@ -73,7 +73,7 @@ def _through_scores(
     seconds = _finite(seconds)
     pull = _pullback(lambda at: objective.through_scores(at, batch, index, zeros)[1], params)
     row = pull(noise.signs(zeros, index) * jnp.sqrt(jnp.abs(seconds)))
-    return row, pull(_first(signs)[:, None] * slopes), seconds, far
+    return row, pull(_one_row(signs, index)[:, None] * slopes), seconds, far
 
 
 def _along_probe(
@@ -96,7 +96,8 @@ def _along_probe(
     # Where some rows curve downwards, v.H v may cancel although H v does not.
     sizes = jnp.abs(seconds) + jnp.maximum(-seconds, 0).mean()
     row = product(vectors.ratio(signs, jnp.sqrt(sizes)))
-    return row, _pullback(losses, params)(_first(signs)), seconds, jnp.zeros_like(signs[0])
+    single = _pullback(losses, params)(_one_row(signs, index))
+    return row, single, seconds, jnp.zeros_like(signs[0])
 
 
 def _pullback(fn: Callable[[Tree], jax.Array], params: Tree) -> Callable[[jax.Array], Tree]:
@@ -104,9 +105,13 @@ def _pullback(fn: Callable[[Tree], jax.Array], params: Tree) -> Callable[[jax.Ar
     return lambda weights: vectors.widen(pull(weights.astype(out.dtype))[0])
 
 
-def _first(like: jax.Array) -> jax.Array:
-    """The weights that make a mean over the rows that of the first alone."""
-    return jnp.zeros_like(like).at[0].set(len(like))
+def _one_row(like: jax.Array, index: jax.Array) -> jax.Array:
+    """The weights that make a mean over the rows that of one alone.
+
+    It is drawn at random: in periodic data, the first rows of all the groups may be of one kind.
+    """
+    chosen = jnp.arange(len(like), dtype=jnp.uint32) == noise.mix(~index) % len(like)
+    return len(like) * chosen.astype(like.dtype)
 
 
 def _finite(seconds: jax.Array) -> jax.Array:

@@ -298,3 +298,16 @@ def test_a_wrong_gradient_is_no_kink():
     assert result.status == sq.Status.STALLED
     assert "Check any gradient of your own" in sq.diagnose(result.state)
     assert "kink" not in sq.diagnose(result.state)
+
+
+@pytest.mark.slow
+def test_a_sketch_sees_the_noise_of_periodic_rows():
+    """Its groups have 100 rows here, so their first rows would all be loud, or all quiet."""
+    rng, noise = np.random.default_rng(0), np.where(np.arange(6400) % 4, 0.01, 1)[:, None]
+    x = np.float32(rng.normal(size=(6400, 80)))
+    y = np.float32(x @ rng.normal(size=(80, 15)) + noise * rng.normal(size=(6400, 15)))
+    loss = lambda w, batch: jnp.mean(jnp.sum((batch[0] @ w - batch[1]) ** 2, 1)) / 2
+    optimizer = sq.auto_spider_sqn(measure_curvature=True)
+    fit = sq.minimize(loss, np.zeros((80, 15), "f"), (x, y), optimizer=optimizer)
+    variance = fit.state.test.schedule.measured.spread / fit.params.size
+    assert 0.5 < variance / np.mean(noise**2) < 2

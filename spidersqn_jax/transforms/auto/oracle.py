@@ -77,7 +77,7 @@ class Sketch(NamedTuple):
     """Of groups of rows, with the params as one vector. All but the first are sums over them."""
 
     rows: jax.Array  # one for each group, whose outer product is the curvature on average
-    squares: jax.Array  # of the gradient of each group's first row
+    squares: jax.Array  # of the gradient of one row of each group
     sizes: jax.Array  # its absolute values
     touched: jax.Array  # 1 where it is not 0
     upward: jax.Array  # the mean of the rows' positive second derivatives
