@@ -59,8 +59,7 @@ def compute(
     oracle: Oracle, at: Point, measured: Measurement, scatter: Scatter, budget: chex.Numeric
 ) -> Score:
     """Given the `scatter` at that point, within a `budget` of passes."""
-    params, grad, rounded = at.params, at.grad, at.rounded & (budget >= ROUNDING_PRODUCTS)
-    passes = ROUNDING_PRODUCTS * vectors.scalar(rounded, params)
+    params, grad = at.params, at.grad
     limits, (start, unravel) = oracle.constraints, vectors.ravel(vectors.widen(params))
     slope_at = lambda at, grad: vectors.ravel(constraints.subgradient(limits, at, grad))[0]
     slope, diagonal = slope_at(params, grad), vectors.ravel(measured.diagonal)[0]
@@ -74,8 +73,14 @@ def compute(
         blur = _blur(oracle, params, roundings(params, at.origin), diagonal)
         return xp.hypot(own, LAST_ROUNDINGS / STANDARD_ERRORS * root_rows * blur)
 
+    along = _apart(own, diagonal, root_rows)
+    if scatter.root is not None:
+        along = _together(measured, scatter, movable, root_rows)
+    needs_excuse = ~(vectors.norm(along.errors(slope)) <= STANDARD_ERRORS)
+    rounded = at.rounded & needs_excuse & (budget >= ROUNDING_PRODUCTS)
+    passes = ROUNDING_PRODUCTS * vectors.scalar(rounded, params)
     apart = _apart(run_if(rounded, blurred, own), diagonal, root_rows)
-    along = apart if scatter.root is None else _together(measured, scatter, movable, root_rows)
+    along = apart if scatter.root is None else along
     errors = along.errors(slope)
     off = at.close & (budget >= passes + 1) & (xp.abs(errors) > STANDARD_ERRORS)
 
