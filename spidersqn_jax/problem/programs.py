@@ -35,9 +35,7 @@ def kept(
     known: dict[Hashable, Function], fn: Function, donate: tuple[int, ...], afresh: bool
 ) -> Function:
     """The `program` of `fn`, from among those that are `known` for a kind of problem."""
-    if fn not in known:
-        known[fn] = program(fn, donate, afresh)
-    return known[fn]
+    return known[fn] if fn in known else known.setdefault(fn, program(fn, donate, afresh))
 
 
 def call(fn: Function, *args: Tree, name: Hashable, on_host: bool, has_rules: bool) -> Tree:

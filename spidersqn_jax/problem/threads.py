@@ -1,4 +1,4 @@
-"""A full evaluation on all of a CPU's cores.
+"""Work for all of a CPU's cores: the parts of a full evaluation, or the folds of a sweep.
 
 A chunk that fits one core's cache is too small for XLA to share out, and it runs a loop's chunks
 in turn. So the host gives each core a stretch of them.
@@ -30,12 +30,16 @@ LEAST_ROWS = 64
 OUTPUT_ROWS = 24
 
 
+def most() -> int:
+    return min(_cores(), MOST_THREADS)
+
+
 def count(rows: Rows, params: optax.Params) -> int:
     """The threads that should share an evaluation."""
     wide = optax.tree.size(params) > MOST_OUTPUTS * rows.row_entries
     if wide or rows.sparse or rows.on_host or not rows.device.is_host:
         return 1
-    return max(1, min(_cores(), MOST_THREADS, rows.count * rows.row_entries // LEAST_ENTRIES))
+    return max(1, min(most(), rows.count * rows.row_entries // LEAST_ENTRIES))
 
 
 def chunk_size(rows: Rows, parameters: int) -> int:
@@ -46,18 +50,23 @@ def chunk_size(rows: Rows, parameters: int) -> int:
 
 def total(part: Callable[[int], Tree], parts: int) -> Tree:
     """The sum of `part(0)`, `part(1)` and so on, each in a thread of its own."""
-    x64, device = jax.config.jax_enable_x64, meshes.default_device()  # type: ignore[attr-defined]
-
-    def work(index: int) -> Tree:
-        # A thread has settings of its own.
-        with jax.enable_x64(x64), jax.default_device(device), jax.numpy_dtype_promotion("standard"):
-            return part(index)
-
+    work = with_settings(part)
     with ThreadPoolExecutor(parts - 1) as pool:
         others = pool.map(work, range(1, parts))
         terms = [work(0), *others]
     with np.errstate(all="ignore"):  # the check deals with a sum that is not finite
         return jax.tree.map(lambda *xs: np.asarray(np.sum(xs, 0)), *terms)
+
+
+def with_settings(fn: Callable[[int], Tree]) -> Callable[[int], Tree]:
+    """`fn` with this thread's settings of JAX, since another thread has its own."""
+    x64, device = jax.config.jax_enable_x64, meshes.default_device()  # type: ignore[attr-defined]
+
+    def work(index: int) -> Tree:
+        with jax.enable_x64(x64), jax.default_device(device), jax.numpy_dtype_promotion("standard"):
+            return fn(index)
+
+    return work
 
 
 def _cores() -> int:

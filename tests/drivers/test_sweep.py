@@ -1,5 +1,6 @@
 """`sweep` and `penalty_grid`, against closed forms, scikit-learn and fits on copied rows."""
 
+import threading
 import tracemalloc
 
 import jax
@@ -11,7 +12,8 @@ import unequal
 from sklearn.linear_model import Lasso
 
 import spidersqn_jax as sq
-from spidersqn_jax.drivers.sweeps import warm
+from spidersqn_jax.drivers.sweeps import problems, warm
+from spidersqn_jax.problem import threads
 
 CONVERGED = sq.Status.CONVERGED
 slow = pytest.mark.slow
@@ -261,14 +263,52 @@ def test_a_path_takes_under_half_the_passes_of_fits_from_the_start():
     assert sq.sweep(loss, start, data, grid).passes < cold / 2
 
 
+@pytest.fixture
+def threaded(monkeypatch):
+    """Folds run side by side, however small. Gives the threads that have finished a fit."""
+    seen, finish = set(), warm.WarmFit.finish
+    monkeypatch.setattr(problems, "THREADED_PASS", 0)
+    monkeypatch.setattr(threads, "_cores", lambda: 3)
+    note = lambda *args: seen.add(threading.current_thread()) or finish(*args)
+    monkeypatch.setattr(warm.WarmFit, "finish", note)
+    return seen
+
+
+def test_threads_change_no_digit_also_in_float64(threaded, monkeypatch, x64):
+    (x, y), folds = regression()
+    data = np.float64(x), np.float64(y)
+    run = lambda: sq.sweep(ridge, np.zeros(5), data, RIDGES, folds=folds, score=squares, tol=1e-9)
+    together = run()
+    assert len(threaded) > 1
+    assert not any(thread.is_alive() for thread in threaded)
+    np.testing.assert_allclose(together.scores, ridge_scores(x, y, folds), rtol=1e-7)
+    monkeypatch.setattr(problems, "THREADED_PASS", np.inf)
+    jax.tree.map(np.testing.assert_array_equal, together, run())
+
+
+def test_an_interrupt_ends_the_fits_of_other_threads(threaded, monkeypatch):
+    (x, y), folds = regression()
+
+    def endless(fit):
+        if fit.task.objective.fold.label < 0:
+            raise KeyboardInterrupt
+        return True
+
+    monkeypatch.setattr(warm.WarmFit, "advance", endless)
+    with pytest.raises(KeyboardInterrupt):
+        sq.sweep(ridge, np.zeros(5, "f"), (x, y), RIDGES, folds=folds, score=squares)
+    assert threaded
+    assert not any(thread.is_alive() for thread in threaded)
+
+
 def test_an_interrupt_leaves_the_finished_settings(monkeypatch, capsys):
     (x, y), folds = regression()
     finish, calls = warm.WarmFit.finish, iter(range(9))
 
-    def interrupted(fit):
+    def interrupted(*args):
         if next(calls, None) is None:
             raise KeyboardInterrupt
-        return finish(fit)
+        return finish(*args)
 
     monkeypatch.setattr(warm.WarmFit, "finish", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:

@@ -1,6 +1,9 @@
-"""The order of a sweep's fits: setting after setting, and within each, fold after fold."""
+"""The order of a sweep's fits: setting after setting, and within each, the folds side by side."""
 
+import functools
+import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -15,7 +18,8 @@ from spidersqn_jax.drivers import progress, tasks
 from spidersqn_jax.drivers.results import Status, Sweep
 from spidersqn_jax.drivers.sweeps.problems import Fits, Scores
 from spidersqn_jax.drivers.sweeps.settings import Setting
-from spidersqn_jax.drivers.sweeps.warm import Path
+from spidersqn_jax.drivers.sweeps.warm import End, Path
+from spidersqn_jax.problem import threads
 from spidersqn_jax.problem.folds import NO_LABEL
 from spidersqn_jax.problem.loss import Loss
 from spidersqn_jax.transforms import backend, vectors
@@ -54,7 +58,8 @@ class SweepJob:
         if score is not None and labels is not None:
             self._scores = Scores(score, params, rows, labels, chosen)
             held_out += range(labels.max() + 1)
-        self._paths = {label: Path(params, label < WARM_FOLDS) for label in held_out}
+        self._pool, self._closed = ThreadPoolExecutor(threads.most()), threading.Event()
+        self._paths = {label: Path(params, label < WARM_FOLDS, self._closed) for label in held_out}
         self._finished: list[_Finished] = []
         self._passes, self._done, self._work = 0.0, 0, self._run()
 
@@ -69,6 +74,11 @@ class SweepJob:
 
     def save(self, store: Checkpoints) -> None:
         raise TypeError("A sweep cannot be saved.")
+
+    def close(self) -> None:
+        """End the fits that other threads are at."""
+        self._closed.set()
+        self._pool.shutdown(cancel_futures=True)
 
     def result(self, stopped: bool) -> Sweep | None:
         if not self._finished:
@@ -96,14 +106,21 @@ class SweepJob:
                 for path in self._paths.values():
                     path.forget_curvature()
             same_loss = index > 0 and setting.loss is self._settings[index - 1].loss
-            status, scores = Status.CONVERGED, []
-            for label, path in self._paths.items():
-                end = path.fit(self._fits.task(setting, label), same_loss)
-                status = end.status if status == Status.CONVERGED else status
-                if label == NO_LABEL:
-                    whole = end
-                elif self._scores:
-                    scores.append(self._scores(end.params, label))
+            fit, ends = functools.partial(self._fit, setting, same_loss), []
+            if self._scores and self._scores.suit_threads and self._fits.suit_threads:
+                results = self._pool.map(threads.with_settings(fit), self._paths)
+            else:
+                results = map(fit, self._paths)
+            for end, score in results:
+                ends.append((end, score))
                 self._passes, self._done = self._passes + end.passes, self._done + 1
                 yield True
+            failed = (end.status for end, _ in ends if end.status != Status.CONVERGED)
+            whole, scores = ends[0][0], [score for _, score in ends[1:]]
+            status = next(failed, Status.CONVERGED)
             self._finished.append(_Finished(whole.params, whole.value, status, scores))
+
+    def _fit(self, setting: Setting, same_loss: bool, label: int) -> tuple[End, float]:
+        """Without the rows that have this `label`, and its score on them."""
+        end = self._paths[label].fit(self._fits.task(setting, label), same_loss)
+        return end, self._scores(end.params, label) if self._scores and label != NO_LABEL else 0.0

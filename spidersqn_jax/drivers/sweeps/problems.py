@@ -7,7 +7,7 @@ import numpy as np
 import optax
 
 from spidersqn_jax import methods
-from spidersqn_jax.data import meshes
+from spidersqn_jax.data import devices, meshes
 from spidersqn_jax.data.rows import Rows
 from spidersqn_jax.drivers import tasks
 from spidersqn_jax.drivers.run import Task
@@ -17,6 +17,9 @@ from spidersqn_jax.problem import folds, objective
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.problem.loss import Loss
 from spidersqn_jax.problem.objective import Objective
+
+# If a pass takes less time than so many steps, threads would only wait for Python's lock.
+THREADED_PASS = 3
 
 
 class Fits:
@@ -46,6 +49,7 @@ class Fits:
                 folds.check_copyable(rows)
         if self._task.objective.form.refused:
             raise objective.refusal(self._task.objective)
+        self.suit_threads = bool(self._masks) and _suits_threads(self._task.objective, params)
 
     def task(self, setting: Setting, label: int) -> Task:
         """Without the rows that have this `label`."""
@@ -77,6 +81,7 @@ class Scores:
         self._masks = folds.masks(self._problem, score, params, sizes, within=True)
         if self._masks is None:
             folds.check_copyable(rows)
+        self.suit_threads = bool(self._masks) and _suits_threads(self._problem, params)
 
     def __call__(self, params: optax.Params, label: int) -> float:
         if self._masks:
@@ -93,6 +98,14 @@ class Scores:
         sizes = objective.sizes_for(score, params, rows, chunk, exact=False)
         sizes = sizes if whole else dataclasses.replace(sizes, batch=rows.round_up(2))
         return objective.define(score, params, rows, self._chosen.key, sizes)
+
+
+def _suits_threads(problem: Objective, params: optax.Params) -> bool:
+    """Whether its evaluations leave a CPU's other cores idle, and call no code of the user's."""
+    rows = problem.rows
+    plain = not (rows.on_host or problem.form.graph(rows.count).holds_code)
+    idle = rows.device.is_host and problem.threads == 1 and devices.suits_host(params, problem)
+    return plain and idle and rows.pass_time > THREADED_PASS
 
 
 def _value(problem: Objective, params: optax.Params) -> jax.Array:

@@ -88,7 +88,8 @@ def sweep(
     with host.lending(rows) as lent, linalg.one_thread:
         placed = meshes.settle(lent, meshes.home((rows, params)))
         job = SweepJob(checked, params, placed, labels, scorer, chosen)
-        found = host_loop.drive(job, None, progress, None)
+        with contextlib.closing(job):
+            found = host_loop.drive(job, None, progress, None)
     if labels is not None and found.best is None:
         warnings.warn("No setting has converged and scored, so best is None.", stacklevel=3)
     return found

@@ -1,6 +1,8 @@
 """Fits that each begin where the last has ended."""
 
 import dataclasses
+import threading
+from concurrent.futures import CancelledError
 from typing import NamedTuple
 
 import jax
@@ -35,9 +37,11 @@ class End(NamedTuple):
 class Path:
     """The fits on one set of rows. No other rows' answer may start them, or those would leak."""
 
-    def __init__(self, params: optax.Params, keeps_curvature: bool) -> None:
+    def __init__(
+        self, params: optax.Params, keeps_curvature: bool, closed: threading.Event
+    ) -> None:
         self._cold = self._start = Start(params)
-        self._keeps_curvature = keeps_curvature
+        self._keeps_curvature, self._closed = keeps_curvature, closed
 
     def forget_curvature(self) -> None:
         """For a loss of another form."""
@@ -47,11 +51,11 @@ class Path:
         """If a warm start leads nowhere, the fit begins again with what is left of its budget."""
         if not same_loss or _is_outside(task, self._start.params):
             self._start = self._start._replace(evaluation=None)
-        end, following = WarmFit(task, self._start).finish()
+        end, following = WarmFit(task, self._start).finish(self._closed)
         left, was_warm = task.max_passes - end.passes, self._start.params is not self._cold.params
         if end.status != Status.CONVERGED and was_warm and left >= 1:
             task = dataclasses.replace(task, max_passes=left)
-            again, following = WarmFit(task, self._cold).finish()
+            again, following = WarmFit(task, self._cold).finish(self._closed)
             better = again.status == Status.CONVERGED or not end.value <= again.value
             end = (again if better else end)._replace(passes=end.passes + again.passes)
         if end.status == Status.CONVERGED:
@@ -64,9 +68,10 @@ class WarmFit(Fit):
         super().__init__(task, start.params, None)
         self._run = self._call(self._steps_on_host, _warmed, self._packed, self._run, *start[1:])
 
-    def finish(self) -> tuple[End, Start]:
+    def finish(self, closed: threading.Event) -> tuple[End, Start]:
         while self.advance():
-            pass
+            if closed.is_set():
+                raise CancelledError
         run, unpack = self._run, self._packed.objective.unpack
         with backend.on_host(self._steps_on_host):
             params = unpack(run.best.params) if unpack else run.best.params
