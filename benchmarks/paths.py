@@ -116,7 +116,7 @@ def _scikit_learn(job: Job, tol: float) -> np.ndarray:
 
 def _by_fold(job: Job, path: Callable[[Any, np.ndarray], np.ndarray]) -> np.ndarray:
     """The mean scores of a `path`, which gives a row of coefficients for each weight."""
-    x, scores = job.compact(scipy.sparse.csr_matrix), []
+    x, scores = job.compact(scipy.sparse.csr_matrix).astype(float), []  # float32 stalls glum
     by_column = lambda x: x.tocsc() if scipy.sparse.issparse(x) else np.asfortranarray(x)
     path(by_column(x), job.y)
     for held in (job.folds == label for label in range(FOLDS)):
