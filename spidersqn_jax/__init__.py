@@ -1,6 +1,6 @@
 """Stochastic quasi-Newton optimizers for JAX, in the Optax style."""
 
-from spidersqn_jax import datasets, losses, theory
+from spidersqn_jax import datasets, losses, penalties, theory
 from spidersqn_jax.drivers.minimize import minimize
 from spidersqn_jax.drivers.prepare import prepare_step
 from spidersqn_jax.drivers.results import History, Result, Status, Sweep
@@ -51,6 +51,7 @@ __all__ = [
     "online_spider_sqn_m",
     "online_spider_sqn_med",
     "online_spider_sqn_mer",
+    "penalties",
     "penalty_grid",
     "prepare_step",
     "scale_by_sdlbfgs",

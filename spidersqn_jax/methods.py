@@ -20,6 +20,7 @@ from spidersqn_jax.transforms.constraint_arguments import Bounds
 from spidersqn_jax.transforms.estimators import spider, svrg
 from spidersqn_jax.transforms.momentum import coupled_momentum
 from spidersqn_jax.transforms.online import online_spider
+from spidersqn_jax.transforms.penalty_arguments import PenaltyArgument
 from spidersqn_jax.transforms.sdlbfgs import scale_by_sdlbfgs
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -64,11 +65,11 @@ def describe(optimizer: optax.GradientTransformation) -> dict[str, object]:
 
 
 def without_constraints(
-    optimizer: optax.GradientTransformation | None, bounds: Bounds | None, l1: Tree
-) -> tuple[optax.GradientTransformation, Bounds | None, Tree]:
-    """The optimizer for a driver to run, and `bounds` and `l1`, wherever they were given."""
+    optimizer: optax.GradientTransformation | None, **given: Tree
+) -> tuple[optax.GradientTransformation, dict[str, Tree]]:
+    """The optimizer for a driver to run, and these arguments, wherever they were given."""
     optimizer = auto_spider_sqn() if optimizer is None else optimizer
-    settings, given = label(optimizer), {"bounds": bounds, "l1": l1}
+    settings = label(optimizer)
     for name, value in given.items():
         if value is not None and settings.get("name") != "auto_spider_sqn":
             raise ValueError(
@@ -80,7 +81,7 @@ def without_constraints(
     if own := {name: settings[name] for name in given if settings.get(name) is not None}:
         size, measures = int(settings["memory_size"]), settings["measure_curvature"]
         optimizer, given = auto_spider_sqn(size, measure_curvature=measures), given | own
-    return optimizer, given["bounds"], given["l1"]
+    return optimizer, given
 
 
 def label(optimizer: optax.GradientTransformation) -> dict[str, Any]:
@@ -111,6 +112,7 @@ def auto_spider_sqn(
     *,
     bounds: Bounds | None = None,
     l1: Tree = None,
+    penalty: PenaltyArgument | None = None,
     measure_curvature: bool = False,
 ) -> Optimizer:
     """The default: SPIDER under a quasi-Newton step, with every setting taken from what it sees.
@@ -130,6 +132,7 @@ def auto_spider_sqn(
         bounds: `(lower, upper)`, as in `minimize`. No update leads outside them. Chain nothing
             after it that changes the updates.
         l1: The weight of an L1 penalty, as in `minimize`. Leave the term out of the loss.
+        penalty: One of `sq.penalties`, likewise.
         measure_curvature: Also measure the curvature and test for convergence, as `minimize` does:
             see `converged`. Columns may then have any units. It needs the arguments of
             `prepare_step`. The state then has room for each form of curvature that the params
@@ -142,7 +145,7 @@ def auto_spider_sqn(
         >>> sq.minimize(sq.losses.sigmoid_svm, jnp.zeros(40), data, optimizer=opt).status.name
         'CONVERGED'
     """
-    return auto(memory_size, bounds, l1, measure_curvature)
+    return auto(memory_size, bounds, l1, penalty, measure_curvature)
 
 
 @_method

@@ -27,7 +27,7 @@ def start(task: Task, params: optax.Params, state: optax.OptState | None) -> Run
     objective, solver, test, face = task.objective, task.solver, None, None
     params, zero = project(objective.constraints, params), xp.int32(0)
     if plan := objective.form.plan:
-        basis, face = room(params, objective.constraints is not None, plan.form)
+        basis, face = room(params, objective.constraints, plan.form)
         test = convergence.start(params, basis)
     state = solver.init(params) if state is None else vectors.cast_like(state, state)
     unknown, step_cost = vectors.scalar(math.inf, params), 0 if task.batch_fraction == 1 else 2

@@ -17,8 +17,10 @@ from spidersqn_jax.drivers.results import Result
 from spidersqn_jax.drivers.solvers import solver_for
 from spidersqn_jax.problem import objective
 from spidersqn_jax.problem.loss import LossFn, bind
+from spidersqn_jax.problem.penalty import read_penalty
 from spidersqn_jax.transforms import arguments, backend, constraint_arguments, linalg
 from spidersqn_jax.transforms.constraint_arguments import Bounds
+from spidersqn_jax.transforms.penalty_arguments import PenaltyArgument
 from spidersqn_jax.transforms.vectors import Tree
 
 
@@ -41,6 +43,7 @@ def minimize(
     checkpoint: str | os.PathLike[str] | None = None,
     bounds: Bounds | None = None,
     l1: Tree = None,
+    penalty: PenaltyArgument | None = None,
 ) -> Result:
     """Minimize `loss_fn(params, data)`.
 
@@ -74,7 +77,7 @@ def minimize(
         max_passes: The budget, in evaluations of the loss on all the rows.
         tol: By default the run stops at the minimum, whatever the units: with each parameter
             within a tenth of its standard error. A number stops it when the 2-norm of the full
-            gradient is at most that. With `bounds` or `l1`, that of the least subgradient counts.
+            gradient is at most that. Under constraints, that of the least subgradient counts.
         progress: Show a bar on standard error. It needs the `cli` extra.
         chunk_size: Rows in one piece of a full evaluation. Lower it if activations do not fit.
         state: To go on from an earlier result with its curvature memory, pass `result.params`
@@ -85,7 +88,9 @@ def minimize(
             infinity leaves a side open. A start outside is moved in, and the loss is evaluated
             only inside. Like `l1`, they are traced, and need the default optimizer.
         l1: A weight in the same forms, which adds `sum(l1 * abs(params))` to the objective and
-            gives exact zeros. Give an intercept the weight 0.
+            gives exact zeros. Give an intercept the weight 0. Infinity holds a parameter at 0.
+        penalty: A convex term from `sq.penalties`, such as a group lasso or a simplex. Its numbers
+            are traced, and it needs the default optimizer. The result then has no derivatives.
 
     Returns:
         A `Result`, whose `value` and `grad_norm` are exact for its `params`. Check its `status`.
@@ -100,9 +105,9 @@ def minimize(
     loss, rows = bind(loss_fn, args, params), rows_of(data, beside=params)
     options.check_goal(max_passes, tol)
     options.check_watchers(callback, progress)
-    optimizer, bounds, l1 = methods.without_constraints(optimizer, bounds, l1)
+    optimizer, parts = methods.without_constraints(optimizer, bounds=bounds, l1=l1, penalty=penalty)
     solver = solver_for(optimizer, params)
-    constraints = constraint_arguments.define(params, bounds, l1)
+    constraints = read_penalty(constraint_arguments.define(params, **parts), params)
     if state is not None:
         state = solver.take(state)
     # The default changes with the device and the release, so a run that is resumed keeps its own.
@@ -136,7 +141,7 @@ def minimize(
             return host_loop.drive(fit, callback, progress, None)
         batch = asked or rows.count
         if not asked and task.batch_fraction < 1:
-            batch = solver.wants(rows, params, constraints is not None, tol is None).batch
+            batch = solver.wants(rows, params, constraints, tol is None).batch
         chunk = objective.chunk_rows(params, rows, chunk_size)
         with resuming.resumed(checkpoint, fit, solver, loss, state, batch, chunk) as store:
             return host_loop.drive(fit, callback, progress, store)

@@ -15,6 +15,7 @@ from spidersqn_jax.problem import form, objective, plans
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.problem.full_value import full_value
 from spidersqn_jax.problem.loss import FORMS, Loss, LossFn, bind
+from spidersqn_jax.problem.penalty import read_penalty
 from spidersqn_jax.transforms import backend, gradients, vectors
 from spidersqn_jax.transforms.auto.oracle import CurvatureForm
 from spidersqn_jax.transforms.constraints import Constraints
@@ -115,7 +116,9 @@ def _oracle(
     # A cached program would keep a host array or the masked leaves alive.
     if rows.on_host or problem.unpack or not suits_host(params, problem):
         return Evaluator(problem, batch_fraction, on_host=False)
-    problem = dataclasses.replace(problem, constraints=backend.to_host(constraints))
+    problem = dataclasses.replace(
+        problem, constraints=backend.to_host(read_penalty(constraints, params))
+    )
     return Evaluator(problem, batch_fraction, on_host=True)
 
 

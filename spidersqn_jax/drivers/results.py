@@ -49,8 +49,9 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: (
         "The loss or its gradient is NaN or infinite. Check the data and the starting params for "
-        "such values. If the run diverged, try a lower learning rate, a larger delta or the "
-        "default optimizer. The result holds the best finite point, if there was one."
+        "such values, and a penalty's value and prox too. If the run diverged, try a lower "
+        "learning rate, a larger delta or the default optimizer. The result holds the best finite "
+        "point, if there was one."
     ),
     Status.NOT_A_MEAN: (
         "loss_fn is not a mean over the rows, so chunks of the data do not add up to it. Try a "
@@ -80,8 +81,8 @@ class Result(NamedTuple):
 
     Attributes:
         params: The best point that was checked.
-        value: The loss on all the data at `params`, plus any `l1` term.
-        grad_norm: The 2-norm of its gradient or, with `bounds` or `l1`, of its least subgradient.
+        value: The loss on all the data at `params`, plus any `l1` or `penalty`.
+        grad_norm: The 2-norm of its gradient or, under constraints, of its least subgradient.
         passes: Rows that the loss saw, divided by the rows of the data.
         status: Why the run ended.
         history: Passes, value and gradient norm at each full evaluation.
@@ -102,7 +103,7 @@ class Sweep(NamedTuple):
 
     Attributes:
         params: Of the fits on all the rows.
-        value: Their loss, plus any `l1` term.
+        value: Their loss, plus any `l1` or `penalty`.
         status: `CONVERGED` if that fit and those of its folds all are; else the first that is not.
         scores: Settings x folds, in the order of the folds' labels. None without `folds`.
         best: The index of the least mean score among the settings that converged, if there is one.

@@ -23,6 +23,7 @@ from spidersqn_jax.drivers.run import RUNNING
 from spidersqn_jax.problem import form, tracing
 from spidersqn_jax.problem.graph import Graph, Values
 from spidersqn_jax.problem.loss import Loss, shapes_of
+from spidersqn_jax.problem.penalty import penalty_digests
 from spidersqn_jax.problem.programs import program
 from spidersqn_jax.transforms import gradients, vectors
 from spidersqn_jax.transforms.auto.distance import PLAIN_TOL
@@ -128,6 +129,9 @@ def _open_fit(
 
     if limits := objective.constraints:
         facts |= {"bounds": _digest((limits.lower, limits.upper)), "l1": _digest(limits.l1)}
+    if limits and limits.penalty:
+        facts["the penalty"] = _digest(jax.tree.leaves(limits.penalty))
+        known.traces["the penalty's code"] = list(map(identity.of_digest, penalty_digests(limits)))
 
     def format_1() -> Facts:
         spread = np.linspace(0, rows.per_shard - 1, FORMAT_1_ROWS).astype(np.uint32)

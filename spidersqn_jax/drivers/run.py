@@ -135,7 +135,9 @@ class Solver(Protocol):
     steps_on_numpy: bool
     packs: bool  # whether it treats all leaves alike, and so can take them as one vector
 
-    def wants(self, rows: Rows, params: optax.Params, constrained: bool, tested: bool) -> Wants:
+    def wants(
+        self, rows: Rows, params: optax.Params, limits: Constraints | None, tested: bool
+    ) -> Wants:
         """For a run that is `tested` for convergence, or else has a number as its tol."""
 
     def longest_epoch(self, task: Task) -> float:

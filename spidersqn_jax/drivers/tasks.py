@@ -42,7 +42,7 @@ def define(
 ) -> Task:
     """Read the loss as it is now."""
     tested, limited, asked = chosen.tol is None, constraints is not None, chosen.batch_size
-    wants = solver.wants(rows, params, limited, tested)
+    wants = solver.wants(rows, params, constraints, tested)
     on_host = solver.steps_on_numpy and devices.suits_host(params, (rows, loss.arrays))
     cores = threads.count(rows, params) if on_host and chosen.chunk_size is None else 1
     sizes = dataclasses.replace(

@@ -73,10 +73,7 @@ def to_try(
         # With neither filled nor sparse rows, the matrix is a table of effects.
         elif outputs.FORM in model.forms and (filled or rows.sparse):
             best += _sketches(outputs.FORM, LEAST_GROUPS, size, rows, chunk_size)
-    # Under constraints a working set is quicker, since a matrix holds or frees one at a time.
-    crowded = (
-        DENSE_SHARE * size <= rows.row_nonzeros and size <= rows.count and not model.constrained
-    )
+    crowded = DENSE_SHARE * size <= rows.row_nonzeros and size <= rows.count
     pays = size <= dense.ALWAYS or crowded or _has_coupled_penalty(whole, leaves)
     if dense.FORM in model.forms and pays:
         return [*best, *_samples(size, rows, chunk_size)]

@@ -15,6 +15,14 @@ from spidersqn_jax.transforms.vectors import Tree
 
 def trace(fn: Callable[..., Tree], *shapes: Tree) -> tuple[Graph, Values]:
     """What `fn` does now to arrays of these `shapes`, and the arrays that it reads besides."""
+    traced, constants = as_written(fn, *shapes)
+    if any(map(graph.has_users_rule, traced.equations)):
+        traced = dataclasses.replace(traced, rules=_derivatives(traced, constants, *shapes))
+    return traced, constants
+
+
+def as_written(fn: Callable[..., Tree], *shapes: Tree) -> tuple[Graph, Values]:
+    """Likewise for a function that is not to be differentiated."""
     stage = lambda: jax.make_jaxpr(lambda *args: fn(*args))(*shapes)
     closed, keep_jit = None, _needs_jit(stage().jaxpr)
     with jit_cache.bypassed():
@@ -23,10 +31,7 @@ def trace(fn: Callable[..., Tree], *shapes: Tree) -> tuple[Graph, Values]:
             with contextlib.suppress(Exception), jax.disable_jit():
                 closed = stage()
         closed = stage() if closed is None else closed
-    traced, constants = graph.flatten(closed)
-    if any(map(graph.has_users_rule, traced.equations)):
-        traced = dataclasses.replace(traced, rules=_derivatives(traced, constants, *shapes))
-    return traced, constants
+    return graph.flatten(closed)
 
 
 def _needs_jit(jaxpr: core.Jaxpr) -> bool:

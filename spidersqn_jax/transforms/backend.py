@@ -134,6 +134,19 @@ def in_jax(fn: Callable[..., T], *args: Any) -> T:
         return to_host(fn(*args))
 
 
+def compiled(fn: jax.tree_util.Partial, *args: Any) -> Any:
+    """Likewise for a small one that is called often, and is worth a program of its own."""
+    if not is_host():
+        return fn(*args)
+    with on_host(False), jax.transfer_guard("allow"):
+        return np.asarray(_apply(fn, *args))[()]
+
+
+@jax.jit
+def _apply(fn: jax.tree_util.Partial, *args: Any) -> Any:
+    return fn(*args)
+
+
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     if not is_host():
         return lax.while_loop(condition, body, carry)
@@ -171,3 +184,10 @@ def with_entries(vector: jax.Array, indices: jax.Array, new: jax.Array) -> jax.A
     vector, inside = vector.copy(), indices < len(vector)
     vector[indices[inside]] = new[inside]
     return vector
+
+
+def segment_sums(vector: jax.Array, labels: jax.Array) -> jax.Array:
+    """For each label that is under its length, the sum of the entries that have it."""
+    if not is_host():
+        return jax.ops.segment_sum(vector, labels, len(vector))
+    return xp.asarray(np.bincount(labels, vector, len(vector)), vector.dtype)

@@ -1,36 +1,64 @@
-"""The arguments `bounds` and `l1`, checked and laid over the params' tree."""
+"""The arguments `bounds`, `l1` and `penalty`, checked and laid over the params' tree."""
 
+import functools
 import warnings
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import KeyPath, keystr
 
+from spidersqn_jax.transforms import penalty_arguments
 from spidersqn_jax.transforms.constraints import Constraints
+from spidersqn_jax.transforms.overlay import Argument, is_known, lay_over
+from spidersqn_jax.transforms.penalty_arguments import GroupL1, PenaltyArgument, Proximal
 from spidersqn_jax.transforms.vectors import Tree
 
 Bounds = tuple[Tree, Tree]
 
 
-class _Argument(NamedTuple):
-    name: str
-    absent: float  # what None stands for
-
-
-def define(params: Tree, bounds: Bounds | None, l1: Tree) -> Constraints | None:
+def define(
+    params: Tree, bounds: Bounds | None, l1: Tree, penalty: PenaltyArgument | None = None
+) -> Constraints | None:
     """None if there are none. Traced values pass unchecked."""
-    if bounds is None and l1 is None:
+    if bounds is None and l1 is None and penalty is None:
         return None
     lower, upper = (None, None) if bounds is None else _sides(bounds, params)
-    constraints = Constraints(
-        _lay_over(_Argument("The lower bound", -np.inf), lower, params),
-        _lay_over(_Argument("The upper bound", np.inf), upper, params),
-        _lay_over(_Argument("l1", 0), l1, params),
+    given = (
+        lay_over(Argument("The lower bound", -np.inf), lower, params),
+        lay_over(Argument("The upper bound", np.inf), upper, params),
+        lay_over(Argument("l1", 0), l1, params),
     )
-    jax.tree.map_with_path(_check_values, *constraints)
-    return constraints
+    jax.tree.map_with_path(_check_values, *given)
+    limits = Constraints(*(given if l1 is None else _with_zeros_held(*given)))
+    if penalty is None:
+        return limits
+    if isinstance(penalty, GroupL1):
+        return penalty_arguments.with_groups(limits, params, penalty)
+    if not isinstance(penalty, Proximal):
+        raise TypeError(
+            "penalty must come from sq.penalties: group_l1, projection or proximal. Got "
+            f"{penalty!r:.200}. A smooth penalty belongs in the loss."
+        )
+    if bounds is not None or l1 is not None:
+        raise ValueError(
+            "A projection or proximal penalty does not combine with bounds or l1, since the "
+            "operator of their sum is not known. Write one prox for both."
+        )
+    return limits._replace(penalty=penalty_arguments.operator(params, penalty))
+
+
+def _with_zeros_held(lower: Tree, upper: Tree, l1: Tree) -> tuple[Tree, ...]:
+    """An infinite weight becomes bounds of 0, which cross any that exclude 0."""
+
+    def held(x: jax.Array, weight: jax.Array, side: str | None) -> jax.Array:
+        library: Tree = np if is_known(x) and is_known(weight) else jnp
+        if is_known(weight) and not np.isposinf(weight).any():
+            return x
+        return library.where(weight == np.inf, getattr(library, side)(x, 0) if side else 0, x)
+
+    pairs = (lower, "maximum"), (upper, "minimum"), (l1, None)
+    return tuple(jax.tree.map(functools.partial(held, side=side), x, l1) for x, side in pairs)
 
 
 def _sides(bounds: Bounds, params: Tree) -> Bounds:
@@ -74,63 +102,9 @@ def _may_be_pairs(bounds: Bounds) -> bool:
     return not (impossible or b == c or (a == b and c == d))
 
 
-def _lay_over(argument: _Argument, given: Tree, params: Tree, path: KeyPath = ()) -> Tree:
-    """`given`, a prefix of the params' tree, with a leaf for each of theirs."""
-    is_leaf = lambda node: jax.tree_util.all_leaves([node])
-    if given is None or is_leaf(given) or is_leaf(params) or not jax.tree.leaves(params):
-        return jax.tree.map_with_path(lambda at, x: _leaf(argument, given, x, path + at), params)
-    (ours, _), (theirs, structure) = _children(given), _children(params)
-    if ours.keys() != theirs.keys():
-        name = lambda keys: ", ".join(f"params{keystr(path + key)}" for key in keys) or "nothing"
-        raise ValueError(
-            f"{argument.name} does not match the params' tree: it lacks "
-            f"{name(k for k in theirs if k not in ours)}, and has "
-            f"{name(k for k in ours if k not in theirs)} too many. Give None for a part that is to "
-            "go without."
-        )
-    return structure.unflatten(
-        _lay_over(argument, ours[key], child, path + key) for key, child in theirs.items()
-    )
-
-
-def _children(node: Tree) -> tuple[dict[KeyPath, Tree], Tree]:
-    children, structure = jax.tree.flatten_with_path(node, is_leaf=lambda x: x is not node)
-    return dict(children), structure
-
-
-def _leaf(argument: _Argument, given: Tree, x: jax.Array, path: KeyPath) -> jax.Array | np.ndarray:
-    """With the values that `x` can take, in its rank, and in at least float32."""
-    where = f"{argument.name} of params{keystr(path)}"
-    given = jax.tree.map(
-        lambda v: argument.absent if v is None else v, given, is_leaf=lambda v: v is None
-    )
-    library = np if all(map(_is_known, jax.tree.leaves(given))) else jnp
-    try:
-        leaf = library.asarray(jax.device_get(given) if library is np else given)
-    except (TypeError, ValueError):
-        leaf = np.asarray(None)
-    if not any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
-        raise TypeError(f"{where} must be None, a real number or an array, but is {given!r:.200}.")
-    shape = (1,) * (jnp.ndim(x) - leaf.ndim) + leaf.shape
-    pairs = zip(shape, jnp.shape(x), strict=False)
-    if len(shape) > jnp.ndim(x) or any(n not in (1, m) for n, m in pairs):
-        raise ValueError(f"{where} has shape {leaf.shape}, which does not fit {jnp.shape(x)}.")
-    dtype = jnp.result_type(x)
-    wide = jnp.promote_types(dtype, jnp.float32)
-    with np.errstate(over="ignore"):  # a bound beyond the dtype's range is an open side
-        return leaf.astype(wide if argument.name == "l1" else dtype).astype(wide).reshape(shape)
-
-
-def _is_known(x: object) -> bool:
-    """Whether it is neither traced nor spread over devices."""
-    if isinstance(x, jax.core.Tracer):
-        return False
-    return not isinstance(x, jax.Array) or x.is_fully_replicated
-
-
 def _check_values(path: KeyPath, *leaves: jax.Array | np.ndarray) -> None:
     readable = lambda x: (
-        _is_known(x) or (not isinstance(x, jax.core.Tracer) and x.is_fully_addressable)
+        is_known(x) or (not isinstance(x, jax.core.Tracer) and x.is_fully_addressable)
     )
     lower, upper, l1 = np.broadcast_arrays(
         *(
@@ -142,7 +116,11 @@ def _check_values(path: KeyPath, *leaves: jax.Array | np.ndarray) -> None:
         (np.isnan(lower) | np.isnan(upper), "A bound of {} is NaN. None leaves a side open."),
         (lower > upper, "The bounds of {} are crossed: {lower:g} is above {upper:g}."),
         ((lower == np.inf) | (upper == -np.inf), "The bounds of {} allow no finite value."),
-        (~((l1 >= 0) & (l1 < np.inf)), "l1 must be finite and at least 0, but is {l1:g} for {}."),
+        (~(l1 >= 0), "l1 must be at least 0, but is {l1:g} for {}."),
+        (
+            (l1 == np.inf) & ((lower > 0) | (upper < 0)),
+            "An l1 of infinity holds {} at 0, which is outside its bounds.",
+        ),
     ]:
         if wrong.any():
             at = tuple(np.argwhere(wrong)[0].tolist())

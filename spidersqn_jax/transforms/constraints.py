@@ -1,9 +1,11 @@
-"""Bounds and an L1 penalty: the part of an objective that is not smooth.
+"""Bounds, an L1 penalty and any other: the part of an objective that is not smooth.
 
-Along each parameter it is linear between corners, which are the bounds and a penalised 0. A
-parameter at a corner is said to be held, and any other is free.
+The first two are linear along each parameter between corners, which are the bounds and a
+penalised 0. A parameter at a corner is said to be held, and any other is free. The functions that
+speak of corners take no notice of another penalty.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,15 +14,24 @@ from jax import lax
 
 from spidersqn_jax.transforms import backend, vectors
 from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.penalties import Operator, Penalty
 from spidersqn_jax.transforms.vectors import Tree
 
 
 class Constraints(NamedTuple):
-    """Each has the params' tree, with leaves that broadcast to theirs."""
+    """The first three have the params' tree, with leaves that broadcast to theirs."""
 
     lower: Tree
     upper: Tree
     l1: Tree
+    penalty: Penalty | None = None
+
+    @property
+    def separable(self) -> tuple[Tree, Tree, Tree]:
+        return self.lower, self.upper, self.l1
+
+    def with_separable(self, lower: Tree, upper: Tree, l1: Tree) -> "Constraints":
+        return Constraints(lower, upper, l1, self.penalty)
 
 
 class Piece(NamedTuple):
@@ -31,9 +42,11 @@ class Piece(NamedTuple):
 
 
 def project(constraints: Constraints | None, point: Tree) -> Tree:
-    """The nearest point within the bounds."""
+    """The nearest point within the bounds, or where the penalty is finite."""
     if constraints is None:
         return point
+    if isinstance(constraints.penalty, Operator):
+        return vectors.cast_like(_on_vector(constraints.penalty.project, point), point)
     return clip(point, constraints.lower, constraints.upper)
 
 
@@ -42,8 +55,31 @@ def clip(point: Tree, low: Tree, high: Tree) -> Tree:
 
 
 def is_outside(constraints: Constraints, point: Tree) -> jax.Array:
-    outside = lambda x, lower, upper, _: ((x < lower) | (x > upper)).any()
-    return xp.array(jax.tree.leaves(vectors.each(outside, point, *constraints))).any()
+    moved = lambda x, inside: (x < inside) | (x > inside)
+    return vectors.any_of(vectors.each(moved, point, project(constraints, point)))
+
+
+def prox(constraints: Constraints, point: jax.Array, steps: jax.Array) -> jax.Array:
+    """The proximal operator for one vector, with `steps` that the penalty has made even.
+
+    A group is shrunk last, which is right if its bounds are 0 or open.
+    """
+    point = _prox_apart(constraints, point, steps)
+    return constraints.penalty.prox(point, steps) if constraints.penalty else point
+
+
+def prox_derivative(
+    constraints: Constraints, point: jax.Array, steps: jax.Array, change: jax.Array
+) -> jax.Array:
+    """Along a `change` of the point."""
+    point = _prox_apart(constraints, point, steps)
+    change = xp.where(free(constraints, point), change, 0)
+    return constraints.penalty.derivative(point, steps, change) if constraints.penalty else change
+
+
+def _prox_apart(constraints: Constraints, point: jax.Array, steps: jax.Array) -> jax.Array:
+    lower, upper, l1 = constraints.separable
+    return xp.clip(point - xp.clip(point, -steps * l1, steps * l1), lower, upper)
 
 
 def penalised(constraints: Constraints | None, point: Tree, value: jax.Array) -> jax.Array:
@@ -53,13 +89,38 @@ def penalised(constraints: Constraints | None, point: Tree, value: jax.Array) ->
     term = lambda x, lower, upper, l1: xp.where(
         (lower <= upper) & (l1 >= 0), l1 * xp.abs(x), xp.nan
     )
-    return value + vectors.total(vectors.each(term, vectors.widen(point), *constraints))
+    value = value + vectors.total(vectors.each(term, vectors.widen(point), *constraints.separable))
+    return value + _penalty(constraints, point) if constraints.penalty else value
 
 
 def penalty_change(constraints: Constraints, old: Tree, new: Tree) -> jax.Array:
-    """With the digits that the difference of two sums would lose."""
+    """For the L1 penalty, with the digits that the difference of two sums would lose."""
     term = lambda a, b, l1: l1 * (xp.abs(b) - xp.abs(a))
-    return vectors.total(vectors.each(term, old, new, constraints.l1))
+    change = vectors.total(vectors.each(term, old, new, constraints.l1))
+    if constraints.penalty:
+        return change + (_penalty(constraints, new) - _penalty(constraints, old))
+    return change
+
+
+def trapezoid(
+    constraints: Constraints | None, old: Tree, old_grad: Tree, new: Tree, new_grad: Tree
+) -> jax.Array:
+    """Twice the objective's change by that rule, which has digits where its values have none."""
+    if constraints and constraints.penalty:
+        old_grad = subgradient(constraints, old, old_grad)
+        new_grad, constraints = subgradient(constraints, new, new_grad), None
+    change = vectors.dot(vectors.sub(new, old), vectors.add(new_grad, old_grad))
+    return change + 2 * penalty_change(constraints, old, new) if constraints else change
+
+
+def _penalty(constraints: Constraints, point: Tree) -> jax.Array:
+    assert constraints.penalty is not None
+    return constraints.penalty.value(vectors.ravel(vectors.widen(point))[0])
+
+
+def _on_vector(fn: Callable[..., jax.Array], *trees: Tree) -> Tree:
+    flat, unravels = zip(*map(vectors.ravel, vectors.widen(trees)), strict=True)
+    return unravels[0](fn(*flat))
 
 
 def subgradient(
@@ -68,6 +129,10 @@ def subgradient(
     """The objective's least subgradient, or that nearest to `near`, given the loss's `grad`."""
     if constraints is None:
         return grad
+    if (penalty := constraints.penalty) and near is None:
+        apart = as_vectors(constraints._replace(penalty=None), point)
+        least = lambda x, g: penalty.subgradient(x, g, lambda g: subgradient(apart, x, g))
+        return _on_vector(least, point, grad)
 
     def nearest(near: jax.Array, x: jax.Array, g: jax.Array, *leaves: jax.Array) -> jax.Array:
         lower, upper, l1 = leaves
@@ -76,7 +141,7 @@ def subgradient(
         return xp.clip(near, g + left, g + right)
 
     near = vectors.zeros(grad) if near is None else near
-    return vectors.each(nearest, near, vectors.widen(point), grad, *constraints)
+    return vectors.each(nearest, near, vectors.widen(point), grad, *constraints.separable)
 
 
 def violation(constraints: Constraints, point: Tree, grad: Tree) -> Tree:
@@ -88,7 +153,7 @@ def violation(constraints: Constraints, point: Tree, grad: Tree) -> Tree:
 
 def free(constraints: Constraints, point: Tree) -> Tree:
     inside = lambda x, lower, upper, l1: (lower < x) & (x < upper) & ((x != 0) | (l1 == 0))
-    return vectors.each(inside, vectors.widen(point), *constraints)
+    return vectors.each(inside, vectors.widen(point), *constraints.separable)
 
 
 def piece(constraints: Constraints, point: Tree, slope: Tree) -> Piece:
@@ -98,7 +163,7 @@ def piece(constraints: Constraints, point: Tree, slope: Tree) -> Piece:
         corner = xp.where((x > 0) & (l1 > 0), xp.maximum(lower, 0), lower)
         return xp.where(free | (g > 0), corner, x)
 
-    (lower, upper, l1), inside = constraints, free(constraints, point)
+    (lower, upper, l1), inside = constraints.separable, free(constraints, point)
     x, g, top = vectors.scale(-1, (point, slope, upper))
     high = vectors.scale(-1, vectors.each(low, x, g, inside, top, l1))
     return Piece(vectors.each(low, point, slope, inside, lower, l1), high)
@@ -111,7 +176,7 @@ def loose(constraints: Constraints, point: Tree, grad: Tree) -> Tree:
         inwards = xp.sign(upper - x) - xp.sign(x - lower)
         return xp.where((g * inwards <= 0) & (l1 == 0), inwards, 0)
 
-    return vectors.each(way, vectors.widen(point), grad, *constraints)
+    return vectors.each(way, vectors.widen(point), grad, *constraints.separable)
 
 
 def only(mask: Tree | None, tree: Tree) -> Tree:
@@ -124,7 +189,8 @@ def only(mask: Tree | None, tree: Tree) -> Tree:
 def as_vectors(constraints: Constraints, params: Tree) -> Constraints:
     """For the params as one vector."""
     spread = lambda leaf, x: xp.broadcast_to(leaf, xp.shape(x))
-    return Constraints(*(vectors.ravel(vectors.each(spread, x, params))[0] for x in constraints))
+    flat = lambda tree: vectors.ravel(vectors.each(spread, tree, params))[0]
+    return constraints.with_separable(*map(flat, constraints.separable))
 
 
 def update_to(constraints: Constraints | None, params: Tree, target: Tree) -> Tree:

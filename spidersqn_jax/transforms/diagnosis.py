@@ -30,7 +30,7 @@ _CAUSES = {
     ),
     safeguard.Cause.KINK: (
         "the slope jumps here: the loss has a kink, as abs, max and ReLU have. Smooth it. Give an "
-        "L1 penalty as l1=, and limits as bounds=."
+        "L1 penalty as l1=, limits as bounds=, and a group lasso as penalty=."
     ),
     safeguard.Cause.NO_DESCENT: (
         "the gradient promises a lower loss, but no step finds it. The curvature may change too "

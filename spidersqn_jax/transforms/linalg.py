@@ -44,6 +44,13 @@ def triangular_inverse(upper: jax.Array) -> jax.Array:
         return upper * np.nan
 
 
+def solve(matrix: jax.Array, targets: jax.Array) -> jax.Array:
+    try:
+        return xp.linalg.solve(matrix, targets) if len(matrix) else targets
+    except np.linalg.LinAlgError:
+        return targets * np.nan
+
+
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     try:
         return xp.linalg.eigh((matrix + matrix.T) / 2)

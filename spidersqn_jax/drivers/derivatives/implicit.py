@@ -41,6 +41,11 @@ def with_derivatives(solve: Solve) -> Solve:
         moving, result = moving_leaves(changes[0].objective), solution[0]
         if not moving:
             return solution, still
+        if (limits := inputs[0].objective.constraints) and limits.penalty:
+            raise TypeError(
+                "A fit with penalty= has no derivatives. Those with l1= or bounds= do. To use its "
+                "result as a constant, put lax.stop_gradient around the inputs of minimize."
+            )
         like = result.params, result.value
         params, value = meshes.with_auto_axes(_changes, inputs[0], solution, moving, like=like)
         # The path of the run has a derivative too, which is not given, and must not pass for 0.

@@ -27,7 +27,7 @@ from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, checked
 from spidersqn_jax.transforms.auto.optimizer import AutoState
 from spidersqn_jax.transforms.auto.transformation import MeasuredAutoState, Measuring
 from spidersqn_jax.transforms.backend import xp
-from spidersqn_jax.transforms.constraints import subgradient
+from spidersqn_jax.transforms.constraints import Constraints, subgradient
 from spidersqn_jax.transforms.gradients import Precomputed, ValueFn
 from spidersqn_jax.transforms.inspection import find, outermost, replace
 from spidersqn_jax.transforms.lanes import run_if
@@ -42,8 +42,10 @@ class AutoSolver(Adapter):
 
     checks_on_numpy, steps_on_numpy, packs = False, False, False
 
-    def wants(self, rows: Rows, params: optax.Params, constrained: bool, tested: bool) -> Wants:
-        found, size = forms.fitting(params, constrained), vectors.size(params)
+    def wants(
+        self, rows: Rows, params: optax.Params, limits: Constraints | None, tested: bool
+    ) -> Wants:
+        found, size = forms.fitting(params, limits), vectors.size(params)
         if not (tested or self.holds(MeasuredAutoState)):
             found = tuple(form for form in found if form.saves_steps and self._steers)
         exact = self._steers and batch_size.exact_is_quicker(rows, size, tested)
@@ -81,6 +83,8 @@ class AutoSolver(Adapter):
         else:
             converged = accepted & (at.grad_norm <= (PLAIN_TOL if task.tol is None else task.tol))
         failed = first & ~(xp.isfinite(at.value) & xp.isfinite(at.grad_norm))
+        if task.objective.constraints and task.objective.constraints.penalty:  # its prox gave NaN
+            failed = failed | xp.isnan(vectors.norm(here.params))
         return run, at, Verdict(converged, run.test.cause > 0 if run.test else stalled, failed)
 
     def begin_epoch(self, task: Task, run: RunState) -> RunState:
@@ -110,8 +114,8 @@ class AutoSolver(Adapter):
                 return steps._replace(safeguard=guard)
             if not isinstance(own, MeasuredAutoState):
                 return steps
-            limited = bool(task.objective.constraints)
-            fresh = transformation.with_room(steps, steps.safeguard.anchor, limited)
+            limits = task.objective.constraints
+            fresh = transformation.with_room(steps, steps.safeguard.anchor, limits)
             if not (test and self._steers):
                 return fresh
             whole = Measuring(steps, test._replace(cause=cause), at.face)

@@ -23,6 +23,7 @@ from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto import forms
 from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, checked
 from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.gradients import Precomputed
 from spidersqn_jax.transforms.inspection import find
 from spidersqn_jax.transforms.lanes import run_if
@@ -38,9 +39,11 @@ class PlainSolver(Adapter):
 
     checks_on_numpy, steps_on_numpy, packs = True, False, False
 
-    def wants(self, rows: Rows, params: optax.Params, constrained: bool, tested: bool) -> Wants:
+    def wants(
+        self, rows: Rows, params: optax.Params, limits: Constraints | None, tested: bool
+    ) -> Wants:
         size = rows.count if self.holds(LINE_SEARCHES) else BATCH_SIZE
-        return Wants(size, forms.fitting(params, constrained) if tested else ())
+        return Wants(size, forms.fitting(params, limits) if tested else ())
 
     def longest_epoch(self, task: Task) -> float:
         return math.inf

@@ -1,4 +1,4 @@
-"""`penalty_grid`: the L1 weights that are worth trying."""
+"""`penalty_grid`: the weights of an L1 or group penalty that are worth trying."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,18 @@ from spidersqn_jax.drivers import options
 from spidersqn_jax.drivers.minimize import minimize
 from spidersqn_jax.drivers.results import Status
 from spidersqn_jax.problem.loss import LossFn
-from spidersqn_jax.transforms import arguments, constraint_arguments
+from spidersqn_jax.transforms import (
+    arguments,
+    backend,
+    constraint_arguments,
+    constraints,
+    overlay,
+    vectors,
+)
+from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.constraints import Constraints
+from spidersqn_jax.transforms.penalties import Groups
+from spidersqn_jax.transforms.penalty_arguments import GroupL1
 from spidersqn_jax.transforms.vectors import Tree
 
 # The first weight is larger by this share, so that rounding frees no parameter there.
@@ -23,10 +34,11 @@ def penalty_grid(
     *,
     args: Sequence[object] = (),
     l1: Tree = None,
+    penalty: GroupL1 | None = None,
     count: int = 20,
     ratio: float = 1e-3,
 ) -> list[dict[str, Tree]]:
-    """Settings for `sweep`: multiples of `l1`, from the least that leaves only zeros.
+    """Settings for `sweep`: multiples of `l1` and `penalty`, from the least that leaves zeros.
 
     That follows from the gradient where the penalised params are 0, and the others are fitted.
 
@@ -36,7 +48,9 @@ def penalty_grid(
         data: As for `minimize`.
         args: As for `minimize`. Each setting has them too.
         l1: The params' relative weights, in the forms that `minimize` takes. Give an intercept 0,
-            and raw columns their standard deviations. By default all are 1.
+            and raw columns their standard deviations. By default all are 1, unless there is a
+            `penalty`.
+        penalty: A `group_l1`, with the groups' relative weights. Any `l1` is multiplied too.
         count: How many settings, evenly spaced in their logarithms.
         ratio: Of the last multiple to the first.
 
@@ -51,27 +65,51 @@ def penalty_grid(
     """
     params, count = options.check_params(params), arguments.static_size("count", count)
     arguments.check_number("ratio", ratio, lambda x: 0 < x <= 1, "a number above 0, up to 1")
-    limits = constraint_arguments.define(params, None, 1 if l1 is None else l1)
+    if not isinstance(penalty, GroupL1 | None):
+        raise TypeError(f"penalty_grid takes only a group_l1 as its penalty, not {penalty!r:.200}.")
+    l1 = 1 if l1 is None and penalty is None else l1
+    limits = jax.device_get(constraint_arguments.define(params, None, l1, penalty))
     assert limits is not None
-    weights = jax.device_get(limits.l1)
-    if not any(x.any() for x in jax.tree.leaves(weights)):
-        raise ValueError("l1 is 0 for every parameter, so no multiple of it leaves only zeros.")
-    side = lambda end: jax.tree.map(lambda x: np.where(x > 0, 0, end), weights)
-    fit = minimize(loss_fn, params, data, args=args, bounds=(side(-np.inf), side(np.inf)))
+    with backend.on_host():
+        flat = constraints.as_vectors(limits, params)
+        grouped = flat.penalty.weights if isinstance(flat.penalty, Groups) else 0
+        penalised, unravel = flat.l1 + grouped > 0, vectors.Unravel.to(params)
+        lower, upper = (unravel(xp.where(penalised, 0, x)) for x in (flat.lower, flat.upper))
+    if not penalised.any():
+        raise ValueError(
+            "The weight is 0 for every parameter, so no multiple of it leaves only zeros."
+        )
+    fit = minimize(loss_fn, params, data, args=args, bounds=(lower, upper))
     if (status := Status(int(fit.status))) != Status.CONVERGED:
         raise ValueError(
             f"The fit with all penalised params at 0 ended in {status.name}. {status.message}"
         )
-    slopes = jax.device_get(fit.state.safeguard.anchor_grad)
-    pull = lambda slope, weight: np.max(
-        np.abs(slope) / np.where(weight > 0, weight, np.inf), initial=0
-    )
-    most = (1 + MARGIN) * float(max(jax.tree.leaves(jax.tree.map(pull, slopes, weights))))
-    if not most:
+    with backend.on_host():
+        grad = vectors.ravel(jax.device_get(fit.state.safeguard.anchor_grad))[0] * penalised
+        most = (1 + MARGIN) * _least_multiple(flat, grad)
+    weights = overlay.lay_over(overlay.Argument("l1", 0), l1, params)
+
+    def setting(factor: float) -> dict[str, Tree]:
+        found: dict[str, Tree] = {"args": tuple(args)} if args else {}
+        if l1 is not None:
+            found["l1"] = jax.tree.map(lambda x: factor * x, weights)
+        if penalty is not None:
+            found["penalty"] = GroupL1(factor * np.asarray(penalty.weight), penalty.groups)
+        return found
+
+    return list(map(setting, np.geomspace(most, ratio * most, count).tolist()))
+
+
+def _least_multiple(limits: Constraints, grad: jax.Array) -> float:
+    """Of the penalty, that holds all the params at 0 against `grad`. It is found by bisection."""
+    if not grad.any():
         raise ValueError(
             "The loss has no slope where the penalised params are 0, so they stay there under any "
             "penalty. Choose the weights yourself, and start from other params."
         )
-    shared = {"args": tuple(args)} if args else {}
-    multiples = np.geomspace(most, ratio * most, count).tolist()
-    return [shared | {"l1": jax.tree.map(lambda x: factor * x, weights)} for factor in multiples]
+    low, high, grad = -300.0, 300.0, grad.astype(float)
+    while high - low > 1e-7:
+        middle = (low + high) / 2
+        held = not constraints.subgradient(limits, 0 * grad, grad / 2**middle).any()
+        low, high = (low, middle) if held else (middle, high)
+    return 2**high

@@ -8,11 +8,12 @@ import numpy as np
 import optax
 
 from spidersqn_jax.problem.loss import Loss, LossFn, bind
+from spidersqn_jax.problem.penalty import read_penalty
 from spidersqn_jax.transforms import constraint_arguments
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
 
-KEYS = ("args", "l1", "bounds")
+KEYS = ("args", "l1", "bounds", "penalty")
 
 
 class Setting(NamedTuple):
@@ -20,9 +21,10 @@ class Setting(NamedTuple):
     constraints: Constraints | None
 
     def has_form_of(self, other: "Setting") -> bool:
-        """Whether the two losses differ only in the numbers that are traced."""
-        kind = lambda loss: (loss.fixed, [x.dtype for x in jax.tree.leaves(loss.arrays)])
-        return kind(self.loss) == kind(other.loss)
+        """Whether the two differ only in the numbers that are traced."""
+        dtypes = lambda loss: [x.dtype for x in jax.tree.leaves(loss.arrays)]
+        kind = lambda x: (x.loss.fixed, dtypes(x.loss), jax.tree.structure(x.constraints))
+        return kind(self) == kind(other)
 
 
 def check_settings(
@@ -43,8 +45,9 @@ def check_settings(
         try:
             same = index and x["args"] is given[index - 1]["args"]
             loss = found[-1].loss if same else bind(loss_fn, x["args"], params)
-            l1 = 0 if constrained and x["l1"] is None else x["l1"]
-            found.append(Setting(loss, constraint_arguments.define(params, x["bounds"], l1)))
+            l1 = 0 if constrained and x["l1"] is None and x["penalty"] is None else x["l1"]
+            limits = constraint_arguments.define(params, x["bounds"], l1, x["penalty"])
+            found.append(Setting(loss, read_penalty(limits, params)))
         except (TypeError, ValueError) as error:
             error.add_note(f"That is in settings[{index}].")
             raise
@@ -67,7 +70,7 @@ def _with_defaults(index: int, setting: Mapping[str, Tree], defaults: Tree) -> d
             f"settings[{index}] has the unknown key {unknown[0]!r}. A setting may have "
             f"{', '.join(KEYS)}."
         )
-    return {"args": (), "l1": None, "bounds": None} | defaults | dict(setting)
+    return {"args": (), "l1": None, "bounds": None, "penalty": None} | defaults | dict(setting)
 
 
 def _layout(loss: Loss) -> Tree:
@@ -79,6 +82,8 @@ def _layout(loss: Loss) -> Tree:
 def _in_common_shapes(settings: list[Setting]) -> list[Setting]:
     """One may give a number as its `l1`, and the next an array."""
     common = lambda *leaves: np.broadcast_shapes(*(x.shape for x in leaves))
-    shapes = jax.tree.map(common, *(x.constraints for x in settings))
+    limits = [x.constraints for x in settings if x.constraints]
+    shapes = jax.tree.map(common, *(x.separable for x in limits))
     spread = lambda x, shape: x.__array_namespace__().broadcast_to(x, shape)
-    return [x._replace(constraints=jax.tree.map(spread, x.constraints, shapes)) for x in settings]
+    limits = [x.with_separable(*jax.tree.map(spread, x.separable, shapes)) for x in limits]
+    return [Setting(x.loss, new) for x, new in zip(settings, limits, strict=True)]

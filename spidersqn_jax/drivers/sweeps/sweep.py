@@ -45,8 +45,8 @@ def sweep(
         loss_fn: As for `minimize`.
         params: The start of the first setting's fits.
         data: As for `minimize`.
-        settings: A dict for each fit, with some of `minimize`'s `args`, `l1` and `bounds`. It is
-            quickest if neighbours are alike, and the strongest penalty comes first.
+        settings: A dict for each fit, with some of `minimize`'s `args`, `l1`, `bounds` and
+            `penalty`. It is quickest if neighbours are alike, and the strongest comes first.
         folds: A count, for random folds, or an integer label for each row. A fold's fit is that of
             `minimize` on the rows with the other labels.
         score: `score(params, rows)`, a mean over the rows that a fold holds out. Less is better.
@@ -55,7 +55,7 @@ def sweep(
         max_passes: The budget of each fit.
         progress: Show a bar on standard error. It needs the `cli` extra.
         chunk_size: As for `minimize`.
-        **defaults: `args`, `l1` or `bounds`, for the settings that do not have their own.
+        **defaults: Any of those four, for the settings that do not have their own.
 
     Returns:
         A `Sweep`. Check its `status`.

@@ -15,6 +15,9 @@ from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints, Piece
 from spidersqn_jax.transforms.lanes import run_if
 
+# With more parameters than these, to factor each face would take longer than `splitting` does.
+MOST = 1024
+
 
 class Face(NamedTuple):
     """A piece for each parameter, and the inverse of M among those that are free."""

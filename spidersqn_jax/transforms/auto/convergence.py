@@ -204,7 +204,7 @@ def _score(
     slow = now.stalled | ((state.idle >= STUCK_CHECKS) & oracle.plan.form.complete)
     rounded = far.rounded | slow if goal.steers else far.rounded & far.exact
     close, moves = far.close if goal.strict else far.rough, now.accepted & ~now.stalled
-    point = score.Point(params, now.grad, state.origin, close, rounded, moves)
+    point = score.Point(params, now.grad, state.slope, state.origin, close, rounded, moves)
     timing, passed, *jump = score_schedule.judge(
         timing, oracle, at, point, scatter, wanted, goal.budget
     )

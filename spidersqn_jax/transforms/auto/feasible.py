@@ -1,9 +1,12 @@
-"""What bounds and an L1 penalty change in a step of `auto_spider_sqn`.
+"""What constraints change in a step: it minimizes the quadratic model plus their penalty.
 
-The rest of the optimizer sees the smooth problem on the current face: a subgradient for the
-gradient, and pairs that say nothing of the held parameters. Its step is then brought back to the
-feasible pieces in the metric that the two-loop recursion starts from: by `active_set` for the
-members of a measured block, and one by one for any others.
+There are two ways to do that. `splitting` takes the model as it is, and any penalty.
+
+Bounds and an L1 penalty have a quicker way, unless a large matrix is measured. The rest of the
+optimizer sees the smooth problem on the current face: a subgradient for the gradient, and pairs
+that say nothing of the held parameters. Its step is then brought back to the feasible pieces in
+the metric that the two-loop recursion starts from: by `active_set` for the members of a measured
+block, and one by one for any others.
 """
 
 from collections.abc import Callable
@@ -12,13 +15,14 @@ from typing import NamedTuple
 import jax
 
 from spidersqn_jax.transforms import constraints, linalg, vectors
-from spidersqn_jax.transforms.auto import active_set, curvature
+from spidersqn_jax.transforms.auto import active_set, curvature, quadratic, splitting
 from spidersqn_jax.transforms.auto.active_set import Face
 from spidersqn_jax.transforms.auto.bases import Block
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.memory import CurvatureMemory
 from spidersqn_jax.transforms.vectors import Tree
 
 
@@ -28,6 +32,10 @@ class FeasibleSet(NamedTuple):
     constraints: Constraints
     face: Face | None = None  # of the members
     block: Block | None = None
+
+    @property
+    def splits(self) -> bool:
+        return needs_splitting(self.constraints, self.block)
 
 
 class Move(NamedTuple):
@@ -39,18 +47,65 @@ class Move(NamedTuple):
     step: Tree  # as much of that as the safeguard allows
 
 
+def needs_splitting(limits: Constraints, block: Block | None) -> bool:
+    large = block is not None and len(block.rotation) > active_set.MOST
+    return large or limits.penalty is not None
+
+
+def by_splitting(
+    limits: Constraints,
+    point: Tree,
+    grad: Tree,
+    axes: Curvature | None,
+    inverse: Tree,
+    pairs: CurvatureMemory,
+    size: jax.Array,
+) -> Tree:
+    """Where a step of this `size` ends, if L-BFGS starts from this `inverse` along the axes."""
+    (start, unravel), limits = vectors.ravel(point), constraints.as_vectors(limits, point)
+
+    def solve() -> jax.Array:
+        model = quadratic.of(limits, axes, vectors.each(lambda x: x**-0.5, inverse))
+        model = quadratic.scaled(quadratic.with_pairs(model, pairs), size**-0.5)
+        found = splitting.solve(limits, model, start, vectors.ravel(grad)[0])
+        return splitting.polished(limits, model, found)
+
+    return unravel(run_if(size > 0, solve, start))
+
+
+def _split_slope(
+    limits: Constraints, axes: Curvature, point: Tree, grad: Tree, least: Tree
+) -> Tree:
+    """Minus M times the proximal Newton step, lengthened until it bounds the fall."""
+    limits, model = constraints.as_vectors(limits, point), quadratic.of(limits, axes, axes.roots)
+    start, unravel = vectors.ravel(vectors.widen(point))
+    grad, least = (vectors.ravel(x)[0] for x in (grad, least))
+    found = splitting.solve(limits, model, start, grad)
+    bent = model.from_axes(model.times(model.to_axes(model.scales * (start - found.point))))
+    slope = xp.where(found.error < found.length, model.scales * bent, grad + found.pull)
+    # On the way to an exact zero the objective falls in the first order, however short that is.
+    to_zeros = xp.abs(vectors.dot(xp.where(found.point == 0, start, 0), least))
+    bound = xp.hypot(found.length + found.error, xp.sqrt(2 * to_zeros))
+    factor = vectors.ratio(bound, vectors.norm(curvature.whiten(axes, unravel(slope))))
+    return unravel(xp.where(xp.isfinite(factor), factor * slope, least))
+
+
 def least_slope(
     limits: Constraints | None, axes: Curvature | None, point: Tree, grad: Tree
 ) -> Tree:
     """The subgradient g whose g.M^-1 g is least. That bounds twice the fall that M promises."""
     least = constraints.subgradient(limits, point, grad)
-    if limits is None or axes is None or (block := axes.block) is None:
+    if limits is None or axes is None:
+        return least
+    if needs_splitting(limits, block := axes.block):
+        return run_if(axes.age >= 0, lambda: _split_slope(limits, axes, point, grad, least), least)
+    if block is None:
         return least
 
     def by_matrix() -> Tree:
         x, g = (_members(block, x) for x in (vectors.widen(point), grad))
         others, unravel = vectors.ravel(least)
-        lower, upper, l1 = _limits(limits, block, point)
+        lower, upper, l1 = _limits(limits, block, point).separable
         # Seen from so near that no other corner is in reach, with the point as the origin.
         origin = xp.zeros_like(x)
         low, high = xp.where(x <= lower, origin, -xp.inf), xp.where(x >= upper, origin, xp.inf)
@@ -85,9 +140,11 @@ def slope(inside: FeasibleSet | None, point: Tree, grad: Tree) -> Tree:
 
 def on_face(inside: FeasibleSet | None, point: Tree, s: Tree, y: Tree) -> Tree:
     """The change `y` in the gradient over a step `s` to `point`, as the free parameters see it."""
-    if inside is None:
+    if inside is None or (inside.splits and inside.block):
         return y
     free = constraints.free(inside.constraints, point)
+    if inside.splits:
+        free = vectors.each(lambda free, x: free & (x != 0), free, point)
     plain = constraints.only(vectors.each(lambda free, s: free | (s != 0), free, s), y)
     if (face := inside.face) is None or (block := inside.block) is None:
         return plain
@@ -106,8 +163,8 @@ def face_of(
     inside: FeasibleSet, axes: Curvature | None, point: Tree, diagonal: Tree
 ) -> Face | None:
     """That of `point`, in the metric whose inverse has this `diagonal` along the axes."""
-    if inside.face is None or axes is None or (block := inside.block) is None:
-        return None
+    if inside.splits or inside.face is None or axes is None or (block := inside.block) is None:
+        return inside.face
 
     def new() -> Face:
         root = curvature.root(axes, vectors.each(lambda d: d**-0.5, diagonal))
@@ -189,7 +246,8 @@ def _members(block: Block, tree: Tree) -> jax.Array:
 
 def _limits(limits: Constraints, block: Block, point: Tree) -> Constraints:
     """The members'. A vacant place is held at 0."""
-    return Constraints(*map(block.take, constraints.as_vectors(limits, point)))
+    lower, upper, l1 = map(block.take, constraints.as_vectors(limits, point).separable)
+    return Constraints(lower, upper, l1)
 
 
 def _with_slopes(block: Block, grad: jax.Array, part: jax.Array) -> jax.Array:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax
 
 from spidersqn_jax.transforms import backend, conjugate_gradients, constraints, vectors
-from spidersqn_jax.transforms.auto import curvature, feasible
+from spidersqn_jax.transforms.auto import curvature, feasible, linearisation
 from spidersqn_jax.transforms.auto.curvature import Measurement
+from spidersqn_jax.transforms.auto.linearisation import Linear, Linearisation
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.vectors import Tree
@@ -41,7 +42,9 @@ def step(
     damping = vectors.scale(DAMPING * xp.finfo(limit.dtype).eps, measured.diagonal)
     hessian = lambda move: oracle.hessian_times(params, move)
 
-    def solve(point: Tree, slope: Tree, movable: Tree | None, spent: jax.Array) -> Step:
+    def solve(
+        point: Tree, slope: Tree, movable: Tree | None, spent: jax.Array, hessian: Linear = hessian
+    ) -> Step:
         to_slopes, unwhiten = feasible.whitening(measured.curvature, movable)
         # Along an axis that no row sees, the Hessian's product is all rounding.
         whiten = lambda x: curvature.seen(measured.curvature, to_slopes(x))
@@ -64,12 +67,36 @@ def step(
 
     if oracle.constraints is None:
         found = solve(start, grad, None, vectors.scalar(0, start))
+    elif oracle.constraints.penalty:
+        local = linearisation.around(oracle.constraints, params, grad, measured.diagonal)
+        found = _with_penalty(local, start, grad, solve, hessian, limit)
     else:
         # In a working set it is for the matrix to say which parameters to free.
         limits, closed = oracle.constraints, measured.curvature.is_working_set
         allowed = vectors.each(lambda x: x | ~closed, constraints.free(limits, start))
         found = _within(limits, allowed, start, grad, solve, hessian, limit, most)
     return found._replace(point=vectors.cast_like(found.point, params))
+
+
+def _with_penalty(
+    local: Linearisation,
+    start: Tree,
+    grad: Tree,
+    solve: Callable[..., Step],
+    hessian: Linear,
+    limit: jax.Array,
+) -> Step:
+    """A proximal gradient step, and a semismooth Newton step from there."""
+    square = lambda move: vectors.dot(move, vectors.div(move, local.steps))
+    first = local.prox(local.trial)
+    pull = vectors.div(vectors.sub(local.trial, first), local.steps)
+    slope = vectors.add(vectors.add(grad, pull), hessian(vectors.sub(first, start)))
+    one = vectors.scalar(1, start)
+    found = solve(vectors.zeros(start), local.slope(slope), None, one, local.hessian(hessian))
+    end = local.prox(vectors.add(local.trial, found.point))
+    cut = square(vectors.sub(vectors.sub(end, first), local.move(found.point))) > limit
+    decrement = found.decrement + square(vectors.sub(first, start))
+    return found._replace(point=end, decrement=decrement, cut=found.cut | cut)
 
 
 def _within(

@@ -94,6 +94,15 @@ def step(
         # An epoch's last call stays put, so that the refresh can measure the estimate's error.
         # So do all the calls of a run that rests.
         size = xp.where(exact, size, xp.where(estimator.refresh_due | setting.has_matrix, 0, share))
+    estimator = estimator._replace(count=xp.minimum(estimator.count, 2**31 - 2) + 1)
+    if inside and inside.splits:
+        inverse = vectors.scale(learnt.scaling.scalar, learnt.scaling.diagonal)
+        target = feasible.by_splitting(
+            inside.constraints, point, estimator.estimate, axes, inverse, pairs, size
+        )
+        target, guard = safeguard.confine(state.safeguard, point, target, steps, axes)
+        updates = constraints.update_to(inside.constraints, params, target)
+        return updates, AutoState(estimator, learnt, rule, guard, pairs), inside.face
     slope = feasible.slope(inside, point, estimator.estimate)
     direction = memory.two_loop(pairs, slope, lambda q: scaling.apply(learnt.scaling, q, axes))
     newton = vectors.scale(-size, direction)
@@ -108,5 +117,4 @@ def step(
         if face is not None:
             target, guard = safeguard.confine(guard, point, target, steps, axes)
         updates = constraints.update_to(inside.constraints, params, target)
-    estimator = estimator._replace(count=xp.minimum(estimator.count, 2**31 - 2) + 1)
     return updates, AutoState(estimator, learnt, rule, guard, pairs), face

@@ -32,6 +32,7 @@ class CurvatureForm:
     sketched: bool = False  # whether its groups make a `Sketch` of all the rows
     saves_steps: bool = False  # whether it pays in a run that has no use for the test
     takes_scores: bool = True  # whether it suits a model that gives each row one score
+    takes_penalty: bool = False  # whether `splitting` can step by it
 
 
 @dataclasses.dataclass(frozen=True)

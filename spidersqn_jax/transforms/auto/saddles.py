@@ -1,21 +1,19 @@
 """The search for a way down from a stationary point, which may be a saddle or on a plateau."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 
 from spidersqn_jax.transforms import backend, constraints, linalg, noise, vectors
-from spidersqn_jax.transforms.auto import feasible
+from spidersqn_jax.transforms.auto import feasible, linearisation
 from spidersqn_jax.transforms.auto.curvature import Measurement
 from spidersqn_jax.transforms.auto.distance import Checked
+from spidersqn_jax.transforms.auto.linearisation import Linear
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.auto.safeguard import SURE_ROUNDINGS
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.lanes import either
 from spidersqn_jax.transforms.vectors import Tree
-
-Linear = Callable[[Tree], Tree]
 
 # The search for negative curvature ends after so many products.
 MOST_PRODUCTS = 16
@@ -54,14 +52,14 @@ def look_around(
     """
     params, axes, blank = at.params, measured.curvature, vectors.norm(measured.diagonal) == 0
     limits, loose, movable = oracle.constraints, None, None
-    if limits is not None:
+    if limits and not limits.penalty:
         loose = constraints.loose(limits, params, grad)
         movable = vectors.each(xp.logical_or, constraints.free(limits, params), loose)
     probe = constraints.only(movable, noise.uniform(vectors.widen(params), 0))
     idle = vectors.each(lambda x: (x == 0).astype(x.dtype), measured.diagonal)
     idle = constraints.only(movable, idle)
     nudge, any_idle = vectors.mul(idle, probe), vectors.total(idle) > 0
-    hessian = lambda step: oracle.hessian_times(params, step)
+    hessian, allowed = _hessian(oracle, params, grad, measured)
     # No row's gradient gives the units of an idle parameter, such as a standard deviation at 0.
     probed = any_idle & (budget >= 2)
     # A matrix has seen every valley, but a diagonal misses those of nearly collinear columns.
@@ -70,6 +68,7 @@ def look_around(
     direction, way, bend, products = _least_curvature(
         hessian, *whitening, probe, nudge, probed, flat, budget
     )
+    way, nudge = allowed(way), allowed(nudge)
     slope, size = vectors.dot(slopes, way), xp.where(at.value == 0, 1, xp.abs(at.value))
     eps = xp.finfo(size.dtype).eps
     # The rows' curvatures may cancel, down to the noise of their mean. Along a direction that the
@@ -105,6 +104,19 @@ def look_around(
     trying = lambda x: ~x.lower & (x.passes < trials) & (products + x.passes + 1 <= budget)
     last = backend.while_loop(trying, attempt, start)
     return last._replace(passes=last.passes + products)
+
+
+def _hessian(
+    oracle: Oracle, params: Tree, grad: Tree, measured: Measurement
+) -> tuple[Linear, Linear]:
+    """The one to search, and the part of a step that a penalty allows."""
+    of_loss = lambda step: oracle.hessian_times(params, step)
+    if not (oracle.constraints and oracle.constraints.penalty):
+        return of_loss, lambda step: step
+    local = linearisation.around(oracle.constraints, params, grad, measured.diagonal)
+    # The loss's own is like the measured one, so it takes few products to show that it is convex.
+    move = lambda step: vectors.where(measured.convex, step, local.move(step))
+    return local._replace(move=move).hessian(of_loss), local.move
 
 
 def _way_in(loose: Tree, way: Tree, whitened: Tree, downhill: jax.Array) -> Tree:

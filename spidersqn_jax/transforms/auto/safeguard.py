@@ -94,9 +94,7 @@ def judge(
     """
     move, least = vectors.sub(point, state.anchor), constraints.subgradient(limits, point, grad)
     whitened = curvature.whiten(axes, grad if limits is None else subgradient)
-    slope = vectors.dot(move, vectors.add(grad, state.anchor_grad))
-    if limits is not None:
-        slope += 2 * constraints.penalty_change(limits, state.anchor, point)
+    slope = constraints.trapezoid(limits, state.anchor, state.anchor_grad, point, grad)
     distance, grad_norm, steepness, size = vectors.norms(
         curvature.scaled(axes, move), least, whitened, point
     )

@@ -33,6 +33,7 @@ ROUNDING_PRODUCTS = 2
 class Point(NamedTuple):
     params: Tree
     grad: Tree
+    slope: Tree  # see `feasible.least_slope`
     origin: Tree  # of the run
     close: jax.Array  # whether the decrement is small, so that only quiet directions can be far off
     rounded: jax.Array  # whether the steps may have done all that rounding allows
@@ -61,10 +62,14 @@ def compute(
     """Given the `scatter` at that point, within a `budget` of passes."""
     params, grad = at.params, at.grad
     limits, (start, unravel) = oracle.constraints, vectors.ravel(vectors.widen(params))
-    slope_at = lambda at, grad: vectors.ravel(constraints.subgradient(limits, at, grad))[0]
-    slope, diagonal = slope_at(params, grad), vectors.ravel(measured.diagonal)[0]
-    movable = xp.ones(len(slope), bool)
-    if limits:
+    least_at = lambda at, grad: vectors.ravel(constraints.subgradient(limits, at, grad))[0]
+    slope, diagonal = least_at(params, grad), vectors.ravel(measured.diagonal)[0]
+    movable, slope_at = xp.ones(len(slope), bool), least_at
+    if limits and limits.penalty:  # its curvature, which the rows do not show, shortens the step
+        movable, own_slope = (start != 0) | (slope != 0), slope
+        slope = xp.where(movable, vectors.ravel(at.slope)[0], 0)
+        slope_at = lambda at, grad: slope + (least_at(at, grad) - own_slope)
+    elif limits:
         movable = vectors.ravel(constraints.free(limits, params))[0] | (slope != 0)
     root_rows = float(oracle.traits.rows) ** 0.5
     own = xp.where(movable & ~scatter.borrowed, scatter.sizes, xp.inf)

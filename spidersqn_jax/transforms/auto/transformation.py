@@ -38,10 +38,13 @@ from spidersqn_jax.transforms.constraint_arguments import Bounds, define
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.gradients import Precomputed, ValueFn
 from spidersqn_jax.transforms.lanes import either, run_if
+from spidersqn_jax.transforms.penalty_arguments import PenaltyArgument
 from spidersqn_jax.transforms.vectors import Tree
 
 # Assumed when `update` is not told: near the middle of what `minimize` chooses.
 BATCH_FRACTION = 1 / 64
+# Under bounds or L1, saved states have a matrix and its face for up to so many params, and no more.
+SAVED_FACE = 2048
 
 
 class Measuring(NamedTuple):
@@ -68,18 +71,25 @@ class MeasuredAutoState(NamedTuple):
         return Measuring(self.steps, convergence.with_basis(self.test, basis), face)
 
     def holding(self, form: CurvatureForm, new: Measuring) -> "MeasuredAutoState":
-        kept = self.forms | {form.name: (new.test.curvature.basis, new.face)}
+        found = new.test.curvature.basis, new.face
+        kept = {name: found if name == form.name else x for name, x in self.forms.items()}
         return MeasuredAutoState(new.steps, convergence.with_basis(new.test, None), kept)
 
 
-def room(params: Tree, constrained: bool, form: CurvatureForm) -> tuple[Basis | None, Face | None]:
-    basis = form.start(params, constrained)
-    block = basis.block if basis and constrained else None
-    return basis, None if block is None else active_set.unknown(block.rotation)
+def room(
+    params: Tree, limits: Constraints | None, form: CurvatureForm
+) -> tuple[Basis | None, Face | None]:
+    basis = form.start(params, limits is not None)
+    block = basis.block if basis and limits and not limits.penalty else None
+    if block is None or len(block.rotation) > SAVED_FACE:
+        return basis, None
+    return basis, active_set.unknown(block.rotation)
 
 
-def with_room(steps: AutoState, params: Tree, constrained: bool) -> MeasuredAutoState:
-    rooms = {x.name: room(params, constrained, x) for x in forms.fitting(params, constrained)}
+def with_room(steps: AutoState, params: Tree, limits: Constraints | None) -> MeasuredAutoState:
+    rooms = {x.name: room(params, limits, x) for x in forms.fitting(params, limits)}
+    if limits and not limits.penalty:
+        rooms = {name: x for name, x in rooms.items() if x[0] is None or x[1] is not None}
     return MeasuredAutoState(steps, convergence.start(params, None), rooms)
 
 
@@ -90,7 +100,11 @@ def without_measurements(state: optax.OptState) -> optax.OptState:
 
 
 def auto(
-    memory_size: int, bounds: Bounds | None, l1: Tree, measure_curvature: bool
+    memory_size: int,
+    bounds: Bounds | None,
+    l1: Tree,
+    penalty: PenaltyArgument | None,
+    measure_curvature: bool,
 ) -> optax.GradientTransformationExtraArgs:
     """See `methods.auto_spider_sqn`. Whether `update` measures goes by the state's class."""
     size = arguments.static_size("memory_size", memory_size)
@@ -98,21 +112,21 @@ def auto(
         raise TypeError(f"measure_curvature must be True or False, but got {measure_curvature!r}.")
 
     def init_fn(params: Tree) -> AutoState | MeasuredAutoState:
-        limits = define(params, bounds, l1)
+        limits = define(params, bounds, l1, penalty)
         steps = optimizer.start(params, size, limits)
         if not measure_curvature:
             return steps
-        return with_room(steps, constraints.project(limits, params), limits is not None)
+        return with_room(steps, constraints.project(limits, params), limits)
 
     def update_fn(updates: Tree, state: Tree, params: Tree = None, **extra: Tree) -> Tree:
         functions = {name: extra.get(name) for name in ("value_fn", "full_value_fn")}
         arguments.require("auto_spider_sqn", params=params, **functions)
-        limits = define(params, bounds, l1)
+        limits = define(params, bounds, l1, penalty)
         if "precomputed" in extra:
             if limits:
                 raise ValueError(
-                    "minimize cannot keep to the bounds or l1 of an auto_spider_sqn that is "
-                    "chained or wrapped. Pass it as the optimizer by itself."
+                    "minimize cannot keep to the bounds, l1 or penalty of an auto_spider_sqn that "
+                    "is chained or wrapped. Pass it as the optimizer by itself."
                 )
             return _update(updates, state, params, **extra)
         arguments.check_positive("batch_fraction", extra.get("batch_fraction", BATCH_FRACTION))
@@ -124,7 +138,10 @@ def auto(
         if oracle.on_host:
             updates, params = vectors.cast_like((updates, params), (params, params))  # or Python's
             with backend.on_host(), linalg.one_thread:
-                inputs, extra["limits"] = backend.to_host(((updates, old, params), limits))
+                inputs, extra["limits"] = (
+                    backend.to_host((updates, old, params)),
+                    oracle.constraints,
+                )
                 outputs = vectors.cast_like(update(*inputs, **extra), (params, old))
             updates, new = backend.to_device(outputs)
         else:

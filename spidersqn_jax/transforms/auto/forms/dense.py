@@ -26,7 +26,7 @@ from spidersqn_jax.transforms.vectors import Tree, column_norms
 
 # Any loss with up to so many params may have a matrix.
 ALWAYS = 1024
-# Some may with up to so many. Under constraints each step factors it again, and the limit is half.
+# Some may with up to so many.
 MOST = 4096
 # A matrix for up to so many takes no longer to measure than an epoch of batch steps does.
 FEW = 256
@@ -44,7 +44,7 @@ PENALTY_POWER = 4
 
 
 def fits(params: Tree, constrained: bool) -> bool:
-    most = MOST // (1 + constrained) if vectors.is_unsharded(params) else ALWAYS
+    most = MOST if vectors.is_unsharded(params) else ALWAYS
     return 0 < vectors.size(params) <= most
 
 
@@ -96,13 +96,14 @@ def measure(
     (slope, unravel), old_scales = vectors.ravel(grad), vectors.ravel(old.scales)[0]
     found, count = _gather(oracle, params, turn, draws, noisy), max(1, oracle.plan.count)
     last, rows = found.last, oracle.traits.rows
+    penalty = oracle.constraints.penalty if oracle.constraints else None
     diagonal = column_norms(found.root)
     scales, rotation, roots, lost, rank = _axes(
         found.root,
         diagonal,
         found.peaks,
         _unseen(oracle, unseen_root(slope, old_scales, last.weight, rows), slope, diagonal, draws),
-        xp.where(old.age < 0, 0, old_scales),
+        xp.where((old.age < 0) | (penalty is not None), 0, old_scales),
         1 / vectors.scalar(draws, params) / count,
         not oracle.traits.has_scores,
     )
@@ -124,7 +125,22 @@ def measure(
     )
     scatter = lambda: _scatter(oracle, found, measured, lost, draws)
     blank = no_scatter(params, has_whole_scatter(params))
-    return Findings(measured, run_if(noisy, scatter, blank), far=last.far)
+    scattered = run_if(noisy, scatter, blank)
+    if penalty:
+        return Findings(_rescaled(measured, penalty.even(scales)), scattered, far=last.far)
+    return Findings(measured, scattered, far=last.far)
+
+
+def _rescaled(measured: Measurement, scales: jax.Array) -> Measurement:
+    """The same matrix with other `scales`. If they differ too much from its own, axes are lost."""
+    axes = measured.curvature
+    roots, turned = linalg.svd(curvature.root(axes, axes.roots) / scales)
+    rounding, unravel = xp.finfo(roots.dtype).eps * roots[0], vectors.ravel(axes.scales)[1]
+    kept = unravel(xp.maximum(roots, rounding))
+    return measured._replace(
+        curvature=axes._replace(scales=unravel(scales), basis=Block(turned.T), roots=kept),
+        hidden=measured.hidden | (roots[-1] < rounding),
+    )
 
 
 def _unseen(
@@ -305,4 +321,6 @@ def _slackened(rotation: jax.Array, roots: jax.Array, lost: jax.Array) -> jax.Ar
     return xp.where(lost, xp.minimum(roots, xp.sum(rotation.T**2 * slack, 1) ** -0.5), roots)
 
 
-FORM = CurvatureForm("dense", fits, start, cost, measure, complete=True, saves_steps=True)
+FORM = CurvatureForm(
+    "dense", fits, start, cost, measure, complete=True, saves_steps=True, takes_penalty=True
+)

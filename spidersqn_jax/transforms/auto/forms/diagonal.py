@@ -86,4 +86,4 @@ def _odd_scales(diagonal: Tree) -> Tree:
     return vectors.scale(beyond(typical, ODD_SCALE**2), odd)
 
 
-FORM = CurvatureForm("diagonal", fits, start, cost, measure)
+FORM = CurvatureForm("diagonal", fits, start, cost, measure, takes_penalty=True)

@@ -1,0 +1,50 @@
+"""The smooth problem that a penalty leaves near a point, from its proximal operator's derivative.
+
+That derivative P holds still what the penalty holds. A change w of the operator's argument moves
+the params by P w, and the penalty's subgradient by the rest of w.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from spidersqn_jax.transforms import constraints, vectors
+from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.constraints import Constraints
+from spidersqn_jax.transforms.vectors import Tree
+
+Linear = Callable[[Tree], Tree]
+
+
+class Linearisation(NamedTuple):
+    """Around a step down the gradient."""
+
+    trial: Tree  # where that ends
+    steps: Tree  # its sizes
+    prox: Linear
+    move: Linear  # P
+
+    def slope(self, grad: Tree) -> Tree:
+        """P^T `grad`."""
+        return vectors.div(self.move(vectors.mul(self.steps, grad)), self.steps)
+
+    def hessian(self, of_loss: Linear) -> Linear:
+        """In terms of w, with the penalty's own curvature. It is positive where P w is 0."""
+
+        def times(change: Tree) -> Tree:
+            move = self.move(change)
+            rest = vectors.div(vectors.sub(change, move), self.steps)
+            return vectors.add(self.slope(of_loss(move)), rest)
+
+        return times
+
+
+def around(limits: Constraints, params: Tree, grad: Tree, diagonal: Tree) -> Linearisation:
+    """Given the root of the curvature's `diagonal`, which is 0 where it is not known."""
+    (point, unravel), flat = vectors.ravel(vectors.widen(params)), lambda x: vectors.ravel(x)[0]
+    limits, roots = constraints.as_vectors(limits, params), flat(diagonal)
+    assert limits.penalty is not None
+    steps = limits.penalty.even(xp.where(roots > 0, roots, roots.mean() + ~roots.any())) ** -2
+    trial = point - steps * flat(grad)
+    prox = lambda x: unravel(constraints.prox(limits, flat(x), steps))
+    move = lambda w: unravel(constraints.prox_derivative(limits, trial, steps, flat(w)))
+    return Linearisation(unravel(trial), unravel(steps), prox, move)
