@@ -73,7 +73,9 @@ def to_try(
         # With neither filled nor sparse rows, the matrix is a table of effects.
         elif outputs.FORM in model.forms and (filled or rows.sparse):
             best += _sketches(outputs.FORM, LEAST_GROUPS, size, rows, chunk_size)
-    crowded = DENSE_SHARE * size <= rows.row_nonzeros and size <= rows.count
+        # Its rare entries keep changing their corners, so a block would take more than it saves.
+        affordable &= not (model.constrained and rows.sparse)
+    crowded = DENSE_SHARE * size <= rows.row_nonzeros and (size <= rows.count or model.constrained)
     pays = size <= dense.ALWAYS or crowded or _has_coupled_penalty(whole, leaves)
     if dense.FORM in model.forms and pays:
         return [*best, *_samples(size, rows, chunk_size)]

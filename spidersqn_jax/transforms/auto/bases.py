@@ -108,10 +108,11 @@ class Kronecker(NamedTuple):
         """It mixes all the parameters, and so can hold none still."""
 
     def turn(self, vector: jax.Array, back: bool) -> jax.Array:
-        matrix = vector.reshape(self.places.shape) if back else vector[self.places]
+        """Forwards, it also takes a stack."""
+        matrix = vector.reshape(self.places.shape) if back else vector[..., self.places]
         if self.inputs is not None:
             matrix = matmul(self.inputs if back else self.inputs.T, matrix)
-        turned = matmul(matrix, self.outputs.T if back else self.outputs).ravel()
+        turned = matmul(matrix, self.outputs.T if back else self.outputs).reshape(vector.shape)
         return turned[self.entries] if back else turned
 
     def scale(self, step: jax.Array, scales: jax.Array) -> jax.Array:

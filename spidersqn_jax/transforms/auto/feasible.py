@@ -17,7 +17,7 @@ import jax
 from spidersqn_jax.transforms import constraints, linalg, vectors
 from spidersqn_jax.transforms.auto import active_set, curvature, quadratic, splitting
 from spidersqn_jax.transforms.auto.active_set import Face
-from spidersqn_jax.transforms.auto.bases import Block
+from spidersqn_jax.transforms.auto.bases import Basis, Block
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints
@@ -31,7 +31,11 @@ class FeasibleSet(NamedTuple):
 
     constraints: Constraints
     face: Face | None = None  # of the members
-    block: Block | None = None
+    basis: Basis | None = None
+
+    @property
+    def block(self) -> Block | None:
+        return None if self.basis is None else self.basis.block
 
     @property
     def splits(self) -> bool:
@@ -140,7 +144,7 @@ def slope(inside: FeasibleSet | None, point: Tree, grad: Tree) -> Tree:
 
 def on_face(inside: FeasibleSet | None, point: Tree, s: Tree, y: Tree) -> Tree:
     """The change `y` in the gradient over a step `s` to `point`, as the free parameters see it."""
-    if inside is None or (inside.splits and inside.block):
+    if inside is None or (inside.splits and inside.basis):
         return y
     free = constraints.free(inside.constraints, point)
     if inside.splits:

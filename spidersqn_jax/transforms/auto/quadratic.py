@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 
 from spidersqn_jax.transforms import backend, linalg, vectors
+from spidersqn_jax.transforms.auto.bases import Basis
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints
@@ -27,17 +28,17 @@ class Quadratic(NamedTuple):
     """
 
     scales: jax.Array
-    rotation: jax.Array | None
+    basis: Basis | None
     roots: jax.Array
     rows: jax.Array  # U, which the curvature pairs give
     signs: jax.Array
 
     def to_axes(self, scaled: jax.Array) -> jax.Array:
         """V^T times it, or times each of a stack."""
-        return scaled if self.rotation is None else matmul(scaled, self.rotation)
+        return scaled if self.basis is None else self.basis.turn(scaled, back=False)
 
     def from_axes(self, x: jax.Array) -> jax.Array:
-        return x if self.rotation is None else matmul(self.rotation, x)
+        return x if self.basis is None else self.basis.turn(x, back=True)
 
     def times(self, x: jax.Array) -> jax.Array:
         """Along the axes."""
@@ -50,20 +51,14 @@ class Quadratic(NamedTuple):
         inner = linalg.solve(xp.diag(self.signs) + matmul(rows, self.rows.T), rows)
         return lambda x: x / diagonal - matmul(matmul(rows, x), inner)
 
-    @property
-    def diagonal(self) -> jax.Array:
-        """That of V S^2 V^T."""
-        squares = self.roots**2
-        return squares if self.rotation is None else matmul(self.rotation**2, squares)
-
 
 def of(limits: Constraints, axes: Curvature | None, roots: Tree) -> Quadratic:
     """With these `roots` along the `axes`. A matrix has been measured with scales that suit."""
     roots = vectors.ravel(roots)[0]
     scales = xp.ones_like(roots) if axes is None else vectors.ravel(axes.scales)[0]
     none = xp.zeros((0, len(roots)), roots.dtype), xp.zeros(0, roots.dtype)
-    if axes is not None and axes.block is not None:
-        return Quadratic(scales, axes.block.rotation, roots, *none)
+    if axes is not None and axes.basis is not None:
+        return Quadratic(scales, axes.basis, roots, *none)
     even = limits.penalty.even(scales * roots) if limits.penalty else scales * roots
     return Quadratic(even, None, scales * roots / even, *none)
 

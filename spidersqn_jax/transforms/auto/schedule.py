@@ -89,9 +89,10 @@ def begin_check(
     old, plan = state.measured.curvature, oracle.plan
     first = _wait(state, oracle, plan.first_draws)
     at_once = (first < LONGEST_WAIT) & (needed or oracle.traits.batch_fraction == 1)
-    # A large matrix takes so long that it had better be the only one. Under a penalty, so do steps.
-    penalised = oracle.constraints is not None and oracle.constraints.penalty is not None
-    at_once |= needed and _matrix_size(state, oracle) > (0 if penalised else dense.ALWAYS)
+    # A large matrix takes so long that it had better be the only one.
+    at_once |= needed and _matrix_size(state, oracle) > dense.ALWAYS
+    if oracle.constraints and oracle.constraints.penalty:  # the steps are dear without one too
+        at_once |= plan.form.saves_steps
     due = xp.where(at_once, 0, 1 + (1 if _rivals_batches(state, oracle) else first))
     state = state._replace(
         measured=state.measured._replace(curvature=old._replace(age=old.age + (old.age >= 0))),

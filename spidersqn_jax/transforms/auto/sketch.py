@@ -62,10 +62,7 @@ class Summary(NamedTuple):
 
     def penalty_share(self, intercepts: int) -> jax.Array:
         """Of the curvature in any direction, if the penalty spares only so many `intercepts`."""
-        held = self.penalty > 0
-        spared = (~held & (self.diagonal > 0)).sum()
-        share = xp.where(held, vectors.ratio(self.penalty, self.diagonal), 1).min() ** 2
-        return xp.where(self.ridge & (spared <= intercepts), share, 0)
+        return self.ridge * ridge_share(self.penalty, self.diagonal, intercepts)
 
     def measurement(self, curvature: Curvature, least_share: chex.Numeric) -> Measurement:
         spread = xp.sum(vectors.ratio(self.scatter, self.diagonal) ** 2)
@@ -78,6 +75,13 @@ class Summary(NamedTuple):
             convex=self.convex,
             least_share=vectors.scalar(xp.maximum(least_share, KEPT_SHARE), spread),
         )
+
+
+def ridge_share(penalty: jax.Array, diagonal: jax.Array, intercepts: int) -> jax.Array:
+    """See `Summary.penalty_share`. The first two are roots of diagonals."""
+    held = penalty > 0
+    share = xp.where(held, vectors.ratio(penalty, diagonal), 1).min() ** 2
+    return xp.where((~held & (diagonal > 0)).sum() <= intercepts, share, 0)
 
 
 def cost(oracle: Oracle) -> float:

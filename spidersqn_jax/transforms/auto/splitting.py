@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 
-from spidersqn_jax.transforms import backend, constraints, linalg, penalties, vectors
+from spidersqn_jax.transforms import backend, constraints, linalg, noise, penalties, vectors
 from spidersqn_jax.transforms.auto.quadratic import Quadratic
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints
@@ -50,7 +50,8 @@ class _Round(NamedTuple):
 def solve(limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Array) -> Solution:
     """For the model that has the gradient `grad` at `start`."""
     scales, squares, eps = model.scales, model.roots**2, xp.finfo(start.dtype).eps
-    rounding = eps / 2 * vectors.norm(xp.sqrt(model.diagonal) * scales * start)
+    roundings = eps / 2 * noise.signs(start, 0) * start
+    rounding = vectors.norm(model.roots * model.to_axes(scales * roundings))
     unsolved = lambda best: best.error > xp.maximum(ACCURACY * best.length, rounding)
 
     def one_round(carry: tuple) -> tuple:

@@ -233,7 +233,7 @@ def _setting(
     face: Face | None,
 ) -> Setting:
     axes = test.curvature if test else None
-    return Setting(fraction, axes, limits and FeasibleSet(limits, face, axes and axes.block))
+    return Setting(fraction, axes, limits and FeasibleSet(limits, face, axes and axes.basis))
 
 
 def _refresh(

@@ -9,5 +9,6 @@ FORMS = dense.FORM, kronecker.FORM, outputs.FORM, two_level.FORM, diagonal.FORM
 
 
 def fitting(params: Tree, limits: Constraints | None) -> tuple[CurvatureForm, ...]:
-    forms = (x for x in FORMS if x.takes_penalty or not (limits and limits.penalty))
-    return tuple(form for form in forms if form.fits(params, limits is not None))
+    if limits and limits.penalty:  # its steps hold no parameter still, and so need no `Block`
+        return tuple(form for form in FORMS if form.takes_penalty and form.fits(params, False))
+    return tuple(form for form in FORMS if form.fits(params, limits is not None))

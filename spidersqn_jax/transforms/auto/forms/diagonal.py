@@ -18,6 +18,7 @@ from spidersqn_jax.transforms.auto.sketch import (
     KEPT_SHARE,
     SIGN_PROBES,
     penalty_diagonal,
+    ridge_share,
 )
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.vectors import Tree
@@ -49,7 +50,7 @@ def measure(
     spare: chex.Numeric,
     noisy: jax.Array,
 ) -> Findings:
-    rest = penalty_diagonal(oracle, params, old.scales, turn)[0]
+    rest, _, ridge = penalty_diagonal(oracle, params, old.scales, turn)
     scatter, touched, weight = (
         vectors.zeros(params),
         vectors.zeros(params),
@@ -66,13 +67,14 @@ def measure(
     roots = vectors.each(fill, diagonal, grad, vectors.mul(old.scales, old.roots))
     scales, spread = _odd_scales(diagonal), vectors.norm(vectors.div(scatter, roots)) ** 2
     sizes, touched, *both = (vectors.ravel(x)[0] for x in (scatter, touched, rest, diagonal))
+    share = (ridge & oracle.traits.linear) * ridge_share(both[0], both[1], 0)
     measured = unmeasured(params, None)._replace(
         curvature=old._replace(scales=scales, roots=vectors.div(roots, scales)),
         diagonal=diagonal,
         spread=spread,
         usual_spread=spread,
         plain_spread=vectors.norm(scatter),
-        least_share=vectors.scalar(KEPT_SHARE, params),
+        least_share=vectors.scalar(xp.maximum(share, KEPT_SHARE), params),
     )
     return Findings(measured, scatter_of(sizes, touched <= FEW_GROUPS, *both))
 

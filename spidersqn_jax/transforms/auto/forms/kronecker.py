@@ -6,6 +6,7 @@ matters to few outputs.
 """
 
 import math
+from collections.abc import Callable
 
 import chex
 import jax
@@ -34,8 +35,11 @@ ODD_SCALE = 10.0
 UNSEEN_SHARE = 1e-5
 # It gets this share of the largest, so that it does not drift.
 UNSEEN_CURVATURE = 1e-6
+# A penalty may have to move along it. Then it gets this share of its input's largest.
+UNSEEN_PENALISED = 1e-3
 
 Shapes = tuple[tuple[int, ...], ...]
+Evening = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
 
 
 def layout(shapes: Shapes) -> tuple[int, int, int] | None:
@@ -107,6 +111,8 @@ def measure(
     diagonal = by_input(found.filled(slope, old_scales, oracle.traits.rows))
     penalty, seen = by_input(found.penalty), by_input(found.diagonal) > 0
     units, kept = _units(diagonal, seen, basis.units), sketch.KEPT_SHARE**0.5 * diagonal
+    even = _evening(oracle, basis)
+    units = even(units)[0] if even else units
     turn_inputs, back, share = None, None, xp.minimum(found.penalty_share(outputs), TRUSTED_SHARE)
     if left is None:
         left = (diagonal / units) ** 2
@@ -122,12 +128,26 @@ def measure(
     # The penalty is the same for all outputs, whatever the curvature of their rows.
     flat = xp.minimum(_diagonal(back, (penalty / units) ** 2), left)
     bends = xp.outer(left - flat, right) + flat[:, None] / outputs
-    bends = xp.where(unseen, bends + UNSEEN_CURVATURE * bends.max(), bends)
-    lost = xp.where(unseen[-1], turn_outputs[:, -1], 0)
+    least = UNSEEN_PENALISED * bends[:, :1] if even else UNSEEN_CURVATURE * bends.max()
+    bends = xp.where(unseen, bends + least, bends)
+    lost = xp.where(unseen[-1] & (even is None), turn_outputs[:, -1], 0)
     basis = basis._replace(inputs=turn_inputs, outputs=turn_outputs, units=units, unseen=lost)
-    scales, shown = _scales(basis, left, bends, found.diagonal)
+    scales, shown = _scales(basis, left, bends, found.diagonal, even)
     new = old._replace(scales=unravel(scales), basis=basis, roots=unravel(xp.sqrt(bends).ravel()))
     return Findings(found.measurement(new, xp.minimum(share, shown)), None, far=found.far)
+
+
+def _evening(oracle: Oracle, basis: Kronecker) -> Evening | None:
+    """Under a penalty: from the inputs' scales to the nearest even ones, and the entries'."""
+    if not oracle.constraints or (penalty := oracle.constraints.penalty) is None:
+        return None
+
+    def even(units: jax.Array) -> tuple[jax.Array, jax.Array]:
+        entries = xp.broadcast_to(units[:, None], basis.places.shape).ravel()[basis.entries]
+        scales = penalty.even(entries)[basis.places]
+        return xp.exp(xp.log(scales).mean(1)), scales
+
+    return even
 
 
 def _units(diagonal: jax.Array, seen: jax.Array, old: jax.Array) -> jax.Array:
@@ -136,7 +156,9 @@ def _units(diagonal: jax.Array, seen: jax.Array, old: jax.Array) -> jax.Array:
     return xp.where(seen, xp.clip(old, size / ODD_SCALE, size * ODD_SCALE), old)
 
 
-def _scales(basis: Kronecker, left: jax.Array, bends: jax.Array, diagonal: jax.Array) -> Tree:
+def _scales(
+    basis: Kronecker, left: jax.Array, bends: jax.Array, diagonal: jax.Array, even: Evening | None
+) -> Tree:
     """Those that give each entry its own `diagonal`, unless that would undo the inputs' rotation.
 
     It would for an input that the others explain, which has a large variance inflation factor.
@@ -149,6 +171,10 @@ def _scales(basis: Kronecker, left: jax.Array, bends: jax.Array, diagonal: jax.A
     most = ODD_SCALE ** (1 / inflation)[:, None]
     own = xp.where(own > 0, own, 1)
     factors = xp.clip(own, 1 / most, most)
+    if even:
+        factors = even(basis.units * xp.exp(xp.log(factors).mean(1)))[1] / units
+        # Groups that cut across the inputs may have undone the rotation after all.
+        own = own * (xp.abs(xp.log(factors)) <= xp.log(most) + 0.01)
     return (units * factors).ravel()[basis.entries], (own / factors).min() ** 2
 
 
@@ -164,5 +190,13 @@ def _axes(root: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 FORM = CurvatureForm(
-    "kronecker", fits, start, cost, measure, sketched=True, saves_steps=True, takes_scores=False
+    "kronecker",
+    fits,
+    start,
+    cost,
+    measure,
+    sketched=True,
+    saves_steps=True,
+    takes_scores=False,
+    takes_penalty=True,
 )

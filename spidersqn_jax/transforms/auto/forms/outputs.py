@@ -18,5 +18,5 @@ def start(params: Tree, constrained: bool) -> Kronecker:
 
 
 FORM = dataclasses.replace(
-    kronecker.FORM, name="outputs", fits=fits, start=start, saves_steps=False
+    kronecker.FORM, name="outputs", fits=fits, start=start, saves_steps=False, takes_penalty=False
 )
