@@ -75,7 +75,9 @@ def to_try(
             best += _sketches(outputs.FORM, LEAST_GROUPS, size, rows, chunk_size)
         # Its rare entries keep changing their corners, so a block would take more than it saves.
         affordable &= not (model.constrained and rows.sparse)
-    crowded = DENSE_SHARE * size <= rows.row_nonzeros and (size <= rows.count or model.constrained)
+    # With far fewer rows than params, constraints leave so few free that a working set is quicker.
+    enough_rows = size <= rows.count * (1 + model.constrained)
+    crowded = DENSE_SHARE * size <= rows.row_nonzeros and enough_rows
     pays = size <= dense.ALWAYS or crowded or _has_coupled_penalty(whole, leaves)
     if dense.FORM in model.forms and pays:
         return [*best, *_samples(size, rows, chunk_size)]

@@ -223,7 +223,7 @@ def whitening(
     axes: Curvature | None, free: Tree | None
 ) -> tuple[Callable[[Tree], Tree], Callable[[Tree], Tree]]:
     """`curvature.whiten` and `unwhiten`, for the parameters that are `free`; by default all."""
-    whiten = lambda x: constraints.only(free, curvature.whiten(axes, x))
+    whiten = lambda x: curvature.whiten(axes, constraints.only(free, x))
     unwhiten = lambda x: constraints.only(free, curvature.unwhiten(axes, x))
     if free is None or axes is None or (block := axes.block) is None:
         return whiten, unwhiten

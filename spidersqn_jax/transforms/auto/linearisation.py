@@ -7,7 +7,8 @@ the params by P w, and the penalty's subgradient by the rest of w.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from spidersqn_jax.transforms import constraints, vectors
+from spidersqn_jax.transforms import constraints, noise, vectors
+from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
@@ -36,6 +37,17 @@ class Linearisation(NamedTuple):
             return vectors.add(self.slope(of_loss(move)), rest)
 
         return times
+
+    def stiffened(self, axes: Curvature, movable: Tree) -> Curvature:
+        """With the penalty's mean curvature among the `movable` params added along each axis."""
+        probe = constraints.only(movable, vectors.div(noise.signs(self.steps, 0), axes.scales))
+        rest = vectors.div(vectors.sub(probe, self.move(probe)), self.steps)
+        level = vectors.ratio(
+            vectors.dot(probe, rest), vectors.norm(vectors.mul(probe, axes.scales)) ** 2
+        )
+        return axes._replace(
+            roots=vectors.each(lambda x: xp.sqrt(x**2 + xp.abs(level)), axes.roots)
+        )
 
 
 def around(limits: Constraints, params: Tree, grad: Tree, diagonal: Tree) -> Linearisation:

@@ -7,7 +7,7 @@ import jax
 
 from spidersqn_jax.transforms import backend, conjugate_gradients, constraints, vectors
 from spidersqn_jax.transforms.auto import curvature, feasible, linearisation
-from spidersqn_jax.transforms.auto.curvature import Measurement
+from spidersqn_jax.transforms.auto.curvature import Curvature, Measurement
 from spidersqn_jax.transforms.auto.linearisation import Linear, Linearisation
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.backend import xp
@@ -43,11 +43,16 @@ def step(
     hessian = lambda move: oracle.hessian_times(params, move)
 
     def solve(
-        point: Tree, slope: Tree, movable: Tree | None, spent: jax.Array, hessian: Linear = hessian
+        point: Tree,
+        slope: Tree,
+        movable: Tree | None,
+        spent: jax.Array,
+        hessian: Linear = hessian,
+        axes: Curvature = measured.curvature,
     ) -> Step:
-        to_slopes, unwhiten = feasible.whitening(measured.curvature, movable)
+        to_slopes, unwhiten = feasible.whitening(axes, movable)
         # Along an axis that no row sees, the Hessian's product is all rounding.
-        whiten = lambda x: curvature.seen(measured.curvature, to_slopes(x))
+        whiten = lambda x: curvature.seen(axes, to_slopes(x))
 
         def product(x: Tree) -> Tree:
             move = unwhiten(x)
@@ -69,7 +74,7 @@ def step(
         found = solve(start, grad, None, vectors.scalar(0, start))
     elif oracle.constraints.penalty:
         local = linearisation.around(oracle.constraints, params, grad, measured.diagonal)
-        found = _with_penalty(local, start, grad, solve, hessian, limit)
+        found = _with_penalty(local, measured.curvature, start, grad, solve, hessian, limit)
     else:
         # In a working set it is for the matrix to say which parameters to free.
         limits, closed = oracle.constraints, measured.curvature.is_working_set
@@ -80,6 +85,7 @@ def step(
 
 def _with_penalty(
     local: Linearisation,
+    axes: Curvature,
     start: Tree,
     grad: Tree,
     solve: Callable[..., Step],
@@ -91,8 +97,9 @@ def _with_penalty(
     first = local.prox(local.trial)
     pull = vectors.div(vectors.sub(local.trial, first), local.steps)
     slope = vectors.add(vectors.add(grad, pull), hessian(vectors.sub(first, start)))
-    one = vectors.scalar(1, start)
-    found = solve(vectors.zeros(start), local.slope(slope), None, one, local.hessian(hessian))
+    movable, one = vectors.each(lambda x: x != 0, first), vectors.scalar(1, start)
+    system = local.hessian(hessian), local.stiffened(axes, movable)
+    found = solve(vectors.zeros(start), local.slope(slope), movable, one, *system)
     end = local.prox(vectors.add(local.trial, found.point))
     cut = square(vectors.sub(vectors.sub(end, first), local.move(found.point))) > limit
     decrement = found.decrement + square(vectors.sub(first, start))
