@@ -6,6 +6,8 @@ of the arrays that it lacks. The folder takes the newest format at its next save
 
 from spidersqn_jax.checkpoints.identity import Facts, Identity
 
+Shapes = dict[str, tuple[int, ...]]
+
 FORMAT = 3
 # The starts of names in format 2, and what they are today. The first that fits counts.
 RENAMED = {
@@ -20,6 +22,8 @@ RENAMED = {
 # The arrays that a checkpoint or a run may be without, by the start of their names. Only format 2
 # has `run.evaluation`, which the next check makes again. Whether a run has a test depends on `tol`.
 OPTIONAL = ("used.digest", "rewind.digest", "run.due", "run.last", "run.test", "run.evaluation")
+# The arrays that depend on the form of the curvature, which a later release may choose otherwise.
+OF_FORM = ("run.test.schedule.measured.curvature.basis", "run.position.face")
 
 
 def name_today(name: str) -> str:
@@ -28,7 +32,14 @@ def name_today(name: str) -> str:
 
 
 def may_lack(name: str) -> bool:
-    return name.startswith(OPTIONAL)
+    return name.startswith(OPTIONAL + OF_FORM)
+
+
+def usable(stored: Shapes, ours: Shapes) -> list[str]:
+    """Of the `stored` arrays. Curvature in another form is left out, and so is measured anew."""
+    form = lambda shapes: {name: x for name, x in shapes.items() if name.startswith(OF_FORM)}
+    left_out = () if form(stored) == form(ours) else ("run.test", *OF_FORM)
+    return [name for name in stored if not name.startswith(left_out)]
 
 
 def facts_of_format_1(identity: Identity, saved: Facts) -> Facts:

@@ -97,19 +97,22 @@ class Checkpoints:
             return None
         try:
             folder = self._manager.directory / str(step) / "default"
-            names = self._orbax.PyTreeCheckpointHandler().metadata(folder).keys()
-            held = {migrations.name_today(name): name for name in names}
+            found = self._orbax.PyTreeCheckpointHandler().metadata(folder)
+            held = {migrations.name_today(name): name for name in found.keys()}  # noqa: SIM118
             if lost := [k for k, x in leaves.items() if x.size and not (k in held or may_lack(k))]:
                 raise KeyError(f"it lacks {lost[0]}")
             # Orbax wants to be told of the arrays that are of no use too.
-            how = {name: self._how(leaves.get(today, np.empty(0))) for today, name in held.items()}
+            shapes = {today: tuple(found[name].shape) for today, name in held.items()}
+            ours = {name: x.shape for name, x in leaves.items() if x.size}
+            wanted = {k: leaves[k] for k in migrations.usable(shapes, ours) if k in leaves}
+            how = {name: self._how(wanted.get(today, np.empty(0))) for today, name in held.items()}
             stored = self._manager.restore(step, args=self._orbax.args.PyTreeRestore(how, how))
         except Exception as error:  # Orbax and TensorStore raise many kinds, Exception included
             raise ValueError(
                 f"The checkpoint {self._folder / str(step)} cannot be read ({error}). If it is "
                 "damaged, move it away, and the run resumes from the one before."
             ) from error
-        restored = [_revive(stored.get(held.get(name)), x) for name, x in leaves.items()]
+        restored = [_revive(stored[held[k]] if k in wanted else None, x) for k, x in leaves.items()]
         return jax.tree.unflatten(jax.tree.structure(like), restored)
 
     def _how(self, like: Leaf) -> object:
@@ -180,9 +183,12 @@ class Checkpoints:
     def _check_layout(self, leaves: dict[str, Leaf]) -> None:
         if self._arrays is None:
             return
-        ours = _layout(leaves)
+        ours, theirs = (
+            {k: v for k, v in arrays.items() if not k.startswith(migrations.OF_FORM)}
+            for arrays in (_layout(leaves), self._arrays)
+        )
         optional = lambda arrays: {k: v for k, v in arrays.items() if may_lack(k)}
-        if change := difference(optional(ours) | self._arrays, optional(self._arrays) | ours):
+        if change := difference(optional(ours) | theirs, optional(theirs) | ours):
             self.refuse(f"it is from another model or method: {change}")
 
     def refuse(self, reason: str) -> NoReturn:

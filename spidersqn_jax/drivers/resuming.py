@@ -175,9 +175,6 @@ def _resume(store: Checkpoints, fit: Fit, loss: Loss, chunk_size: int) -> None:
         return fit.begin(run.best.params, None)
     if more and status != Status.NON_FINITE:
         run = run._replace(status=0 * run.status + RUNNING)
-    basis = run.test and run.test.curvature.basis
-    if basis and basis[0] is ours["run"].test.curvature.basis[0]:  # it was measured in another form
-        run = run._replace(test=ours["run"].test)
     if run.test and np.isinf(run.test.start_value):  # the checkpoint was made without it
         run = run._replace(test=run.test._replace(start_value=run.history[0, 1]))
     fit.take_up(run)
