@@ -8,6 +8,7 @@ nav:
   - Going further:
       - Standard errors: errors.md
       - Bounds and L1 penalties: constraints.md
+      - Groups, sets and other penalties: penalties.md
       - Sweeps and cross-validation: sweeps.md
       - Derivatives of a fit: derivatives.md
       - Recipes: recipes.md

@@ -22,6 +22,7 @@ PARTS = {
     "reading": "reading",
     "constrained_passes": "constrained",
     "constrained_times": "constrained",
+    "group_lasso": "groups",
     "paths": "paths",
     "solution": "clock",
     "plot": "plot",

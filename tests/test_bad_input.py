@@ -17,7 +17,8 @@ REFUSED = {
     "memory_size": [0, -1, 2.5, None],
     "delta": [0, -1.0, np.nan, np.inf, 1j, jnp.zeros(())],
     "bounds": [1.0, (0, 1, 2), "positive"],
-    "l1": [-0.1, np.nan, np.inf],
+    "l1": [-0.1, np.nan, -np.inf],
+    "penalty": [0.1, abs],
     "measure_curvature": ["yes", None, 1],
 }
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from sklearn.linear_model import GammaRegressor, Lasso, LinearRegression, Ridge
+from sklearn.linear_model import GammaRegressor, Lasso, LinearRegression, MultiTaskLasso, Ridge
 from sklearn.preprocessing import scale
 
 import spidersqn_jax as sq
@@ -80,6 +80,16 @@ def test_the_page_on_sweeps_finds_what_scikit_learn_does():
     scaled = scale(x)
     ridge = Ridge(len(y) * names["model"][-1].weight_).fit(scaled, y)
     np.testing.assert_allclose(names["model"].predict(x), ridge.predict(scaled), rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_the_page_on_penalties_finds_their_minima():
+    names = run_code_of("docs/penalties.md")
+    assert {names[k].status for k in ("fit", "mix", "low_rank")} == {sq.Status.CONVERGED}
+    peer = MultiTaskLasso(20, tol=1e-10).fit(*names["data"])
+    np.testing.assert_allclose(names["fit"].params["w"], peer.coef_.T, rtol=1e-2, atol=1e-4)
+    assert (peer.coef_ == 0).any() and (names["mix"].params["shares"] == 0).any()
+    assert np.linalg.matrix_rank(names["low_rank"].params["w"], 1e-5) < 3
 
 
 def test_the_table_of_standard_errors_is_what_its_code_prints():

@@ -10,6 +10,7 @@ import math
 import jax
 import optax
 
+from spidersqn_jax.data import meshes
 from spidersqn_jax.drivers import progress
 from spidersqn_jax.drivers.results import Status
 from spidersqn_jax.drivers.run import RUNNING, Position, RunState, Task, affordable, passes
@@ -25,7 +26,8 @@ from spidersqn_jax.transforms.lanes import run_if
 def start(task: Task, params: optax.Params, state: optax.OptState | None) -> RunState:
     """A run before its first check."""
     objective, solver, test, face = task.objective, task.solver, None, None
-    params, zero = project(objective.constraints, params), xp.int32(0)
+    params = meshes.with_auto_axes(project, objective.constraints, params, like=params)
+    zero = xp.int32(0)
     if plan := objective.form.plan:
         basis, face = room(params, objective.constraints, plan.form)
         test = convergence.start(params, basis)

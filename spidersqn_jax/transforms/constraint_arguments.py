@@ -37,7 +37,7 @@ def define(
         return penalty_arguments.with_groups(limits, params, penalty)
     if not isinstance(penalty, Proximal):
         raise TypeError(
-            "penalty must come from sq.penalties: group_l1, projection or proximal. Got "
+            "penalty must be a group_l1, projection or proximal of sq.penalties. Got "
             f"{penalty!r:.200}. A smooth penalty belongs in the loss."
         )
     if bounds is not None or l1 is not None:

@@ -56,6 +56,18 @@ def test_constraints_on_sharded_rows_and_params(place):
     assert not result.params.is_fully_replicated
 
 
+@pytest.mark.parametrize("kind", ["groups", "simplex"])
+def test_a_penalty_on_sharded_rows_and_params(place, kind):
+    penalty = sq.penalties.projection(optax.projections.projection_simplex)
+    if kind == "groups":
+        penalty = sq.penalties.group_l1(0.05, np.arange(8) // 2)
+    single = sq.minimize(LOSS, START, DATA, penalty=penalty)
+    spread = sq.minimize(LOSS, place(START), place(DATA), penalty=penalty)
+    assert spread.status == sq.Status.CONVERGED
+    assert spread.value == pytest.approx(float(single.value), abs=1e-6)
+    np.testing.assert_array_equal(spread.params == 0, single.params == 0)
+
+
 def test_sharded_params_keep_their_sharding_in_the_state(place):
     loss = lambda w: jnp.sum(jnp.arange(1, 9) * (w - 1) ** 2)
     opt, params = sq.auto_spider_sqn(), place(START)

@@ -10,8 +10,12 @@ import scipy.optimize
 import scipy.sparse
 import scipy.special
 from sklearn.linear_model import Lasso, LogisticRegression
+from sklearn.metrics import log_loss
+from sklearn.preprocessing import normalize
 
 import spidersqn_jax as sq
+from spidersqn_jax.transforms.auto import forms
+from spidersqn_jax.transforms.auto.forms import diagonal, two_level
 
 pytestmark = pytest.mark.usefixtures("optimized")
 CONVERGED = sq.Status.CONVERGED
@@ -311,3 +315,75 @@ def test_a_sketch_sees_the_noise_of_periodic_rows():
     fit = sq.minimize(loss, np.zeros((80, 15), "f"), (x, y), optimizer=optimizer)
     variance = fit.state.test.schedule.measured.spread / fit.params.size
     assert 0.5 < variance / np.mean(noise**2) < 2
+
+
+def crowded_problem(size, rows=2500):
+    """Five strong factors, and a solution with some 60% of its weights positive."""
+    rng = np.random.default_rng(0)
+    x = 0.2 * rng.normal(size=(rows, size)) + rng.normal(size=(rows, 5)) @ rng.normal(
+        size=(5, size)
+    )
+    weights = rng.exponential(size=size) * (rng.random(size) < 0.6) / x.std(0)
+    return np.float32(x), np.float32(x @ weights + rng.normal(size=rows))
+
+
+@slow
+@pytest.mark.parametrize("size", [1024, 1025])
+def test_non_negative_least_squares_on_both_sides_of_the_active_set_s_limit(size):
+    x, y = crowded_problem(size)
+    result = sq.minimize(sq.losses.squared, np.zeros(size), (x, y), bounds=(0, None))
+    best, least = scipy.optimize.nnls(np.float64(x), np.float64(y), maxiter=10**5)
+    assert result.status == CONVERGED
+    assert result.passes < 40
+    assert np.linalg.norm(np.float64(x) @ result.params - y) < least * (1 + 1e-5)
+    assert np.sum((result.params == 0) != (best == 0)) <= 2
+
+
+@slow
+def test_a_lasso_with_a_thousand_free_params():
+    x, y = crowded_problem(1800, 4000)
+    result = sq.minimize(affine_squares, (np.zeros(1800), 0.0), (x, y), l1=(1e-3, 0))
+    w, b = (np.float64(part) for part in result.params)
+    design, signs = np.c_[x[:, w != 0], np.ones(len(y))], np.r_[np.sign(w[w != 0]), 0]
+    best = np.linalg.solve(design.T @ design, design.T @ y - 1e-3 * len(y) * signs)
+    assert result.status == CONVERGED
+    assert np.count_nonzero(w) > 1000
+    assert np.linalg.norm(design @ (np.r_[w[w != 0], b] - best)) < 0.3
+    assert np.abs(x.T @ (design @ best - y) / len(y)).max() < 1.02e-3
+
+
+@slow
+def test_an_l1_softmax_on_sparse_text():
+    rng = np.random.default_rng(0)
+    shares = 1 / (np.arange(1000) + 10)
+    x = normalize(scipy.sparse.csr_matrix(rng.poisson(50 * shares / shares.sum(), (5000, 1000))))
+    y = np.argmax(4 * x @ rng.normal(size=(1000, 4)) + rng.gumbel(size=(5000, 4)), 1)
+    loss = lambda p, b: optax.softmax_cross_entropy_with_integer_labels(b[0] @ p[0] + p[1], b[1])
+    start, data = (np.zeros((1000, 4)), np.zeros(4)), (x.astype(np.float32), y)
+    result = sq.minimize(lambda p, b: loss(p, b).mean(), start, data, l1=(3e-4, 0))
+    peer = LogisticRegression(C=1 / 1.5, l1_ratio=1, solver="saga", tol=1e-6, max_iter=3000)
+    peer.fit(x, y)
+    least = log_loss(y, peer.predict_proba(x)) + 3e-4 * np.abs(peer.coef_).sum()
+    assert result.status == CONVERGED
+    assert result.value == pytest.approx(least, abs=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("other", [two_level.FORM, diagonal.FORM], ids=lambda form: form.name)
+@pytest.mark.parametrize("backwards", [False, True])
+def test_a_checkpoint_resumes_with_curvature_in_another_form(
+    other, backwards, monkeypatch, tmp_path
+):
+    x, y = crowded_problem(1100)
+    solve = lambda **more: sq.minimize(
+        sq.losses.squared, np.zeros(1100), (x, y), bounds=(0, 0.5), checkpoint=tmp_path, **more
+    )
+    orders = [(other, diagonal.FORM), forms.FORMS][:: -1 if backwards else 1]
+    monkeypatch.setattr(forms, "FORMS", orders[0])
+    begun = solve(callback=lambda at: at.passes > 4)
+    monkeypatch.setattr(forms, "FORMS", orders[1])
+    resumed = solve(max_passes=60)
+    assert begun.status == sq.Status.STOPPED
+    assert resumed.history.value[0] == begun.history.value[0]
+    assert resumed.value < begun.value
+    assert backwards or resumed.status == CONVERGED
