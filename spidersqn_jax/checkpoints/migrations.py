@@ -24,6 +24,8 @@ RENAMED = {
 OPTIONAL = ("used.digest", "rewind.digest", "run.due", "run.last", "run.test", "run.evaluation")
 # The arrays that depend on the form of the curvature, which a later release may choose otherwise.
 OF_FORM = ("run.test.schedule.measured.curvature.basis", "run.position.face")
+# The passes that measuring has taken, which count whatever its form was.
+SPENT = "run.test.schedule.spent"
 
 
 def name_today(name: str) -> str:
@@ -39,7 +41,7 @@ def usable(stored: Shapes, ours: Shapes) -> list[str]:
     """Of the `stored` arrays. Curvature in another form is left out, and so is measured anew."""
     form = lambda shapes: {name: x for name, x in shapes.items() if name.startswith(OF_FORM)}
     left_out = () if form(stored) == form(ours) else ("run.test", *OF_FORM)
-    return [name for name in stored if not name.startswith(left_out)]
+    return [name for name in stored if name == SPENT or not name.startswith(left_out)]
 
 
 def facts_of_format_1(identity: Identity, saved: Facts) -> Facts:

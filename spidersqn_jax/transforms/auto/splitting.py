@@ -34,6 +34,7 @@ class Solution(NamedTuple):
 
     point: jax.Array
     pull: jax.Array  # the penalty's subgradient there
+    weight: jax.Array  # of the proximal term that gave both
     length: jax.Array  # of the step to it
     error: jax.Array  # the most by which that misses the true step; NaN if the operator gives NaN
 
@@ -66,7 +67,9 @@ def solve(limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Arr
                 xp.stack([scales * (point - start), (grad + pull) / scales])
             )
             residual = slope + model.times(step)
-            new = Solution(point, pull, *vectors.norms(step * model.roots, residual / model.roots))
+            new = Solution(
+                point, pull, weight, *vectors.norms(step * model.roots, residual / model.roots)
+            )
             # Unless extrapolation has run off, NaN is the operator's fault.
             broken = xp.isnan(point).any() & xp.isfinite(vectors.dot(outside, outside))
             best = vectors.where(broken | (new.error < old.best.error), new, old.best)
@@ -86,7 +89,7 @@ def solve(limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Arr
 
     zero, weight = vectors.scalar(0, start), xp.exp(xp.log(squares).mean())
     pull = constraints.subgradient(limits, start, grad) - grad
-    first = Solution(start, pull, zero, zero + xp.inf)
+    first = Solution(start, pull, weight, zero, zero + xp.inf)
     going = lambda x: (x[0] < MOST_ROUNDS) & (x[1] < IDLE_ROUNDS) & unsolved(x[-1])
     return backend.while_loop(going, one_round, (xp.int32(0), xp.int32(0), weight, first, first))[
         -1
@@ -96,9 +99,8 @@ def solve(limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Arr
 def polished(limits: Constraints, model: Quadratic, found: Solution) -> jax.Array:
     """Its point, to its own rounding. That of a far trial would leave it outside a projection."""
     scales = model.scales
-    steps = (
-        penalties.short_step(scales * found.point, vectors.norm(found.pull / scales)) / scales**2
-    )
+    short = penalties.short_step(scales * found.point, vectors.norm(found.pull / scales))
+    steps = xp.minimum(short, 1 / found.weight) / scales**2  # a longer one would magnify rounding
     return constraints.prox(limits, found.point + steps * found.pull, steps)
 
 
