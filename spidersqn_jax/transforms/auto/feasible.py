@@ -41,6 +41,11 @@ class FeasibleSet(NamedTuple):
     def splits(self) -> bool:
         return needs_splitting(self.constraints, self.block)
 
+    @property
+    def restricts_pairs(self) -> bool:
+        """Whether `on_face` can. A matrix mixes the parameters, and `splitting` has no face."""
+        return self.basis is None or not self.splits
+
 
 class Move(NamedTuple):
     """A quasi-Newton step that takes no notice of the corners."""
@@ -144,7 +149,7 @@ def slope(inside: FeasibleSet | None, point: Tree, grad: Tree) -> Tree:
 
 def on_face(inside: FeasibleSet | None, point: Tree, s: Tree, y: Tree) -> Tree:
     """The change `y` in the gradient over a step `s` to `point`, as the free parameters see it."""
-    if inside is None or (inside.splits and inside.basis):
+    if inside is None or not inside.restricts_pairs:
         return y
     free = constraints.free(inside.constraints, point)
     if inside.splits:

@@ -85,13 +85,18 @@ def store_pair(
     exact: jax.Array,
     axes: Curvature | None = None,
     learns_diagonal: bool = True,
+    on_face: bool = True,
 ) -> tuple[Model, memory.CurvatureMemory]:
-    """If the summed pair is `complete`, begin another. Store it if its curvature is positive."""
+    """If the summed pair is `complete`, begin another. Store it if its curvature is positive.
+
+    Unless y is as seen `on_face`, only its part along s says how long the steps should be.
+    """
     if backend.is_host() and not complete:  # in JAX a branch would copy the memory
         return model, pairs
     pair = to_axes(axes, model.s), slopes(axes, model.y)
     products = scaling.pair_products(model.scaling, *pair)
     sy = products[0]
+    products[2] = products[2] if on_face else vectors.ratio(sy, products[1])
     # The last test always holds. It makes this write wait for `observe` to finish reading the
     # memory, which XLA would otherwise copy.
     keep = complete & memory.usable(sy) & (model.step_size.smoothness >= 0)

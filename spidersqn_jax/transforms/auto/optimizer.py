@@ -85,8 +85,9 @@ def step(
     point, batches = estimator.point, refresh_rule.batches(rule, setting.batch_fraction)
     exact, steps = batches == 0, xp.maximum(1, batches)
     pairs = memory.forget(pairs, state.forget)
+    on_face = inside is None or inside.restricts_pairs
     learnt, pairs = model.store_pair(
-        state.model, pairs, state.pair_complete, exact, axes, setting.learns_diagonal
+        state.model, pairs, state.pair_complete, exact, axes, setting.learns_diagonal, on_face
     )
     size = vectors.scalar(1, point)
     if setting.samples:
