@@ -15,14 +15,13 @@ from typing import NamedTuple
 import jax
 
 from spidersqn_jax.transforms import constraints, linalg, vectors
-from spidersqn_jax.transforms.auto import active_set, curvature, quadratic, splitting
+from spidersqn_jax.transforms.auto import active_set, curvature, splitting
 from spidersqn_jax.transforms.auto.active_set import Face
 from spidersqn_jax.transforms.auto.bases import Basis, Block
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.lanes import run_if
-from spidersqn_jax.transforms.memory import CurvatureMemory
 from spidersqn_jax.transforms.vectors import Tree
 
 
@@ -61,44 +60,6 @@ def needs_splitting(limits: Constraints, block: Block | None) -> bool:
     return large or limits.penalty is not None
 
 
-def by_splitting(
-    limits: Constraints,
-    point: Tree,
-    grad: Tree,
-    axes: Curvature | None,
-    inverse: Tree,
-    pairs: CurvatureMemory,
-    size: jax.Array,
-) -> Tree:
-    """Where a step of this `size` ends, if L-BFGS starts from this `inverse` along the axes."""
-    (start, unravel), limits = vectors.ravel(point), constraints.as_vectors(limits, point)
-
-    def solve() -> jax.Array:
-        model = quadratic.of(limits, axes, vectors.each(lambda x: x**-0.5, inverse))
-        model = quadratic.scaled(quadratic.with_pairs(model, pairs), size**-0.5)
-        found = splitting.solve(limits, model, start, vectors.ravel(grad)[0])
-        return splitting.polished(limits, model, found)
-
-    return unravel(run_if(size > 0, solve, start))
-
-
-def _split_slope(
-    limits: Constraints, axes: Curvature, point: Tree, grad: Tree, least: Tree
-) -> Tree:
-    """Minus M times the proximal Newton step, lengthened until it bounds the fall."""
-    limits, model = constraints.as_vectors(limits, point), quadratic.of(limits, axes, axes.roots)
-    start, unravel = vectors.ravel(vectors.widen(point))
-    grad, least = (vectors.ravel(x)[0] for x in (grad, least))
-    found = splitting.solve(limits, model, start, grad)
-    bent = model.from_axes(model.times(model.to_axes(model.scales * (start - found.point))))
-    slope = xp.where(found.error < found.length, model.scales * bent, grad + found.pull)
-    # On the way to an exact zero the objective falls in the first order, however short that is.
-    to_zeros = xp.abs(vectors.dot(xp.where(found.point == 0, start, 0), least))
-    bound = xp.hypot(found.length + found.error, xp.sqrt(2 * to_zeros))
-    factor = vectors.ratio(bound, vectors.norm(curvature.whiten(axes, unravel(slope))))
-    return unravel(xp.where(xp.isfinite(factor), factor * slope, least))
-
-
 def least_slope(
     limits: Constraints | None, axes: Curvature | None, point: Tree, grad: Tree
 ) -> Tree:
@@ -107,7 +68,9 @@ def least_slope(
     if limits is None or axes is None:
         return least
     if needs_splitting(limits, block := axes.block):
-        return run_if(axes.age >= 0, lambda: _split_slope(limits, axes, point, grad, least), least)
+        return run_if(
+            axes.age >= 0, lambda: splitting.least_slope(limits, axes, point, grad, least), least
+        )
     if block is None:
         return least
 

@@ -12,6 +12,7 @@ from spidersqn_jax.transforms.auto import (
     refresh_rule,
     safeguard,
     scaling,
+    splitting,
     step_size,
 )
 from spidersqn_jax.transforms.auto.active_set import Face
@@ -98,7 +99,7 @@ def step(
     estimator = estimator._replace(count=xp.minimum(estimator.count, 2**31 - 2) + 1)
     if inside and inside.splits:
         inverse = vectors.scale(learnt.scaling.scalar, learnt.scaling.diagonal)
-        target = feasible.by_splitting(
+        target = splitting.step(
             inside.constraints, point, estimator.estimate, axes, inverse, pairs, size
         )
         target, guard = safeguard.confine(state.safeguard, point, target, steps, axes)

@@ -2,7 +2,7 @@
 
 That is ADMM: it takes turns between the penalty's proximal operator and the model's. Raw columns
 would make it crawl, so Anderson's method extrapolates each round of turns, and the weight of the
-proximal term is balanced anew between the rounds. The params are one vector here.
+proximal term is balanced anew between the rounds.
 """
 
 from typing import NamedTuple
@@ -10,10 +10,15 @@ from typing import NamedTuple
 import jax
 
 from spidersqn_jax.transforms import backend, constraints, linalg, noise, penalties, vectors
+from spidersqn_jax.transforms.auto import curvature, quadratic
+from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.auto.quadratic import Quadratic
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints
+from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.linalg import matmul
+from spidersqn_jax.transforms.memory import CurvatureMemory
+from spidersqn_jax.transforms.vectors import Tree
 
 # A step is solved until its error is under this share of its length.
 ACCURACY = 0.1
@@ -48,8 +53,44 @@ class _Round(NamedTuple):
     best: Solution
 
 
-def solve(limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Array) -> Solution:
-    """For the model that has the gradient `grad` at `start`."""
+def step(
+    limits: Constraints,
+    point: Tree,
+    grad: Tree,
+    axes: Curvature | None,
+    inverse: Tree,
+    pairs: CurvatureMemory,
+    size: jax.Array,
+) -> Tree:
+    """Where a step of this `size` ends, if L-BFGS starts from this `inverse` along the axes."""
+    (start, unravel), limits = vectors.ravel(point), constraints.as_vectors(limits, point)
+
+    def end() -> jax.Array:
+        model = quadratic.of(limits, axes, vectors.each(lambda x: x**-0.5, inverse))
+        model = quadratic.scaled(quadratic.with_pairs(model, pairs), size**-0.5)
+        found = _solve(limits, model, start, vectors.ravel(grad)[0])
+        return _polished(limits, model, found)
+
+    return unravel(run_if(size > 0, end, start))
+
+
+def least_slope(limits: Constraints, axes: Curvature, point: Tree, grad: Tree, least: Tree) -> Tree:
+    """Minus M times the proximal Newton step, lengthened until it bounds the fall."""
+    limits, model = constraints.as_vectors(limits, point), quadratic.of(limits, axes, axes.roots)
+    start, unravel = vectors.ravel(vectors.widen(point))
+    grad, least = (vectors.ravel(x)[0] for x in (grad, least))
+    found = _solve(limits, model, start, grad)
+    bent = model.from_axes(model.times(model.to_axes(model.scales * (start - found.point))))
+    slope = xp.where(found.error < found.length, model.scales * bent, grad + found.pull)
+    # On the way to an exact zero the objective falls in the first order, however short that is.
+    to_zeros = xp.abs(vectors.dot(xp.where(found.point == 0, start, 0), least))
+    bound = xp.hypot(found.length + found.error, xp.sqrt(2 * to_zeros))
+    factor = vectors.ratio(bound, vectors.norm(curvature.whiten(axes, unravel(slope))))
+    return unravel(xp.where(xp.isfinite(factor), factor * slope, least))
+
+
+def _solve(limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Array) -> Solution:
+    """For the model that has the gradient `grad` at `start`, with the params as one vector."""
     scales, squares, eps = model.scales, model.roots**2, xp.finfo(start.dtype).eps
     roundings = eps / 2 * noise.signs(start, 0) * start
     rounding = vectors.norm(model.roots * model.to_axes(scales * roundings))
@@ -96,7 +137,7 @@ def solve(limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Arr
     ]
 
 
-def polished(limits: Constraints, model: Quadratic, found: Solution) -> jax.Array:
+def _polished(limits: Constraints, model: Quadratic, found: Solution) -> jax.Array:
     """Its point, to its own rounding. That of a far trial would leave it outside a projection."""
     scales = model.scales
     short = penalties.short_step(scales * found.point, vectors.norm(found.pull / scales))

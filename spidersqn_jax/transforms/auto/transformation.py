@@ -88,8 +88,8 @@ def room(
 
 def with_room(steps: AutoState, params: Tree, limits: Constraints | None) -> MeasuredAutoState:
     rooms = {x.name: room(params, limits, x) for x in forms.fitting(params, limits)}
-    if limits and not limits.penalty:
-        rooms = {name: x for name, x in rooms.items() if x[0] is None or x[1] is not None}
+    if limits and not limits.penalty and vectors.size(params) > SAVED_FACE:
+        rooms.pop(forms.dense.FORM.name, None)
     return MeasuredAutoState(steps, convergence.start(params, None), rooms)
 
 
@@ -138,10 +138,8 @@ def auto(
         if oracle.on_host:
             updates, params = vectors.cast_like((updates, params), (params, params))  # or Python's
             with backend.on_host(), linalg.one_thread:
-                inputs, extra["limits"] = (
-                    backend.to_host((updates, old, params)),
-                    oracle.constraints,
-                )
+                inputs = backend.to_host((updates, old, params))
+                extra["limits"] = oracle.constraints
                 outputs = vectors.cast_like(update(*inputs, **extra), (params, old))
             updates, new = backend.to_device(outputs)
         else:
