@@ -89,7 +89,10 @@ def _effort(key: str, peer: Peer, model: Model, miss: Callable[[Any], float]) ->
     def search() -> Any:
         is_right = lambda effort: miss(peer.fit(model, effort)[1]) <= 1
         with warnings.catch_warnings(action="ignore"):
-            index = bisect.bisect_left(peer.efforts, True, hi=len(peer.efforts) - 1, key=is_right)
+            low, high, last = 0, 1, len(peer.efforts) - 1
+            while high < last and not is_right(peer.efforts[high]):  # a great effort takes long
+                low, high = high + 1, 2 * high
+            index = bisect.bisect_left(peer.efforts, True, low, min(high, last), key=is_right)
         return peer.efforts[index]
 
     # The number of threads changes the rounding, and so the iterations.

@@ -103,7 +103,7 @@ def test_the_proximal_step_finds_the_minimum_of_its_model(seed, x64):
     face = jax.jit(active_set.at)(limits, point, root)
     for _ in range(2):  # a step frees each parameter once at most
         found, face = jax.jit(active_set.proximal)(face, limits, point, grad, wish)
-    np.testing.assert_allclose(found, split_minimum(model, *limits), atol=1e-5)
+    np.testing.assert_allclose(found, split_minimum(model, *limits.separable), atol=1e-5)
     free = np.asarray(constraints.free(limits, found))
     inverse = np.linalg.inv((root.T @ root)[free][:, free])
     np.testing.assert_allclose((face.basis @ face.basis.T)[free][:, free], inverse, atol=1e-9)
@@ -130,11 +130,11 @@ def layer(first, second):
         ({"bounds": ({"layer": 0, "size": 0}, 1)}, "lacks params['scale'], and has params['size']"),
         ({"bounds": (0, {"layer": (1,), "scale": 1})}, "it lacks params['layer'][1]"),
         ({"bounds": (np.zeros(3), None)}, "of params['scale'] has shape (3,)"),
-        ({"bounds": (0, "1")}, "upper bound of params['layer'][0] must be None, a real number"),
+        ({"bounds": (0, "1")}, "upper bound of params['layer'][0] must be a real number"),
         ({"bounds": [(0, 1)] * 3}, "not a pair for each parameter"),
         ({"bounds": 0}, "must be (lower, upper)"),
         ({"l1": layer(0, -0.1)}, "at least 0, but is -0.1 for params['layer'][1]"),
-        ({"l1": np.inf}, "must be finite"),
+        ({"l1": np.inf, "bounds": (1, 2)}, "holds params['layer'][0] at 0"),
         ({"l1": {"layer": 0, "scale": {"x": 1}}}, "l1 of params['scale'] must be"),
     ],
 )
