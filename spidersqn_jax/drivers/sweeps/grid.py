@@ -76,9 +76,8 @@ def penalty_grid(
         penalised, unravel = flat.l1 + grouped > 0, vectors.Unravel.to(params)
         lower, upper = (unravel(xp.where(penalised, 0, x)) for x in (flat.lower, flat.upper))
     if not penalised.any():
-        raise ValueError(
-            "The weight is 0 for every parameter, so no multiple of it leaves only zeros."
-        )
+        name = "l1" if penalty is None else "The weight of group_l1"
+        raise ValueError(f"{name} is 0 for every parameter, so no multiple leaves only zeros.")
     fit = minimize(loss_fn, params, data, args=args, bounds=(lower, upper))
     if (status := Status(int(fit.status))) != Status.CONVERGED:
         raise ValueError(
