@@ -68,6 +68,17 @@ def prox(constraints: Constraints, point: jax.Array, steps: jax.Array) -> jax.Ar
     return constraints.penalty.prox(point, steps) if constraints.penalty else point
 
 
+def pull(constraints: Constraints, point: jax.Array, guess: jax.Array) -> jax.Array:
+    """The subgradient at a `point` that `prox` gave, from a `guess` that rounding has blurred.
+
+    Of an `Operator` nothing is known but the guess.
+    """
+    if isinstance(penalty := constraints.penalty, Operator):
+        return guess
+    slope = penalty.slope(point, guess) if penalty else xp.zeros_like(point)
+    return subgradient(constraints, point, slope, guess)
+
+
 def prox_derivative(
     constraints: Constraints, point: jax.Array, steps: jax.Array, change: jax.Array
 ) -> jax.Array:

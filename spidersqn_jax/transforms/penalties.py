@@ -42,11 +42,16 @@ class Groups(NamedTuple):
         """The nearest scales in whose metric `prox` is known: those equal within each group."""
         return xp.exp(self._sums(xp.log(scales)) / self._sums(xp.ones_like(scales)))
 
+    def slope(self, x: jax.Array, at_zero: jax.Array | float) -> jax.Array:
+        """The gradient, and what stands for it in a group of zeros."""
+        return vectors.ratio(
+            self.weights * x, self._norms(x), xp.where(self.weights > 0, at_zero, 0)
+        )
+
     def subgradient(self, x: jax.Array, grad: jax.Array, least: Least) -> jax.Array:
         """The objective's least."""
-        norms = self._norms(x)
-        slope = least(grad + self.weights * vectors.ratio(x, norms))
-        return xp.where(norms > 0, slope, self.prox(slope, 1.0))
+        slope = least(grad + self.slope(x, 0.0))
+        return xp.where(self._norms(x) > 0, slope, self.prox(slope, 1.0))
 
     def _norms(self, x: jax.Array) -> jax.Array:
         return xp.sqrt(self._sums(x * x))

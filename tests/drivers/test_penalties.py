@@ -355,3 +355,15 @@ def test_a_derivative_is_refused():
     value = lambda weight: sq.minimize(squares, START, table(), penalty=group_l1(weight, GROUPS))[1]
     with pytest.raises(TypeError, match="penalty= has no derivatives"):
         jax.grad(value)(0.1)
+
+
+@pytest.mark.parametrize("penalty", [group_l1(0.1, [-1, 0, 1]), None], ids=["groups", "prox"])
+def test_the_penalty_on_an_uncentred_column_is_not_lost_in_rounding(penalty):
+    rng, weights = np.random.default_rng(0), np.float32([0, 0.1, 0.1])
+    x = np.float32(np.c_[np.ones(2000), rng.normal(size=2000) + 1000, rng.normal(size=2000)])
+    y = np.float32(x @ [-1000, 1, 1] + rng.normal(size=2000))
+    prox = lambda w, step: w - jnp.clip(w, -step * weights, step * weights)
+    penalty = penalty or proximal(lambda w: weights @ jnp.abs(w), prox)
+    result = sq.minimize(squares, np.zeros(3, "f"), (x, y), penalty=penalty)
+    x = np.float64(x)
+    assert_is(result, np.linalg.solve(x.T @ x, x.T @ y - 2000 * weights), (x, y))

@@ -123,7 +123,8 @@ def distance(
     exact = spread / size + decrement <= EXACT**2 * (explained + eps * path)
     noise = spread / rows
     error = noise / size
-    if oracle.plan.form.sketched:
+    # Under a penalty, the last digits decide which groups are 0.
+    if oracle.plan.form.sketched and not (oracle.constraints and oracle.constraints.penalty):
         error = error * _breadth(measured, slope, decrement)
     target = xp.minimum(STANDARD_ERRORS**2 * error, ROW_SHARE**2 * spread)
     target = xp.maximum(target, exact * rounding)

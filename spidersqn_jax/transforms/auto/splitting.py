@@ -94,6 +94,9 @@ def _solve(limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Ar
     scales, squares, eps = model.scales, model.roots**2, xp.finfo(start.dtype).eps
     roundings = eps / 2 * noise.signs(start, 0) * start
     rounding = vectors.norm(model.roots * model.to_axes(scales * roundings))
+    blur = zero = vectors.scalar(0, start)  # what rounding hides of the pull, for a weight of 1
+    if isinstance(limits.penalty, penalties.Operator):
+        blur = vectors.norm(model.to_axes(scales * roundings) / model.roots) / 2
     unsolved = lambda best: best.error > xp.maximum(ACCURACY * best.length, rounding)
 
     def one_round(carry: tuple) -> tuple:
@@ -103,14 +106,13 @@ def _solve(limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Ar
         def one_turn(old: _Round) -> _Round:
             outside = start + old.trial / scales
             point = constraints.prox(limits, outside, steps)
-            pull = (outside - point) / steps
+            pull = constraints.pull(limits, point, (outside - point) / steps)
             step, slope = model.to_axes(
                 xp.stack([scales * (point - start), (grad + pull) / scales])
             )
             residual = slope + model.times(step)
-            new = Solution(
-                point, pull, weight, *vectors.norms(step * model.roots, residual / model.roots)
-            )
+            length, error = vectors.norms(step * model.roots, residual / model.roots)
+            new = Solution(point, pull, weight, length, error + weight * blur)
             # Unless extrapolation has run off, NaN is the operator's fault.
             broken = xp.isnan(point).any() & xp.isfinite(vectors.dot(outside, outside))
             best = vectors.where(broken | (new.error < old.best.error), new, old.best)
@@ -126,9 +128,11 @@ def _solve(limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Ar
         *_, last, best = backend.while_loop(going, one_turn, now)
         last = vectors.where(xp.isfinite(last.error), last, best)
         idle = xp.where(best.error < before.error, 0, idle + 1).astype(idle.dtype)
-        return rounds + 1, idle, _balanced(weight, model, first, last), last, best
+        blurred = 2 * weight * blur > best.error
+        weight = xp.where(blurred, weight / WEIGHT_FACTOR, _balanced(weight, model, first, last))
+        return rounds + 1, idle, weight, last, best
 
-    zero, weight = vectors.scalar(0, start), xp.exp(xp.log(squares).mean())
+    weight = xp.exp(xp.log(squares).mean())
     pull = constraints.subgradient(limits, start, grad) - grad
     first = Solution(start, pull, weight, zero, zero + xp.inf)
     going = lambda x: (x[0] < MOST_ROUNDS) & (x[1] < IDLE_ROUNDS) & unsolved(x[-1])
