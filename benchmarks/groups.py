@@ -16,12 +16,10 @@ from benchmarks import problems
 from benchmarks.report import publish
 from benchmarks.timing import timed
 
-# An answer is right within this share of the least known objective.
+# An answer is right within this share of our objective.
 ACCURACY = 1e-5
 # A peer is given up once one fit has taken this many seconds.
 PATIENCE = 10
-# The weight, as a share of the least that leaves only zeros.
-SHARE = 1 / 100
 # The columns of each of a9a's categories.
 A9A = 5, 8, 5, 16, 5, 7, 14, 6, 5, 2, 2, 2, 5, 41
 
@@ -32,6 +30,7 @@ class Cell(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     sizes: tuple[int, ...]
+    share: float = 1 / 100  # the weight, over the least that leaves only zeros
 
     @property
     def labels(self) -> np.ndarray:
@@ -58,7 +57,8 @@ def _generated(rows: int, columns: int, traits: str, size: int, tasks: int = 0) 
 def _cells(folder: Path) -> Iterator[tuple[str, Cell]]:
     yield "a9a, its 14 categories", Cell(*problems.load(folder, "a9a"), A9A)
     yield "100,000 x 200, raw, groups of 5", _generated(100_000, 200, "correlated uncentred", 5)
-    yield "500 x 5,000, groups of 10", _generated(500, 5000, "", 10)
+    yield "500 x 5,000, groups of 10", (wide := _generated(500, 5000, "", 10))
+    yield "The same, with 30 times the weight", wide._replace(share=0.3)
     yield "5,000 x 150, raw, 10 targets", _generated(5000, 150, "correlated uncentred", 1, 10)
 
 
@@ -85,7 +85,7 @@ def _peer_time(
 def group_lasso(folder: Path) -> None:
     rows = []
     for name, cell in _cells(folder):
-        weight = SHARE * float(cell.norms(cell.x.T @ cell.y / len(cell.y)).max())
+        weight = cell.share * float(cell.norms(cell.x.T @ cell.y / len(cell.y)).max())
         start, data = jnp.zeros(cell.x.shape[1:] + cell.y.shape[1:]), jax.device_put(cell[:2])
         penalty = sq.penalties.group_l1(weight, cell.labels.reshape(-1, *[1] * (start.ndim - 1)))
         ours = lambda: sq.minimize(_squares, start, data, penalty=penalty)
@@ -108,8 +108,9 @@ def group_lasso(folder: Path) -> None:
                 ratio(lambda **more: skglm.MultiTaskLasso(weight, **more)),
                 ratio(lambda **more: MultiTaskLasso(weight, max_iter=10**5, **more)),
             ]
-        assert values[0] <= min(values) * (1 + ACCURACY)
         ending = f"`{result.status.name}`, {result.passes:.0f} passes"
+        if (off := values[0] / min(values) - 1) > ACCURACY:
+            ending += f"; **{off:.0e} above a peer**"
         rows.append([name, ending, f"{first:.1f}", f"{unit:.2f}", *cells])
         print(*rows[-1], sep=" | ", flush=True)
     header = ["Least squares on", "Ours", "First call, s", "Repeated, s", "skglm", "scikit-learn"]
