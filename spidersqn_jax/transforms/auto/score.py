@@ -81,12 +81,13 @@ def compute(
     along = _apart(own, diagonal, root_rows)
     if scatter.root is not None:
         along = _together(measured, scatter, movable, root_rows)
-    needs_excuse = ~(vectors.norm(along.errors(slope)) <= STANDARD_ERRORS)
+    errors = along.errors(slope)
+    needs_excuse = ~(xp.sum(errors**2) <= STANDARD_ERRORS**2)
     rounded = at.rounded & needs_excuse & (budget >= ROUNDING_PRODUCTS)
     passes = ROUNDING_PRODUCTS * vectors.scalar(rounded, params)
     apart = _apart(run_if(rounded, blurred, own), diagonal, root_rows)
-    along = apart if scatter.root is None else along
-    errors = along.errors(slope)
+    if scatter.root is None:
+        along, errors = apart, apart.errors(slope)
     off = at.close & (budget >= passes + 1) & (xp.abs(errors) > STANDARD_ERRORS)
 
     def moved(lengths: jax.Array) -> Tree:
