@@ -253,7 +253,7 @@ def _conclude(
         done, jump = done & covered, vectors.where(jump.found, jump, step)
     stalled = xp.where(done, far.faded | far.hidden, now.stalled | (trusted & far.vanished))
     # A matrix for linear scores hides nothing, unless the run began on a hilltop or a plateau.
-    seen = (vectors.norm(measured.diagonal) > 0) & (measured.convex | (fall > 0))
+    seen = ~measured.is_blank & (measured.convex | (fall > 0))
     sure = state.converged | (seen & (oracle.traits.linear if complete else measured.convex))
     state = _with_cause(state, oracle, goal, now, far, stalled)._replace(converged=done & ~stalled)
     search = lambda: _rule_out_saddle(state, oracle, goal, now, far.allowed)

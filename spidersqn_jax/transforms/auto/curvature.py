@@ -59,6 +59,11 @@ class Measurement(NamedTuple):
     rank: jax.Array  # the axes that have curvature, and those that have it beyond doubt
     least_share: jax.Array  # of this curvature, that the true one surely has in any direction
 
+    @property
+    def is_blank(self) -> jax.Array:
+        """Whether nothing was seen to depend on any parameter."""
+        return ~vectors.any_of(vectors.each(lambda x: x > 0, self.diagonal))
+
     # Saved states fix the fields, so the next two share one.
     @property
     def least_spread(self) -> jax.Array:

@@ -50,7 +50,7 @@ def look_around(
 
     `grad` is the loss's gradient, and `slopes` the objective's gradient or subgradient.
     """
-    params, axes, blank = at.params, measured.curvature, vectors.norm(measured.diagonal) == 0
+    params, axes, blank = at.params, measured.curvature, measured.is_blank
     limits, loose, movable = oracle.constraints, None, None
     if limits and not limits.penalty:
         loose = constraints.loose(limits, params, grad)
