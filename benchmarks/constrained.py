@@ -68,15 +68,9 @@ def _sets(folder: Path) -> Iterator[tuple[str, Any, np.ndarray]]:
     yield "news20", *sq.datasets.load(folder / "news20.bz2", positive=1)
 
 
-def _compact(x: Any) -> Any:
-    if scipy.sparse.issparse(x) or np.count_nonzero(x) < x.size / 4:
-        return scipy.sparse.csr_matrix(x)
-    return x
-
-
 def _smooth_part(cell: Cell) -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
     """Its value and gradient, in NumPy and float64."""
-    x, y, logistic = _compact(cell.x).astype(float), cell.y.astype(float), cell.is_logistic
+    x, y, logistic = problems.compact(cell.x).astype(float), cell.y.astype(float), cell.is_logistic
 
     def evaluate(w: np.ndarray) -> tuple[float, np.ndarray]:
         t = x @ w
@@ -187,7 +181,7 @@ def _peer(solver: str, cell: Cell, x: Any, tol: float, most: int = 10_000) -> np
 
 def _peer_time(solver: str, cell: Cell, is_right: Callable[[np.ndarray], bool]) -> float | None:
     """In the layout that suits it best, and at the loosest tolerance that gives a right answer."""
-    forms = [_compact(cell.x), *([] if scipy.sparse.issparse(cell.x) else [cell.x])]
+    forms = [problems.compact(cell.x), *([] if scipy.sparse.issparse(cell.x) else [cell.x])]
     if solver == "skglm":  # it goes column by column
         forms = [x.tocsc() if scipy.sparse.issparse(x) else np.asfortranarray(x) for x in forms]
     trials = race(*(functools.partial(_peer, solver, cell, x, 1e-3, 3) for x in forms), rounds=2)

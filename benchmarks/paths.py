@@ -45,10 +45,6 @@ class Job(NamedTuple):
     def folds(self) -> np.ndarray:
         return np.arange(len(self.y)) % FOLDS
 
-    def compact(self, form: Callable[[np.ndarray], Any]) -> Any:
-        """The columns in a sparse `form`, if most entries are 0."""
-        return form(self.x) if np.count_nonzero(self.x) < self.x.size / 4 else self.x
-
 
 def _shuffled(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """With folds of one size, so that one C of scikit-learn's is one penalty in each."""
@@ -110,13 +106,13 @@ def _scikit_learn(job: Job, tol: float) -> np.ndarray:
         max_iter=3000,
         use_legacy_attributes=False,
     )
-    x = job.compact(scipy.sparse.csr_matrix) if job.is_lasso else job.x
+    x = problems.compact(job.x) if job.is_lasso else job.x
     return -model.fit(x, job.y).scores_.mean(0).ravel()
 
 
 def _by_fold(job: Job, path: Callable[[Any, np.ndarray], np.ndarray]) -> np.ndarray:
     """The mean scores of a `path`, which gives a row of coefficients for each weight."""
-    x, scores = job.compact(scipy.sparse.csr_matrix).astype(float), []  # float32 stalls glum
+    x, scores = problems.compact(job.x).astype(float), []  # float32 stalls glum
     by_column = lambda x: x.tocsc() if scipy.sparse.issparse(x) else np.asfortranarray(x)
     path(by_column(x), job.y)
     for held in (job.folds == label for label in range(FOLDS)):

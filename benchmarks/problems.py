@@ -44,6 +44,13 @@ def load(folder: Path, name: str) -> tuple[np.ndarray, np.ndarray]:
     return sq.datasets.load(folder / FILES[name], positive=positive, sparse=False)
 
 
+def compact(x: Any) -> Any:
+    """Sparse, if most entries are 0."""
+    if scipy.sparse.issparse(x) or np.count_nonzero(x) < x.size / 4:
+        return scipy.sparse.csr_matrix(x)
+    return x
+
+
 def suite(folder: Path) -> Iterator[Problem]:
     """The 30 cells on which the default was tuned."""
     for name in FILES:
