@@ -53,6 +53,14 @@ class _Round(NamedTuple):
     best: Solution
 
 
+class _Search(NamedTuple):
+    rounds: jax.Array
+    idle: jax.Array  # rounds since the best was found
+    weight: jax.Array
+    last: Solution
+    best: Solution
+
+
 def step(
     limits: Constraints,
     point: Tree,
@@ -99,7 +107,7 @@ def _solve(limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Ar
         blur = vectors.norm(model.to_axes(scales * roundings) / model.roots) / 2
     unsolved = lambda best: best.error > xp.maximum(ACCURACY * best.length, rounding)
 
-    def one_round(carry: tuple) -> tuple:
+    def one_round(carry: _Search) -> _Search:
         rounds, idle, weight, first, before = carry
         steps, inverse = 1 / (weight * scales**2), model.shifted_inverse(weight)
 
@@ -130,15 +138,14 @@ def _solve(limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Ar
         idle = xp.where(best.error < before.error, 0, idle + 1).astype(idle.dtype)
         blurred = 2 * weight * blur > best.error
         weight = xp.where(blurred, weight / WEIGHT_FACTOR, _balanced(weight, model, first, last))
-        return rounds + 1, idle, weight, last, best
+        return _Search(rounds + 1, idle, weight, last, best)
 
     weight = xp.exp(xp.log(squares).mean())
     pull = constraints.subgradient(limits, start, grad) - grad
     first = Solution(start, pull, weight, zero, zero + xp.inf)
-    going = lambda x: (x[0] < MOST_ROUNDS) & (x[1] < IDLE_ROUNDS) & unsolved(x[-1])
-    return backend.while_loop(going, one_round, (xp.int32(0), xp.int32(0), weight, first, first))[
-        -1
-    ]
+    going = lambda now: (now.rounds < MOST_ROUNDS) & (now.idle < IDLE_ROUNDS) & unsolved(now.best)
+    search = _Search(xp.int32(0), xp.int32(0), weight, first, first)
+    return backend.while_loop(going, one_round, search).best
 
 
 def _polished(limits: Constraints, model: Quadratic, found: Solution) -> jax.Array:
