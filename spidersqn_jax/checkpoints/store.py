@@ -101,10 +101,10 @@ class Checkpoints:
             held = {migrations.name_today(name): name for name in found.keys()}  # noqa: SIM118
             if lost := [k for k, x in leaves.items() if x.size and not (k in held or may_lack(k))]:
                 raise KeyError(f"it lacks {lost[0]}")
-            # Orbax wants to be told of the arrays that are of no use too.
             shapes = {today: tuple(found[name].shape) for today, name in held.items()}
             ours = {name: x.shape for name, x in leaves.items() if x.size}
             wanted = {k: leaves[k] for k in migrations.usable(shapes, ours) if k in leaves}
+            # Orbax wants to be told of the arrays that are of no use too.
             how = {name: self._how(wanted.get(today, np.empty(0))) for today, name in held.items()}
             stored = self._manager.restore(step, args=self._orbax.args.PyTreeRestore(how, how))
         except Exception as error:  # Orbax and TensorStore raise many kinds, Exception included

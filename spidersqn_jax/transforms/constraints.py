@@ -41,6 +41,10 @@ class Piece(NamedTuple):
     high: Tree
 
 
+def penalty_of(constraints: Constraints | None) -> Penalty | None:
+    return constraints.penalty if constraints else None
+
+
 def project(constraints: Constraints | None, point: Tree) -> Tree:
     """The nearest point within the bounds, or where the penalty is finite."""
     if constraints is None:
@@ -117,7 +121,7 @@ def trapezoid(
     constraints: Constraints | None, old: Tree, old_grad: Tree, new: Tree, new_grad: Tree
 ) -> jax.Array:
     """Twice the objective's change by that rule, which has digits where its values have none."""
-    if constraints and constraints.penalty:
+    if penalty_of(constraints):
         old_grad = subgradient(constraints, old, old_grad)
         new_grad, constraints = subgradient(constraints, new, new_grad), None
     change = vectors.dot(vectors.sub(new, old), vectors.add(new_grad, old_grad))

@@ -41,7 +41,7 @@ def with_derivatives(solve: Solve) -> Solve:
         moving, result = moving_leaves(changes[0].objective), solution[0]
         if not moving:
             return solution, still
-        if (limits := inputs[0].objective.constraints) and limits.penalty:
+        if constraints.penalty_of(inputs[0].objective.constraints):
             raise TypeError(
                 "A fit with penalty= has no derivatives. Those with l1= or bounds= do. To use its "
                 "result as a constant, put lax.stop_gradient around the inputs of minimize."

@@ -27,7 +27,7 @@ from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, checked
 from spidersqn_jax.transforms.auto.optimizer import AutoState
 from spidersqn_jax.transforms.auto.transformation import MeasuredAutoState, Measuring
 from spidersqn_jax.transforms.backend import xp
-from spidersqn_jax.transforms.constraints import Constraints, subgradient
+from spidersqn_jax.transforms.constraints import Constraints, penalty_of, subgradient
 from spidersqn_jax.transforms.gradients import Precomputed, ValueFn
 from spidersqn_jax.transforms.inspection import find, outermost, replace
 from spidersqn_jax.transforms.lanes import run_if
@@ -83,7 +83,7 @@ class AutoSolver(Adapter):
         else:
             converged = accepted & (at.grad_norm <= (PLAIN_TOL if task.tol is None else task.tol))
         failed = first & ~(xp.isfinite(at.value) & xp.isfinite(at.grad_norm))
-        if task.objective.constraints and task.objective.constraints.penalty:  # its prox gave NaN
+        if penalty_of(task.objective.constraints):  # its prox gave NaN
             failed = failed | xp.isnan(vectors.norm(here.params))
         return run, at, Verdict(converged, run.test.cause > 0 if run.test else stalled, failed)
 

@@ -124,7 +124,7 @@ def distance(
     noise = spread / rows
     error = noise / size
     # Under a penalty, the last digits decide which groups are 0.
-    if oracle.plan.form.sketched and not (oracle.constraints and oracle.constraints.penalty):
+    if oracle.plan.form.sketched and not constraints.penalty_of(oracle.constraints):
         error = error * _breadth(measured, slope, decrement)
     target = xp.minimum(STANDARD_ERRORS**2 * error, ROW_SHARE**2 * spread)
     target = xp.maximum(target, exact * rounding)

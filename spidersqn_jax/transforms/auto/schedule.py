@@ -12,7 +12,7 @@ from spidersqn_jax.transforms.auto.curvature import Measurement, Scatter
 from spidersqn_jax.transforms.auto.forms import dense
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.backend import xp
-from spidersqn_jax.transforms.constraints import subgradient
+from spidersqn_jax.transforms.constraints import penalty_of, subgradient
 from spidersqn_jax.transforms.vectors import Tree
 
 # A run spends this many times a measurement's cost before the next. If that only serves the
@@ -91,7 +91,7 @@ def begin_check(
     at_once = (first < LONGEST_WAIT) & (needed or oracle.traits.batch_fraction == 1)
     # A large matrix takes so long that it had better be the only one.
     at_once |= needed and _matrix_size(state, oracle) > dense.ALWAYS
-    if oracle.constraints and oracle.constraints.penalty:  # the steps are dear without one too
+    if penalty_of(oracle.constraints):  # the steps are dear without one too
         at_once |= plan.form.saves_steps
     due = xp.where(at_once, 0, 1 + (1 if _rivals_batches(state, oracle) else first))
     state = state._replace(

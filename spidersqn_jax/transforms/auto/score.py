@@ -65,7 +65,9 @@ def compute(
     least_at = lambda at, grad: vectors.ravel(constraints.subgradient(limits, at, grad))[0]
     slope, diagonal = least_at(params, grad), vectors.ravel(measured.diagonal)[0]
     movable, slope_at = xp.ones(len(slope), bool), least_at
-    if limits and limits.penalty:  # its curvature, which the rows do not show, shortens the step
+    if constraints.penalty_of(
+        limits
+    ):  # its curvature, which the rows do not show, shortens the step
         movable, own_slope = (start != 0) | (slope != 0), slope
         slope = xp.where(movable, vectors.ravel(at.slope)[0], 0)
         slope_at = lambda at, grad: slope + (least_at(at, grad) - own_slope)

@@ -20,6 +20,7 @@ from spidersqn_jax.transforms.auto.curvature import (
 from spidersqn_jax.transforms.auto.oracle import CurvatureForm, Oracle
 from spidersqn_jax.transforms.auto.sample import ROW_EVALUATIONS, Sample, draw
 from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.constraints import penalty_of
 from spidersqn_jax.transforms.lanes import redo_if, run_if
 from spidersqn_jax.transforms.linalg import matmul
 from spidersqn_jax.transforms.vectors import Tree, column_norms
@@ -96,7 +97,7 @@ def measure(
     (slope, unravel), old_scales = vectors.ravel(grad), vectors.ravel(old.scales)[0]
     found, count = _gather(oracle, params, turn, draws, noisy), max(1, oracle.plan.count)
     last, rows = found.last, oracle.traits.rows
-    penalty = oracle.constraints.penalty if oracle.constraints else None
+    penalty = penalty_of(oracle.constraints)
     diagonal = column_norms(found.root)
     scales, rotation, roots, lost, rank = _axes(
         found.root,

@@ -19,6 +19,7 @@ from spidersqn_jax.transforms.auto.curvature import Curvature, Findings
 from spidersqn_jax.transforms.auto.forms import dense
 from spidersqn_jax.transforms.auto.oracle import CurvatureForm, Oracle
 from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.constraints import penalty_of
 from spidersqn_jax.transforms.linalg import matmul
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -139,7 +140,7 @@ def measure(
 
 def _evening(oracle: Oracle, basis: Kronecker) -> Evening | None:
     """Under a penalty: from the inputs' scales to the nearest even ones, and the entries'."""
-    if not oracle.constraints or (penalty := oracle.constraints.penalty) is None:
+    if (penalty := penalty_of(oracle.constraints)) is None:
         return None
 
     def even(units: jax.Array) -> tuple[jax.Array, jax.Array]:
