@@ -12,6 +12,8 @@ from sklearn.linear_model import MultiTaskLasso
 
 import spidersqn_jax as sq
 from spidersqn_jax.penalties import group_l1, projection, proximal
+from spidersqn_jax.transforms import constraint_arguments
+from spidersqn_jax.transforms.auto import linearisation
 
 pytestmark = pytest.mark.usefixtures("optimized")
 slow = pytest.mark.slow
@@ -367,3 +369,23 @@ def test_the_penalty_on_an_uncentred_column_is_not_lost_in_rounding(penalty):
     result = sq.minimize(squares, np.zeros(3, "f"), (x, y), penalty=penalty)
     x = np.float64(x)
     assert_is(result, np.linalg.solve(x.T @ x, x.T @ y - 2000 * weights), (x, y))
+
+
+def test_newton_s_step_has_the_pull_on_a_stiff_parameter():
+    point, stiffness = jnp.float32([3, 4, 0]), jnp.float32([1e4, 1e4, 1])
+    limits = constraint_arguments.define(point, None, None, group_l1(0.1, [0, 0, 1]))
+    local = linearisation.around(limits, point, jnp.float32([0, 0, 0.05]), stiffness)
+    np.testing.assert_allclose(local.pull, [0.06, 0.08, -0.05], rtol=1e-5)
+
+
+@slow
+def test_under_shard_map():
+    data, mesh = table(), jax.sharding.Mesh(jax.devices()[:1], "weights")
+
+    @jax.shard_map(mesh=mesh, in_specs=jax.P("weights"), out_specs=jax.P("weights"))
+    def fit(weight):
+        result = sq.minimize(squares, START, data, penalty=group_l1(weight[0], GROUPS))
+        return jax.tree.map(lambda x: x[None], result)
+
+    result = jax.tree.map(lambda x: x[0], jax.jit(fit)(jnp.float32([0.1])))
+    assert_is(result, best_squares(data, sparse_group_prox(0.1)), data)

@@ -236,15 +236,16 @@ def affine_squares(params, batch):
 
 
 @slow
-@pytest.mark.parametrize("shift", [0, 3000])
-def test_a_lasso_has_the_zeros_of_coordinate_descent(shift):
+@pytest.mark.parametrize(("shift", "wrap"), [(0, lambda f: f), (3000, lambda f: f), (0, jax.jit)])
+def test_a_lasso_has_the_zeros_of_coordinate_descent(shift, wrap):
     rng = np.random.default_rng(0)
     x = np.float32(rng.normal(size=(2000, 20)) @ rng.normal(size=(20, 1500)) / 5)
     x += 0.5 * rng.normal(size=x.shape)
     y = x[:, :30] @ rng.normal(size=30) + rng.normal(size=2000)
     x[:, 0] += shift
     peer = Lasso(0.02, tol=1e-10, max_iter=10**5).fit(np.float64(x), y)
-    result = sq.minimize(affine_squares, (np.zeros(1500), 0.0), (x, y), l1=(0.02, 0))
+    fit = lambda data: sq.minimize(affine_squares, (np.zeros(1500), 0.0), data, l1=(0.02, 0))
+    result = wrap(fit)((x, y))
     assert result.status == CONVERGED
     np.testing.assert_allclose(result.params[0], peer.coef_, atol=5e-3)
     assert np.sum((result.params[0] == 0) != (peer.coef_ == 0)) <= 2

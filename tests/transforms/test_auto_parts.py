@@ -5,6 +5,8 @@ import pytest
 
 from spidersqn_jax.transforms import memory
 from spidersqn_jax.transforms.auto import model, refresh_rule, safeguard, scaling, step_size
+from spidersqn_jax.transforms.auto.bases import Block
+from spidersqn_jax.transforms.auto.quadratic import Quadratic
 
 ORIGIN, ONE, YES = jnp.zeros(2), jnp.float32(1), jnp.array(True)
 EAST = jnp.array([1.0, 0.0])
@@ -89,3 +91,13 @@ def test_the_estimate_leans_on_the_batch_gradient_only_after_a_long_move(change,
         model.start(ORIGIN), memory.empty(ORIGIN, 2), EAST - y, 3 * EAST, EAST, y
     )
     np.testing.assert_allclose(estimate, expected * EAST, rtol=1e-3)
+
+
+def test_the_root_of_a_quadratic_model_squares_to_its_matrix():
+    rng = np.random.default_rng(0)
+    scales, roots, rows = rng.uniform(1, 2, 6), rng.uniform(2, 3, 6), rng.normal(size=(2, 6)) / 2
+    rotation, signs = np.linalg.qr(rng.normal(size=(6, 6)))[0], np.r_[1.0, -1]
+    model = Quadratic(scales, Block(rotation), roots, rows, signs)
+    root = jax.tree.map(jnp.float32, model).root()
+    matrix = rotation @ (np.diag(roots**2) + rows.T * signs @ rows) @ rotation.T
+    np.testing.assert_allclose(root.T @ root, scales[:, None] * matrix * scales, atol=1e-4)

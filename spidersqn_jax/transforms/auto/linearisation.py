@@ -21,6 +21,7 @@ class Linearisation(NamedTuple):
 
     trial: Tree  # where that ends
     steps: Tree  # its sizes
+    pull: Tree  # the penalty's subgradient at the operator's image of the `trial`
     prox: Linear
     move: Linear  # P
 
@@ -59,4 +60,6 @@ def around(limits: Constraints, params: Tree, grad: Tree, diagonal: Tree) -> Lin
     trial = point - steps * flat(grad)
     prox = lambda x: unravel(constraints.prox(limits, flat(x), steps))
     move = lambda w: unravel(constraints.prox_derivative(limits, trial, steps, flat(w)))
-    return Linearisation(unravel(trial), unravel(steps), prox, move)
+    first = constraints.prox(limits, trial, steps)
+    pull = constraints.pull(limits, first, (trial - first) / steps)
+    return Linearisation(unravel(trial), unravel(steps), unravel(pull), prox, move)

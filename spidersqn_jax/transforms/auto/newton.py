@@ -95,8 +95,7 @@ def _with_penalty(
     """A proximal gradient step, and a semismooth Newton step from there."""
     square = lambda move: vectors.dot(move, vectors.div(move, local.steps))
     first = local.prox(local.trial)
-    pull = vectors.div(vectors.sub(local.trial, first), local.steps)
-    slope = vectors.add(vectors.add(grad, pull), hessian(vectors.sub(first, start)))
+    slope = vectors.add(vectors.add(grad, local.pull), hessian(vectors.sub(first, start)))
     movable, one = vectors.each(lambda x: x != 0, first), vectors.scalar(1, start)
     system = local.hessian(hessian), local.stiffened(axes, movable)
     found = solve(vectors.zeros(start), local.slope(slope), movable, one, *system)

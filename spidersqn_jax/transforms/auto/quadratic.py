@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 
 from spidersqn_jax.transforms import backend, linalg, vectors
-from spidersqn_jax.transforms.auto.bases import Basis
+from spidersqn_jax.transforms.auto.bases import Basis, Block
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints
@@ -43,6 +43,17 @@ class Quadratic(NamedTuple):
     def times(self, x: jax.Array) -> jax.Array:
         """Along the axes."""
         return self.roots**2 * x + matmul(self.signs * matmul(self.rows, x), self.rows)
+
+    def root(self) -> jax.Array:
+        """R, such that the matrix is R^T R. The basis must be a rotation of all the params."""
+        assert isinstance(self.basis, Block)
+        root = self.roots[:, None] * self.basis.rotation.T * self.scales[None]
+        if not len(self.rows):
+            return root
+        span, parts = xp.linalg.qr((self.rows / self.roots[None]).T)
+        changes, turn = linalg.eigh(matmul(parts * self.signs[None], parts.T))
+        span, factors = matmul(span, turn), xp.sqrt(xp.maximum(1 + changes, LEAST_ROOT**2))
+        return root + matmul(span * (factors - 1)[None], matmul(span.T, root))
 
     def shifted_inverse(self, shift: jax.Array) -> Callable[[jax.Array], jax.Array]:
         """That of `times` plus this multiple of the identity, by Woodbury's formula."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 
 from spidersqn_jax.transforms import backend, constraints, linalg, noise, penalties, vectors
-from spidersqn_jax.transforms.auto import curvature, quadratic
+from spidersqn_jax.transforms.auto import curvature, quadratic, working_set
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.auto.quadratic import Quadratic
 from spidersqn_jax.transforms.backend import xp
@@ -141,11 +141,22 @@ def _solve(limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Ar
         return _Search(rounds + 1, idle, weight, last, best)
 
     weight = xp.exp(xp.log(squares).mean())
-    pull = constraints.subgradient(limits, start, grad) - grad
-    first = Solution(start, pull, weight, zero, zero + xp.inf)
+    first = Solution(*_first_guess(limits, model, start, grad), weight, zero, zero + xp.inf)
     going = lambda now: (now.rounds < MOST_ROUNDS) & (now.idle < IDLE_ROUNDS) & unsolved(now.best)
     search = _Search(xp.int32(0), xp.int32(0), weight, first, first)
     return backend.while_loop(going, one_round, search).best
+
+
+def _first_guess(
+    limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """At the point and its pull. Where few params are free, a working set leaves little to do."""
+    point = start
+    if not limits.penalty:
+        root = model.root()
+        point = working_set.minimum(limits, root, start, grad)
+        grad = grad + matmul(matmul(root, point - start), root)
+    return point, constraints.subgradient(limits, point, grad) - grad
 
 
 def _polished(limits: Constraints, model: Quadratic, found: Solution) -> jax.Array:

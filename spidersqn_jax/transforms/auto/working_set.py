@@ -1,0 +1,40 @@
+"""The minimum of a large quadratic model under bounds or L1, while few parameters are free.
+
+`active_set` solves for those and for as many others, the ones that pull hardest. That is repeated
+until it gains little. The params are one vector here.
+"""
+
+import jax
+
+from spidersqn_jax.transforms import backend, constraints, linalg, vectors
+from spidersqn_jax.transforms.auto import active_set
+from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.constraints import Constraints
+from spidersqn_jax.transforms.linalg import matmul
+
+# It ends when a round adds less than this share to the step.
+LEAST_GAIN = 0.01
+# It has room while the free parameters fill no more than this share of `active_set.MOST`.
+FREE_SHARE = 0.8
+
+
+def minimum(limits: Constraints, root: jax.Array, start: jax.Array, grad: jax.Array) -> jax.Array:
+    """For a matrix with this `root`, and `grad` at `start`. Too many free params end it early."""
+    lengths, most = vectors.column_norms(root), active_set.MOST
+    has_room = lambda point: constraints.free(limits, point).sum() <= FREE_SHARE * most
+
+    def one_round(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        point, free = carry[0], constraints.free(limits, carry[0])
+        so_far = matmul(root, point - start)
+        slope = grad + matmul(so_far, root)
+        pull = xp.where(free, xp.inf, constraints.violation(limits, point, slope) / lengths)
+        count = backend.length(xp.minimum(2 * free.sum(), most), most)
+        members = xp.argsort(-pull, stable=True)[:count]
+        own, old = Constraints(*(x[members] for x in limits.separable)), point[members]
+        face = active_set.at(own, old, linalg.triangle(root[:, members]))
+        new = active_set.proximal(face, own, old, slope[members], xp.zeros_like(old))[0]
+        gains = vectors.norm(matmul(face.root, new - old)) > LEAST_GAIN * vectors.norm(so_far)
+        point = backend.with_entries(point, members, new)
+        return point, gains & has_room(point)
+
+    return backend.while_loop(lambda carry: carry[1], one_round, (start, has_room(start)))[0]
