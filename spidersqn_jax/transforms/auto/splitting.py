@@ -28,6 +28,8 @@ TURNS = 20
 MOST_ROUNDS = 100
 # Or after so many without a better point.
 IDLE_ROUNDS = 10
+# So many take as long as a working set would, which under bounds or L1 then has a turn.
+SLOW_ROUNDS = 2
 # The weight changes by up to this factor in a round, and goes that far beyond the curvatures.
 WEIGHT_FACTOR = 10.0
 # Anderson's least squares get a ridge of so many roundings.
@@ -109,6 +111,9 @@ def _solve(limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Ar
 
     def one_round(carry: _Search) -> _Search:
         rounds, idle, weight, first, before = carry
+        if not limits.penalty:
+            slow = (rounds == SLOW_ROUNDS) & working_set.has_room(limits, before.point)
+            first = run_if(slow, lambda: _by_working_set(limits, model, start, grad, before), first)
         steps, inverse = 1 / (weight * scales**2), model.shifted_inverse(weight)
 
         def one_turn(old: _Round) -> _Round:
@@ -141,22 +146,19 @@ def _solve(limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Ar
         return _Search(rounds + 1, idle, weight, last, best)
 
     weight = xp.exp(xp.log(squares).mean())
-    first = Solution(*_first_guess(limits, model, start, grad), weight, zero, zero + xp.inf)
+    pull = constraints.subgradient(limits, start, grad) - grad
+    first = Solution(start, pull, weight, zero, zero + xp.inf)
     going = lambda now: (now.rounds < MOST_ROUNDS) & (now.idle < IDLE_ROUNDS) & unsolved(now.best)
     search = _Search(xp.int32(0), xp.int32(0), weight, first, first)
     return backend.while_loop(going, one_round, search).best
 
 
-def _first_guess(
-    limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """At the point and its pull. Where few params are free, a working set leaves little to do."""
-    point = start
-    if not limits.penalty:
-        root = model.root()
-        point = working_set.minimum(limits, root, start, grad)
-        grad = grad + matmul(matmul(root, point - start), root)
-    return point, constraints.subgradient(limits, point, grad) - grad
+def _by_working_set(
+    limits: Constraints, model: Quadratic, start: jax.Array, grad: jax.Array, old: Solution
+) -> Solution:
+    """A better point and pull to go on from."""
+    point, slope = working_set.minimum(limits, model.root(), start, grad, old.point)
+    return old._replace(point=point, pull=constraints.subgradient(limits, point, slope) - slope)
 
 
 def _polished(limits: Constraints, model: Quadratic, found: Solution) -> jax.Array:

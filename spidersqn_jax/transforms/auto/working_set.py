@@ -18,10 +18,18 @@ LEAST_GAIN = 0.01
 FREE_SHARE = 0.8
 
 
-def minimum(limits: Constraints, root: jax.Array, start: jax.Array, grad: jax.Array) -> jax.Array:
-    """For a matrix with this `root`, and `grad` at `start`. Too many free params end it early."""
+def has_room(limits: Constraints, point: jax.Array) -> jax.Array:
+    return constraints.free(limits, point).sum() <= FREE_SHARE * active_set.MOST
+
+
+def minimum(
+    limits: Constraints, root: jax.Array, start: jax.Array, grad: jax.Array, guess: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """For a matrix with this `root`, and `grad` at `start`. Also gives the model's gradient there.
+
+    It goes from `guess`, and ends early if it runs out of room.
+    """
     lengths, most = vectors.column_norms(root), active_set.MOST
-    has_room = lambda point: constraints.free(limits, point).sum() <= FREE_SHARE * most
 
     def one_round(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         point, free = carry[0], constraints.free(limits, carry[0])
@@ -35,6 +43,7 @@ def minimum(limits: Constraints, root: jax.Array, start: jax.Array, grad: jax.Ar
         new = active_set.proximal(face, own, old, slope[members], xp.zeros_like(old))[0]
         gains = vectors.norm(matmul(face.root, new - old)) > LEAST_GAIN * vectors.norm(so_far)
         point = backend.with_entries(point, members, new)
-        return point, gains & has_room(point)
+        return point, gains & has_room(limits, point)
 
-    return backend.while_loop(lambda carry: carry[1], one_round, (start, has_room(start)))[0]
+    point = backend.while_loop(lambda carry: carry[1], one_round, (guess, xp.array(True)))[0]
+    return point, grad + matmul(matmul(root, point - start), root)
