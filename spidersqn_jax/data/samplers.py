@@ -48,10 +48,20 @@ def sweep(
     longest = max(1, narrow, size // ENOUGH_RUNS)
     run = max(k for k in range(1, longest + 1) if share % k == 0) if runs else 1
     n, count = rows.per_shard // run, share // run
-    stride = next(k for k in itertools.count(round(GOLDEN * n)) if math.gcd(k, n) == 1)
+    stride = _stride(n)
     offsets = np.tile(np.arange(count, dtype=np.int64) * stride % n, rows.shards)
     wrap = lambda x: jnp.where(x < n, x, x - n)
     cursor = lax.rem(cursor, jnp.uint32(n))  # it may come from a run on fewer devices
     origin = wrap(cursor + lax.rem(mix(mix(seed[0]) + seed[1]), jnp.uint32(n)))
     starts = wrap(origin + offsets.astype(np.uint32)) * run
     return rows.take(starts, run), wrap(cursor + jnp.uint32(count * stride % n))
+
+
+def cursors(rows: Rows, size: int, batches: int) -> np.ndarray:
+    """Those of a `sweep` without runs, for so many `batches` in a row."""
+    step = size // rows.shards * _stride(rows.per_shard) % rows.per_shard
+    return (np.arange(batches) * step % rows.per_shard).astype(np.uint32)
+
+
+def _stride(n: int) -> int:
+    return next(k for k in itertools.count(round(GOLDEN * n)) if math.gcd(k, n) == 1)

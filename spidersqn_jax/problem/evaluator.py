@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 
 from spidersqn_jax.data import meshes, samplers
-from spidersqn_jax.problem import programs, samples, sketches, threads
+from spidersqn_jax.problem import programs, residuals, samples, sketches, threads
 from spidersqn_jax.problem.objective import Objective, Part
-from spidersqn_jax.transforms import backend, gradients, vectors
+from spidersqn_jax.transforms import backend, gradients, linalg, vectors
 from spidersqn_jax.transforms.auto.oracle import Derivatives, Plan, Sketch, Traits
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
@@ -81,6 +81,22 @@ class Evaluator:
         self, params: Tree, turn: jax.Array, cursor: jax.Array
     ) -> tuple[Derivatives, jax.Array]:
         return self.run(samples.draw, params, turn, cursor)
+
+    def gauss_newton(self, params: Tree, turn: jax.Array) -> jax.Array:
+        if not (self.on_host and self.objective.rows.device.is_host):
+            return self.run(residuals.gauss_newton, params, turn)
+        # NumPy takes half of XLA's products for it, and keeps the digits of float64.
+        assert self.plan.squares is not None
+        draws, matrix = (
+            self.plan.squares.draws,
+            linalg.gram_of(self.run(residuals.of_others, params)),
+        )
+        for draw in range(draws):
+            matrix += linalg.gram_of(self.run(residuals.of_rows, params, turn, np.int32(draw)))
+        return matrix
+
+    def chord(self, params: Tree, point: Tree, turn: jax.Array) -> tuple[jax.Array, Tree]:
+        return self.run(residuals.chord, params, point, turn, like=(0.0, params))
 
     def rest_hessian(self, params: Tree, steps: jax.Array) -> jax.Array:
         return self.run(_rest_hessian, params, steps)

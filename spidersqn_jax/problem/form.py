@@ -78,8 +78,8 @@ def choose(
         return known, {count: constants}
     obstacle: Exception | None = None
     chunk = min(sizes.quick_chunk, _most_rows(whole, rows)) if sizes.quick_chunk else sizes.chunk
-    for plan in plans.to_try(sizes.model, leaves.params, rows, max(sizes.chunk, chunk), whole):
-        shown = {sizes.batch_for(plan), *chunk_sizes(rows, chunk), *_group_size(plan)}
+    for plan in plans.to_try(sizes.model, leaves, rows, max(sizes.chunk, chunk), whole):
+        shown = {sizes.batch_for(plan), *chunk_sizes(rows, chunk), *_group_sizes(plan, count)}
         try:
             parts = {size: trace(size)[0] for size in sorted(shown - {count})}
         except Exception:  # it works on all the rows, and may read an array that is as long as they
@@ -143,8 +143,12 @@ def _most_rows(whole: Graph, rows: Rows) -> int:
     return rows.round_up(max(2, -(-rows.count // max(1, chunks))))
 
 
-def _group_size(plan: Plan | None) -> set[int]:
-    return {plan.size} if plan and plan.count else set()
+def _group_sizes(plan: Plan | None, rows: int) -> set[int]:
+    if plan is None or not plan.count:
+        return set()
+    if squares := plan.squares:
+        return {plan.size, 1, squares.count if squares.samples(rows) else 1}
+    return {plan.size}
 
 
 def _without_split(
@@ -162,7 +166,7 @@ def _without_split(
         shown = chunk_sizes(rows, sizes.chunk) | chunk_sizes(rows, cross_size(rows, sizes.chunk))
         shown.add(sizes.batch)
         form = Form((), sizes.batch, sizes.chunk, None, str(obstacle), surely)
-    traces = {size: trace(size) for size in {count, *_group_size(plan), *shown}}
+    traces = {size: trace(size) for size in {count, *_group_sizes(plan, count), *shown}}
     graphs = tuple((size, traces[size][0]) for size in sorted(traces))
     constants = {size: values for size, (_, values) in traces.items()}
     return dataclasses.replace(form, graphs=graphs, plan=plan), constants

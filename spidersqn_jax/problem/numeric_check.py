@@ -30,7 +30,8 @@ MOST_ENTRIES = 2**24
 _ARITHMETIC = """
     abs add broadcast_in_dim convert_element_type div dot_general eq exp expm1 ge gt integer_pow le
     log log1p logistic lt max min mul ne neg reduce_sum select_n sqrt square stop_gradient sub tanh
-    copy custom_jvp_call jit
+    copy custom_jvp_call jit add_any cos one_minus_square sin
+    concatenate iota reshape slice split squeeze transpose
 """
 
 _verdicts: Recent[bool] = Recent(256)
@@ -99,7 +100,8 @@ def _differ(whole: Graph, part: Graph, inputs: Tree, constants: Values) -> bool:
     with jax.core.eval_context(), jax.sharding.use_abstract_mesh(meshes.NO_MESH):
         point = jax.tree.map(lambda x: _made_up(x, 1 / size), params)
         rest, constants = jax.tree.map(_made_up, (inputs[1:], constants))
-        results = jax.device_get(jax.jit(both)(*jax.device_put(((point, *rest), constants))))
+        once = jax.jit(both, compiler_options={"xla_backend_optimization_level": 0})
+        results = jax.device_get(once(*jax.device_put(((point, *rest), constants))))
     flat = lambda tree: np.concatenate([np.ravel(x).astype(float) for x in jax.tree.leaves(tree)])
     plain, chunked = map(flat, results)
     floats = [t.dtype for t in whole.types if jnp.issubdtype(t.dtype, jnp.floating)]

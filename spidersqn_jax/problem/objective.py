@@ -171,15 +171,19 @@ class Objective:
         product = lambda fn: gradients.hessian_times(fn, params, step, self.constraints)
         return self.mean_over_chunks(self._of_estimate(product), vectors.zeros(params), part)
 
-    def apart_from_rows(self, point: Tree) -> jax.Array:
+    def apart_from_rows(self, point: Tree, call: split.Call = split.plain_call) -> jax.Array:
         """The part of the loss that the groups of the plan do not show."""
         count, found = self.rows.count, self.form.split
         if found is None:
             if self.plan.count:
                 return vectors.scalar(0, point)
-            return self.evaluate(point, self.rows.chunk(0, self.rows.per_shard), count, 0)[0]
+            return self.evaluate(
+                point, self.rows.chunk(0, self.rows.per_shard), count, 0, call=call
+            )[0]
         inputs = self._inputs(point, self.rows.shapes(count), 0)
-        return split.without_rows(found, self._whole(), self.constants[count], self.totals, inputs)
+        return split.without_rows(
+            found, self._whole(), self.constants[count], self.totals, inputs, call
+        )
 
     def on_group(self, batch: Batch, index: jax.Array) -> ValueFn:
         """The rest of the loss, estimated from one group of the plan."""
@@ -285,7 +289,9 @@ class Objective:
         inputs = self._inputs(point, batch, index)
         count, part = self.rows.count, self.form.graph(size)
         if self.form.split is None:
-            return part(self.constants[size], inputs)[0], []
+            call = changes.get("call", split.plain_call)
+            apply = lambda index, operands: call(index, part.nodes[index], operands)
+            return part(self.constants[size], inputs, apply)[0], []
         whole, constants = self._whole(), self.constants[count]
         if self.fold:
             changes["kept"] = (batch[-1] == self.fold.label) == self.fold.within

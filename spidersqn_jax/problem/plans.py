@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from spidersqn_jax.data.rows import Rows
 from spidersqn_jax.problem.graph import Graph, Node
-from spidersqn_jax.problem.split import Split
+from spidersqn_jax.problem.split import Leaves, Split, find_squares
 from spidersqn_jax.transforms.auto.forms import dense, diagonal, kronecker, outputs, two_level
-from spidersqn_jax.transforms.auto.oracle import CurvatureForm, Plan
+from spidersqn_jax.transforms.auto.oracle import CurvatureForm, Plan, Squares
 
 # A network's curvature goes out of date too soon to repay a matrix for more parameters than these.
 NETWORK_PARAMETERS = 128
@@ -35,6 +35,8 @@ FACTOR_ROWS = 8
 LEAST_GROUPS = 64
 # They are taken in samples of about so many entries.
 SKETCH_ENTRIES = 2**22
+# The Jacobian of the squares that belong to no row may have so many entries.
+JACOBIAN_ENTRIES = 2**26
 
 
 class Variables(NamedTuple):
@@ -53,16 +55,18 @@ class Variables(NamedTuple):
 
 
 def to_try(
-    model: Variables, leaves: int, rows: Rows, chunk_size: int, whole: Graph
+    model: Variables, leaves: Leaves, rows: Rows, chunk_size: int, whole: Graph
 ) -> list[Plan | None]:
-    """For a loss that sums over its rows, and has so many `leaves` of params. Best first."""
+    """For a loss that sums over its rows. Best first."""
     if rows.count == 1:
-        return [without_rows(model)]
+        plan = without_rows(model)
+        small = model.size <= HESSIAN_PARAMETERS
+        return [*([] if small else _with_squares(model, leaves, rows, whole, 0, 0)), plan]
     size, best = model.size, []
-    group = min(max(2, rows.count // DIAGONAL_GROUPS), chunk_size, MOST_ROWS)
-    last = model.wanted(Plan(diagonal.FORM, DIAGONAL_GROUPS, rows.round_up(group)))
-    if size > NETWORK_PARAMETERS and _is_layered(whole, leaves, rows.count):
-        return [last]
+    group = rows.round_up(min(max(2, rows.count // DIAGONAL_GROUPS), chunk_size, MOST_ROWS))
+    last = model.wanted(Plan(diagonal.FORM, DIAGONAL_GROUPS, group))
+    if size > NETWORK_PARAMETERS and _is_layered(whole, leaves.params, rows.count):
+        return [*_with_squares(model, leaves, rows, whole, DIAGONAL_GROUPS, group), last]
     affordable = size <= max(SKETCHED_PARAMETERS, rows.count)
     if layout := kronecker.layout(model.shapes):
         inputs, width, _ = layout
@@ -78,7 +82,7 @@ def to_try(
     # With far fewer rows than params, constraints leave so few free that a working set is quicker.
     enough_rows = size <= rows.count * (1 + model.constrained)
     crowded = DENSE_SHARE * size <= rows.row_nonzeros and enough_rows
-    pays = size <= dense.ALWAYS or crowded or _has_coupled_penalty(whole, leaves)
+    pays = size <= dense.ALWAYS or crowded or _has_coupled_penalty(whole, leaves.params)
     if dense.FORM in model.forms and pays:
         return [*best, *_samples(size, rows, chunk_size)]
     if two_level.FORM in model.forms and affordable:
@@ -114,6 +118,39 @@ def _samples(size: int, rows: Rows, chunk_size: int) -> list[Plan]:
         Plan(dense.FORM, count, 1, -(-wanted // count), -(-rows.count // count)),
         Plan(dense.FORM, max(ROWS_PER_PARAMETER * size, wanted // group), group),
     ]
+
+
+def _with_squares(
+    model: Variables, leaves: Leaves, rows: Rows, whole: Graph, groups: int, group: int
+) -> list[Plan]:
+    """A diagonal and Marquardt's steps, if the loss is a sum of squares without random numbers."""
+    if (
+        diagonal.WITH_SQUARES not in model.forms
+        or len(whole.downstream([whole.inputs[leaves.key]])) > 1
+    ):
+        return []
+    sizes = {
+        k: whole.types[whole.nodes[k].inputs[0]].size for k in find_squares(whole, leaves.params)
+    }
+    mixed = whole.downstream(whole.inputs[leaves.params : leaves.key] if groups else [])
+    of_rows = tuple(k for k in sizes if whole.nodes[k].inputs[0] in mixed)
+    others = tuple(k for k in sizes if k not in of_rows)
+    row_size, other_size = (
+        -(-sum(map(sizes.get, of_rows)) // rows.count),
+        sum(map(sizes.get, others)),
+    )
+    if not (of_rows if groups else others) or other_size * model.size > JACOBIAN_ENTRIES:
+        return []
+    count = draws = 0
+    if of_rows:
+        wanted = min(max(MOST_ROWS, ROWS_PER_PARAMETER * model.size) // row_size + 1, rows.count)
+        draws = -(-wanted * row_size // LEAST_ROWS)
+        count = rows.round_up(-(-wanted // draws))
+    entries = sum(
+        whole.types[slot].size for slot in whole.downstream(whole.inputs[: leaves.params])
+    )
+    squares = Squares(of_rows, others, row_size, other_size, count, draws, entries)
+    return [Plan(diagonal.WITH_SQUARES, groups, group, squares=squares)]
 
 
 def _sketches(

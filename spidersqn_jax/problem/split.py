@@ -35,6 +35,14 @@ _LINEAR = """
 _MIXING = ("cumlogsumexp", "cumsum", "dot_general", "gather", "jit", "scan", "sort", "while")
 
 
+# Evaluates the node of an index.
+Call = Callable[[int, Node, Values], Values]
+
+
+def plain_call(index: int, node: Node, operands: Values) -> Values:
+    return node(*operands)
+
+
 class Leaves(NamedTuple):
     """Among the inputs of a loss's graph: how many params lead them, and which is the key."""
 
@@ -120,13 +128,13 @@ def estimate(
     on_score: Callable[[jax.Array], jax.Array] | None = None,
     weights: jax.Array | None = None,
     kept: jax.Array | None = None,
-    call: Callable[[int, Node, Values], Values] = lambda index, node, operands: node(*operands),
+    call: Call = plain_call,
 ) -> tuple[jax.Array, Values]:
     """The estimate from a batch that has 1 / `scale` of the rows, and the batch's own totals.
 
     `on_score`, if given, is shown the rows' scores, and gives those to go on with. `weights`, if
     given, multiply the rows' terms in the sums. Rows that are not `kept` are left out of all sums
-    and totals. `call` evaluates the node of an index.
+    and totals.
     """
     own_totals, sums = [], {index: (place, axis) for index, place, axis in split.sums}
     reductions = sums | dict(zip(split.totals, split.total_rows, strict=True))
@@ -187,7 +195,12 @@ def totals(split: Split, whole: Graph, of_parts: Callable[[Values], Values]) -> 
 
 
 def without_rows(
-    split: Split, whole: Graph, constants: Values, totals: Sequence[jax.Array], inputs: Tree
+    split: Split,
+    whole: Graph,
+    constants: Values,
+    totals: Sequence[jax.Array],
+    inputs: Tree,
+    call: Call,
 ) -> jax.Array:
     """The loss with its sums at zero: the penalty, which reads no row of `inputs`."""
 
@@ -199,9 +212,41 @@ def without_rows(
             return [
                 jnp.zeros(whole.types[slot].shape, whole.types[slot].dtype) for slot in node.outputs
             ]
-        return [jnp.zeros(())] * len(node.outputs) if index in split.by_row else node(*operands)
+        return (
+            [jnp.zeros(())] * len(node.outputs)
+            if index in split.by_row
+            else call(index, node, operands)
+        )
 
     return whole(constants, inputs, apply)[0]
+
+
+def find_squares(whole: Graph, param_leaves: int) -> list[int]:
+    """The nodes that square residuals, if the params reach the loss by nothing else that bends."""
+    params = set(whole.inputs[:param_leaves])
+    varying, summed, found = whole.downstream(params), set(whole.outputs), []
+    for index, node in reversed(list(enumerate(whole.nodes))):
+        if not (summed & varying).intersection(node.outputs):
+            continue
+        if _is_square(node, whole):
+            found.append(index)
+        elif _is_linear(node, varying, whole):
+            summed.update(node.inputs)
+        else:
+            return []
+    return [] if summed & params else found
+
+
+def _is_square(node: Node, whole: Graph) -> bool:
+    if node.name in ("mul", "dot_general"):
+        apart = node.name == "mul" or whole.types[node.inputs[0]].ndim == 1
+        return apart and node.inputs[0] == node.inputs[1] and _is_real(node, whole)
+    power = {
+        "square": 2,
+        "integer_pow": node.params.get("y"),
+        "pow": whole.literals.get(node.inputs[-1]),
+    }
+    return power.get(node.name) == 2 and _is_real(node, whole)
 
 
 def _find_score(

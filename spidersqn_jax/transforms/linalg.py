@@ -8,14 +8,18 @@ import contextlib
 import functools
 import sys
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from spidersqn_jax.transforms.backend import is_host, xp
+
+# With so many roundings of its diagonal added, a sum of outer products can be factored.
+SHIFT_ROUNDINGS = 16
 
 
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -25,7 +29,7 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
 def triangle(*blocks: jax.Array) -> jax.Array:
     """R of the QR factorization of these rows, up to the signs of its own."""
     if is_host() and blocks[0].dtype == np.float32:
-        gram = functools.reduce(np.add, map(_gram, blocks))
+        gram = functools.reduce(np.add, map(gram_of, blocks))
         diagonal = np.diagonal(gram)
         # A shift by the product's rounding lets collinear columns through.
         shift = np.where(diagonal > 0, diagonal * len(gram) * np.finfo(float).eps, 1)
@@ -51,6 +55,23 @@ def solve(matrix: jax.Array, targets: jax.Array) -> jax.Array:
         return targets * np.nan
 
 
+def shifted_inverse(matrix: jax.Array, shift: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """That of a positive `matrix`, with `shift` and a few of its roundings added to its diagonal."""
+    diagonal = shift + SHIFT_ROUNDINGS * xp.finfo(matrix.dtype).eps * matrix.diagonal()
+    if not is_host():
+        factor = cho_factor(matrix + jnp.diag(diagonal))
+        return lambda x: cho_solve(factor, x)
+    from scipy.linalg.blas import dtrsv  # it takes long to import
+
+    shifted = np.array(matrix, float)
+    shifted.flat[:: len(shifted) + 1] += diagonal
+    try:
+        upper = np.linalg.cholesky(shifted).T
+    except np.linalg.LinAlgError:
+        return lambda x: x * np.nan
+    return lambda x: dtrsv(upper, dtrsv(upper, x, trans=1)).astype(x.dtype)
+
+
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     try:
         return xp.linalg.eigh((matrix + matrix.T) / 2)
@@ -63,7 +84,7 @@ def svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     if is_host() and not np.isfinite(matrix).all():
         return matrix[0] * np.nan, matrix * np.nan
     if is_host() and matrix.dtype == np.float32:
-        squares, vectors = eigh(_gram(matrix))
+        squares, vectors = eigh(gram_of(matrix))
         roots = xp.sqrt(xp.abs(squares[::-1]))
         return roots.astype(matrix.dtype), vectors.T[::-1].astype(matrix.dtype)
     _, roots, turned = xp.linalg.svd(matrix)
@@ -105,6 +126,7 @@ def _thread_pools(with_scipy: bool) -> Any:
     return threadpoolctl.ThreadpoolController()
 
 
-def _gram(rows: jax.Array) -> Any:
+def gram_of(rows: jax.Array) -> Any:
+    """On the host: the sum of their outer products, in float64."""
     wide = np.asarray(rows, float)
     return wide.T @ wide

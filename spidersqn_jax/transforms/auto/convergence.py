@@ -109,7 +109,11 @@ def with_basis(state: ConvergenceState, basis: Basis | None) -> ConvergenceState
 
 
 def check(
-    state: ConvergenceState, oracle: Oracle, goal: Goal, now: Progress
+    state: ConvergenceState,
+    oracle: Oracle,
+    goal: Goal,
+    now: Progress,
+    may_end: jax.Array | bool = True,
 ) -> tuple[ConvergenceState, Jump]:
     """Test the best point, after measuring there if that is called for."""
     first, best = xp.isinf(state.start_value), now.best
@@ -156,7 +160,7 @@ def check(
         idle=xp.where(left < state.decrement / 2, 0, state.idle + 1),
         start_value=start_value,
     )
-    covered, jump = outside == 0, Jump(xp.array(False), best.params)
+    covered, jump = (outside == 0) & may_end, Jump(xp.array(False), best.params)
     if goal.tol is not None:
         return _with_cause(state, oracle, goal, now, far, now.stalled), jump
     if scored:

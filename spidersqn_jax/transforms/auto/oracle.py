@@ -35,6 +35,22 @@ class CurvatureForm:
     takes_penalty: bool = False  # whether `splitting` can step by it
 
 
+class Squares(NamedTuple):
+    """Of a loss that is a sum of them. A Gauss-Newton matrix takes `draws` of `count` rows."""
+
+    of_rows: tuple[int, ...]  # the nodes of its graph that square the rows' residuals
+    others: tuple[int, ...]  # and those that square any others
+    row_size: int  # the residuals of one row
+    other_size: int
+    count: int
+    draws: int
+    entries: int  # of all the arrays that the loss makes on all the rows, which set a pass's time
+
+    def samples(self, rows: int) -> bool:
+        """Whether that leaves out some of so many `rows`."""
+        return 0 < self.count * self.draws < rows
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """How curvature is measured. A sample is `count` groups of `size` rows.
@@ -47,6 +63,7 @@ class Plan:
     size: int = 0
     first_draws: int = 1  # the samples in a measurement, until they prove too few
     most_draws: int = 1
+    squares: Squares | None = None  # if `marquardt` is to step by them
 
 
 class Traits(NamedTuple):
@@ -130,6 +147,12 @@ class Oracle(Protocol):
         self, params: Tree, turn: jax.Array, cursor: jax.Array
     ) -> tuple[Derivatives, jax.Array]:
         """The next sample of this `turn`'s cycle through the rows, and the next cursor."""
+
+    def gauss_newton(self, params: Tree, turn: jax.Array) -> jax.Array:
+        """For a plan with `squares`: the matrix, which on the host may be in float64."""
+
+    def chord(self, params: Tree, point: Tree, turn: jax.Array) -> tuple[jax.Array, Tree]:
+        """On the same rows: the loss at `point`, and its gradient with the Jacobian at `params`."""
 
     def rest_hessian(self, params: Tree, steps: jax.Array) -> jax.Array:
         """As `hessian_times_each`, for the part of the loss that no sample shows: a penalty."""

@@ -24,7 +24,7 @@ MIN_STEPS = 3
 class RefreshRuleState(NamedTuple):
     exact: jax.Array  # whether a measured matrix has ended the batch steps
     position: jax.Array  # batches seen in this epoch
-    # The rest is unused. Saved states have these fields.
+    # Saved states fix the names of the rest, which hold `marquardt_schedule.Turns`.
     travel: jax.Array
     rival_gain: jax.Array
     credit: jax.Array
@@ -33,8 +33,8 @@ class RefreshRuleState(NamedTuple):
 
 
 def start(params: Tree) -> RefreshRuleState:
-    unused = *(vectors.scalar(0, params) for _ in range(3)), xp.int32(0), xp.int32(0)
-    return RefreshRuleState(xp.array(False), xp.int32(0), *unused)
+    turns = *(vectors.scalar(0, params) for _ in range(3)), xp.int32(0), xp.int32(0)
+    return RefreshRuleState(xp.array(False), xp.int32(0), *turns)
 
 
 def sampled_steps(batch_fraction: ArrayLike) -> chex.Numeric:

@@ -21,6 +21,8 @@ from spidersqn_jax.transforms.auto import (
     convergence,
     feasible,
     forms,
+    marquardt,
+    marquardt_schedule,
     optimizer,
     refresh_rule,
     safeguard,
@@ -261,7 +263,11 @@ def _refresh(
         verdict = guard.accepted, safeguard.stalled(guard)
         progress = Progress(at, slope, before, best, guard.anchor_grad, *verdict, passes)
         far = test.schedule.is_brief
-        test, jump = convergence.check(test, oracle, goal, progress)
+        if oracle.plan.squares:
+            rule, test, jump = _with_marquardt(state, test, oracle, goal, progress)
+            state = state._replace(refresh_rule=rule)
+        else:
+            test, jump = convergence.check(test, oracle, goal, progress)
         setting, slope = _setting(fraction, limits, test, inside and inside.face), test.slope
         # A user's loop may go on long after the end, and must not pay a pass for each of its steps.
         rests = (test.converged | (test.cause > 0)) & goal.endless
@@ -272,3 +278,20 @@ def _refresh(
     state = state._replace(pair_complete=state.pair_complete & ~far)
     (_, axes, inside), diagonal = setting, state.model.scaling.diagonal
     return state, test, inside and feasible.face_of(inside, axes, guard.anchor, diagonal), jump
+
+
+def _with_marquardt(
+    state: Iterate, test: ConvergenceState, oracle: Oracle, goal: Goal, now: Progress
+) -> tuple[refresh_rule.RefreshRuleState, ConvergenceState, Jump]:
+    """As `convergence.check`, which has nothing to say while Marquardt's steps have their turn."""
+    rule, count = state.refresh_rule, state.estimator.count
+    old = marquardt_schedule.Turns(*rule[2:])
+    turns, jump, passes = marquardt_schedule.take(old, test, oracle, goal, now, count)
+    timing = test.schedule._replace(spent=test.schedule.spent + passes)
+    test = test._replace(schedule=timing, slope=now.grad)
+    now = now._replace(stalled=now.stalled & turns.exhausted)
+    check = lambda: convergence.check(test, oracle, goal, now, turns.exhausted)
+    # The ordinary steps need the scales that it measures only if they are the first to start.
+    wanted = turns.exhausted if marquardt.share(oracle) == 1 else ~jump.found
+    new = run_if(wanted, check, (test, jump))
+    return refresh_rule.RefreshRuleState(*rule[:2], *turns), *new

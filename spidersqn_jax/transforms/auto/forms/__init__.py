@@ -5,7 +5,14 @@ from spidersqn_jax.transforms.auto.oracle import CurvatureForm
 from spidersqn_jax.transforms.constraints import Constraints, penalty_of
 from spidersqn_jax.transforms.vectors import Tree
 
-FORMS = dense.FORM, kronecker.FORM, outputs.FORM, two_level.FORM, diagonal.FORM
+FORMS = (
+    dense.FORM,
+    kronecker.FORM,
+    outputs.FORM,
+    two_level.FORM,
+    diagonal.FORM,
+    diagonal.WITH_SQUARES,
+)
 
 
 def fitting(params: Tree, limits: Constraints | None) -> tuple[CurvatureForm, ...]:

@@ -26,10 +26,17 @@ from spidersqn_jax.transforms.vectors import Tree
 # A diagonal makes worse steps than the one that the optimizer learns, so it sets only those scales
 # that are further than this factor from the typical one, or all if that is its square from 1.
 ODD_SCALE = 1000.0
+# A Gauss-Newton matrix for so many params takes 300 MB in float64.
+MARQUARDT_PARAMETERS = 6144
 
 
 def fits(params: Tree, constrained: bool) -> bool:
     return True
+
+
+def _fits_marquardt(params: Tree, constrained: bool) -> bool:
+    small = vectors.size(params) <= MARQUARDT_PARAMETERS
+    return small and not constrained and vectors.is_unsharded(params)
 
 
 def start(params: Tree, constrained: bool) -> None:
@@ -89,3 +96,5 @@ def _odd_scales(diagonal: Tree) -> Tree:
 
 
 FORM = CurvatureForm("diagonal", fits, start, cost, measure, takes_penalty=True)
+# For a run that also takes `marquardt`'s steps. It has the same name, and so the same room.
+WITH_SQUARES = CurvatureForm("diagonal", _fits_marquardt, start, cost, measure, saves_steps=True)
