@@ -1,8 +1,8 @@
 """When a sum of squares takes `marquardt`'s steps: for as long as they gain more in equal time.
 
-The ordinary steps come first, for about the time of one of those. They get another turn whenever
-one gains less than they last did, and each further turn in a row is twice as long. A gain is the
-logarithm of the factor by which the loss falls, in the time between two ordinary checks.
+The ordinary steps get a turn whenever one of those gains less than they last did, and their turns
+grow while that goes on. They come first, unless the matrix is cheap. A gain is the logarithm of the
+factor by which the loss falls, in the time between two ordinary checks.
 """
 
 import math
@@ -20,14 +20,18 @@ from spidersqn_jax.transforms.auto.safeguard import SURE_ROUNDINGS
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.lanes import run_each_if
 
-# BLAS does so many of its products in the time that a pass takes for an entry of an array.
+# BLAS does so many products in the time that a pass takes for each entry that the loss makes.
 BLAS_SPEED = 100
-# The ordinary steps of a pass add the time of so many of those.
+# The ordinary steps of a pass add the time of so many entries.
 STEP_ENTRIES = 2**21
-# A turn of theirs grows to at most so many times the first.
-LONGEST_TURN = 16
-# Until they have had one, a step of Marquardt's must lower the loss by this share.
-LEAST_FALL = 0.03
+# A step of Marquardt's takes about so many passes besides its matrix, which is cheap if it takes fewer.
+STEP_PASSES = 12
+# It is not tried while the ordinary steps do more than this in its time: halve the loss.
+BEST_GAIN = math.log(2)
+# Before they have had a turn, they are taken to do this in that time.
+LEAST_GAIN = 0.03
+# Their turns grow by this factor, up to its cube times that time.
+TURN_GROWTH = 3
 
 
 class Turns(NamedTuple):
@@ -36,8 +40,8 @@ class Turns(NamedTuple):
     damping: jax.Array
     gain: jax.Array  # of the kind of steps that is waiting; 0 if Marquardt's gained nothing
     value: jax.Array  # of the loss, before the ordinary steps' turn, or before Marquardt's last
-    wait: jax.Array  # its checks that are left
-    length: jax.Array  # and all of them; 0 before the first
+    wait: jax.Array  # the checks that are left of that turn
+    length: jax.Array  # and all of them; 0 before the first check
 
     @property
     def exhausted(self) -> jax.Array:
@@ -45,45 +49,60 @@ class Turns(NamedTuple):
         return (self.wait > 0) & (self.gain == 0)
 
 
+class _Cost(NamedTuple):
+    """Of a step of Marquardt's."""
+
+    price: float  # the passes that its matrix reads
+    work: float  # the time of forming and factoring that, in passes
+    check: float  # the passes from one ordinary check to the next
+
+    def checks(self, passes: chex.Numeric) -> chex.Numeric:
+        """Its time, if it takes so many further `passes`, and one to check its end."""
+        return (self.price + self.work + passes + 1) / self.check
+
+
 def take(
     old: Turns, test: ConvergenceState, oracle: Oracle, goal: Goal, now: Progress, turn: jax.Array
 ) -> tuple[Turns, Jump, jax.Array]:
     """At a check, take such a step if one is due. Also gives its passes."""
-    best, (price, work) = now.best, _cost(oracle, vectors.size(now.grad))
-    check = 1 + refresh_rule.BATCH_PASSES * refresh_rule.can_sample(oracle.traits.batch_fraction)
-    share = marquardt.share(oracle)
-    shortest = math.ceil(
-        (work + price + 2 + marquardt.ROUND_PASSES * marquardt.MOST_ROUNDS * share) / check
-    )
-    first = old._replace(
-        gain=vectors.scalar(LEAST_FALL / shortest, old.gain),
-        value=best.value,
-        wait=xp.int32(0 if share == 1 else shortest + 1),
-        length=xp.int32(shortest),
-    )
+    best, cost, share = now.best, _cost(oracle, vectors.size(now.grad)), marquardt.share(oracle)
+    usual = math.ceil(cost.checks(STEP_PASSES * share))
+    wait = 0 if share == 1 and cost.work < STEP_PASSES else usual + 1
+    guess = vectors.scalar(LEAST_GAIN / usual, old.gain)
+    first = Turns(old.damping, guess, best.value, xp.int32(wait), xp.int32(usual))
     old = vectors.where(old.length > 0, old, first)
-    most = goal.budget - test.schedule.spent - price - 2  # the point that it finds must be checked
-    ended = test.converged | (test.cause > 0) | ~xp.isfinite(best.value)
-    due = (old.wait <= 1) | (now.stalled & ~old.exhausted)
     rival = xp.where(old.wait > 0, _gain(old.value, best.value, old.length), old.gain)
+    over, unbeatable = old.wait <= 1, (old.wait > 0) & (rival * usual > BEST_GAIN)
+    due = (over & ~unbeatable) | (now.stalled & ~old.exhausted)
+    most = goal.budget - test.schedule.spent - cost.price - 2  # its end must be checked
+    due &= (
+        ~test.converged
+        & (test.cause == 0)
+        & xp.isfinite(best.value)
+        & (most >= 2 * marquardt.ROUND_PASSES)
+    )
 
     def step() -> tuple[Turns, Jump, jax.Array]:
+        # The ordinary steps may have left the damping far behind.
         damping = xp.where(old.wait > 0, xp.minimum(old.damping, xp.abs(best.value)), old.damping)
         found = marquardt.step(oracle, best, now.grad, damping, turn, most)
-        eps = float(xp.finfo(found.value.dtype).eps)
+        eps, time = float(xp.finfo(damping.dtype).eps), cost.checks(found.passes)
         least = max(STANDARD_ERRORS**2 / oracle.traits.rows, SURE_ROUNDINGS * eps)
         fell = best.value - found.value > least * xp.abs(best.value)
-        time = (work + price + found.passes + 1) / check
-        before = xp.where(old.wait > 0, 0, _gain(old.value, best.value, time))
+        before = xp.where(old.wait > 0, 0, _gain(old.value, best.value, time))  # one may be unlucky
         gain = fell * xp.maximum(_gain(best.value, found.value, time), before)
-        longer = xp.minimum(2 * old.length, LONGEST_TURN * shortest)
-        won = Turns(found.damping, rival, best.value, xp.int32(0), xp.int32(-(-shortest // 2)))
+        longer = xp.minimum(TURN_GROWTH * old.length, TURN_GROWTH**3 * usual)
+        won = Turns(
+            found.damping, rival, best.value, xp.int32(0), xp.int32(-(-usual // TURN_GROWTH))
+        )
         lost = Turns(found.damping, gain, found.value, longer, longer)
-        return vectors.where(gain > rival, won, lost), Jump(fell, found.point), price + found.passes
+        jump = Jump(fell, found.point)
+        return vectors.where(gain > rival, won, lost), jump, cost.price + found.passes
 
-    waiting = old._replace(wait=xp.int32(xp.maximum(old.wait - 1, 1)))
+    again = old._replace(value=best.value, wait=old.length)
+    waiting = vectors.where(over, again, old._replace(wait=old.wait - 1))
     nothing = waiting, Jump(xp.array(False), best.params), xp.zeros_like(old.gain)
-    return run_each_if(due & ~ended & (most >= 2 * marquardt.ROUND_PASSES + 1), step, nothing)
+    return run_each_if(due, step, nothing)
 
 
 def _gain(old: jax.Array, new: jax.Array, checks: chex.Numeric) -> jax.Array:
@@ -91,11 +110,13 @@ def _gain(old: jax.Array, new: jax.Array, checks: chex.Numeric) -> jax.Array:
     return vectors.scalar(xp.log1p(fall) / checks, new)
 
 
-def _cost(oracle: Oracle, size: int) -> tuple[float, float]:
-    """In passes: the evaluations for a matrix, and the time of forming and factoring it."""
-    squares, rows = oracle.plan.squares, oracle.traits.rows
+def _cost(oracle: Oracle, size: int) -> _Cost:
+    squares, traits = oracle.plan.squares, oracle.traits
     assert squares is not None
-    sampled, others = squares.count * squares.draws, squares.other_size
-    price = squares.row_size * sampled / rows if sampled else min(others, size)
-    products = (squares.row_size * sampled + others + size / 3) * size**2
-    return price, products / BLAS_SPEED / (squares.entries + STEP_ENTRIES)
+    sampled, others = squares.row_size * squares.count * squares.draws, squares.other_size
+    products = (sampled + others + size / 2) * size**2
+    return _Cost(
+        price=sampled / traits.rows or min(others, size),
+        work=products / BLAS_SPEED / (squares.entries + STEP_ENTRIES),
+        check=1 + refresh_rule.BATCH_PASSES * refresh_rule.can_sample(traits.batch_fraction),
+    )
