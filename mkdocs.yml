@@ -10,6 +10,7 @@ nav:
       - Bounds and L1 penalties: constraints.md
       - Groups, sets and other penalties: penalties.md
       - Sweeps and cross-validation: sweeps.md
+      - Small networks to many digits: networks.md
       - Derivatives of a fit: derivatives.md
       - Recipes: recipes.md
       - Large data and many devices: scale.md

@@ -13,6 +13,7 @@ PARTS = {
     "suite": "passes",
     "held_out": "passes",
     "networks": "passes",
+    "digits": "digits",
     "regressions": "real",
     "curves": "real",
     "verdicts": "verdicts",

@@ -83,6 +83,25 @@ def the_slopes_are_those_of_a_fit_with_dummies(names):
     np.testing.assert_allclose([names["trend"], names["price"]], truth, atol=5e-5)
 
 
+def assert_advances_once(old, new, inputs):
+    np.testing.assert_allclose(new, 0.9 * old + 0.1 * inputs.mean(0), atol=1e-5)
+
+
+def nnx_statistics_advance_once(names):
+    model, batch = names["model"], names["batch"]
+    model.train()
+    old, inputs = np.array(model.layers[1].mean[...]), model.layers[0](batch[0])
+    names["step"](model, names["optimizer"], batch, names["data"])
+    assert_advances_once(old, model.layers[1].mean[...], inputs)
+
+
+def linen_statistics_advance_once(names):
+    params, old, state, batch = (names[x] for x in ("params", "statistics", "state", "batch"))
+    new = names["step"](params, old, state, batch, names["data"])[1]
+    inputs = batch[0] @ params["Dense_0"]["kernel"] + params["Dense_0"]["bias"]
+    assert_advances_once(*(optax.tree.get(x, "mean") for x in (old, new)), inputs)
+
+
 # The recipes that have a model of their own, by a word that only their block holds.
 OWN_MODELS = {
     "probe_loss": the_probe_is_scikit_learn_s,
@@ -100,6 +119,8 @@ CHECKS = {
     "log_decay": the_score_fell,
     "geomspace": the_path_goes_from_no_weights_to_the_true_ones,
     "bounds=": two_weights_are_at_their_bounds,
+    "nnx.BatchNorm": nnx_statistics_advance_once,
+    "Normalised": linen_statistics_advance_once,
     "nanargmin": largest_rate_won,
 }
 
@@ -121,7 +142,11 @@ def test_recipe_trains_without_a_warning(block):
             assert names["result"].status == sq.Status.CONVERGED
             return check(names)
     key = [names["key"]] if "key" in names else []
-    value = jax.jit(names["loss"])(names["params"], names["data"], *key)
+    if "predictions" in names:  # by the running statistics
+        value = np.mean((names["predictions"] - names["data"][1]) ** 2)
+        assert 0 < names["metrics"]["worst"] < 1
+    else:
+        value = jax.jit(names["loss"])(names["params"], names["data"], *key)
     assert value < 0.15 * np.var(names["data"][1])
     report = sq.diagnose(names["state"])
     assert re.search(r"Refreshes: [1-9]", report)

@@ -163,6 +163,8 @@ def rows_of(data: Tree, name: str = "data", beside: Tree = None) -> Rows:
 
     NumPy's arrays will go to the device of those `beside` them.
     """
+    if data is None and name == "data":  # the loss is shown that as its one row
+        return Rows(None, 1, 1, devices.of(beside))
     lengths = {}
 
     def column(path: jax.tree_util.KeyPath, x: arrays.Convertible) -> Column:
@@ -180,7 +182,8 @@ def rows_of(data: Tree, name: str = "data", beside: Tree = None) -> Rows:
     if len(set(lengths.values())) > 1:
         raise ValueError(
             f"The leaves of {name} must have the same number of rows, but have {lengths}. "
-            "Put the example axis first in each."
+            "Put the example axis first in each. A second set of rows, such as the points of a "
+            "boundary, goes in args."
         )
     count = max(lengths.values(), default=0)
     if count == 0:

@@ -15,6 +15,9 @@ import optax
 from spidersqn_jax.checkpoints.store import Checkpoints
 from spidersqn_jax.data import meshes
 from spidersqn_jax.drivers import progress as progress_bar
+from spidersqn_jax.problem.loss import Loss
+from spidersqn_jax.transforms import backend
+from spidersqn_jax.transforms.vectors import Tree
 
 Outcome = TypeVar("Outcome", covariant=True)
 
@@ -57,9 +60,16 @@ class Job(Protocol[Outcome]):
 
 
 def drive(
-    job: Job[Outcome], callback: Callback | None, progress: bool, store: Checkpoints | None
+    job: Job[Outcome],
+    callback: Callback | None,
+    progress: bool,
+    store: Checkpoints | None,
+    shown: Callable[[Tree], Tree],
 ) -> Outcome:
-    """Run `job` to its end. An exception goes on its way with the result so far attached."""
+    """Run `job` to its end. An exception goes on its way with the result so far attached.
+
+    A check or a result passes through `shown` on its way to the user.
+    """
     try:
         going, stopped = True, False
         while going and not stopped:
@@ -67,18 +77,31 @@ def drive(
             if progress:
                 job.report()
             if callback is not None and (at := job.new_check()):
-                stopped = _agreed(job, bool(callback(at))) and going
+                stopped = _agreed(job, bool(callback(shown(at)))) and going
             if store and (stopped or not going or store.due()):
                 _save(job, store)
         result = job.result(stopped)
         assert result is not None
-        return result
+        return shown(result)
     except (Exception, KeyboardInterrupt) as error:
-        _rescue(job, store, error)
+        _rescue(job, store, error, shown)
         raise
     finally:
         if progress:
             progress_bar.close()
+
+
+def with_given_params(loss: Loss, outcome: Tree) -> Tree:
+    """A check or a result, with its params as the `loss` takes them."""
+    if not (loss.frozen or loss.complex_leaves):
+        return outcome
+    params = backend.to_device(loss.as_given(outcome.params, loss.arrays))
+    if isinstance(outcome, Check):
+        return dataclasses.replace(outcome, params=params)
+    new = outcome._replace(params=params)
+    if counts := getattr(outcome, "__dict__", None):  # a stream's
+        vars(new).update(counts)
+    return new
 
 
 def _save(job: Job, store: Checkpoints) -> None:
@@ -91,11 +114,13 @@ def _agreed(job: Job, stop: bool) -> bool:
     return bool(meshes.from_all_processes(np.array([stop])).any()) if job.shared else stop
 
 
-def _rescue(job: Job, store: Checkpoints | None, error: BaseException) -> None:
+def _rescue(
+    job: Job, store: Checkpoints | None, error: BaseException, shown: Callable[[Tree], Tree]
+) -> None:
     try:
         if (result := job.result(stopped=False)) is None:
             return
-        vars(error)["result"] = result
+        vars(error)["result"] = shown(result)
         error.add_note(
             "The result so far is this exception's attribute `result`; at a prompt, "
             "sys.last_value.result."

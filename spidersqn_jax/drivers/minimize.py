@@ -12,13 +12,19 @@ from spidersqn_jax import methods
 from spidersqn_jax.checkpoints.store import saved_batch_size
 from spidersqn_jax.data import host, varying
 from spidersqn_jax.data.rows import rows_of
-from spidersqn_jax.drivers import fitting, host_loop, options, resuming, tasks, traced
+from spidersqn_jax.drivers import fitting, frozen, host_loop, options, resuming, tasks, traced
 from spidersqn_jax.drivers.results import Result
 from spidersqn_jax.drivers.solvers import solver_for
 from spidersqn_jax.problem import objective
 from spidersqn_jax.problem.loss import LossFn, bind
 from spidersqn_jax.problem.penalty import read_penalty
-from spidersqn_jax.transforms import arguments, backend, constraint_arguments, linalg
+from spidersqn_jax.transforms import (
+    arguments,
+    backend,
+    complex_params,
+    constraint_arguments,
+    linalg,
+)
 from spidersqn_jax.transforms.constraint_arguments import Bounds
 from spidersqn_jax.transforms.penalty_arguments import PenaltyArgument
 from spidersqn_jax.transforms.vectors import Tree
@@ -44,6 +50,7 @@ def minimize(
     bounds: Bounds | None = None,
     l1: Tree = None,
     penalty: PenaltyArgument | None = None,
+    has_aux: bool = False,
 ) -> Result:
     """Minimize `loss_fn(params, data)`.
 
@@ -59,10 +66,11 @@ def minimize(
         loss_fn: `loss_fn(params, batch, *args)`, at best a plain, weighted or masked mean over the
             batch plus any penalty. Other losses are evaluated on all the rows at once. A loss with
             dropout is `loss_fn(params, batch, key, *args)`, with no default for the key.
-        params: The starting point, a pytree of floating-point arrays.
+        params: The starting point, a pytree of real or complex floating-point arrays. Leaves
+            that the loss puts behind `stop_gradient` stay as they are.
         data: A pytree of arrays with a leading example axis. A leaf may be a pandas frame or
             series, sparse (SciPy or `BCOO`), sharded by rows, or a `numpy.memmap`, which stays on
-            the host.
+            the host. With None, the loss has no rows, and gets None as its batch.
         args: Further arguments of the loss. Numbers and arrays in it are traced, so new values do
             not compile again. Booleans, strings and other objects are passed as they are.
         callback: `callback(at)` is called after each check, with `at.params`, `at.value`,
@@ -91,6 +99,7 @@ def minimize(
             gives exact zeros. Give an intercept the weight 0. Infinity holds a parameter at 0.
         penalty: A convex term from `sq.penalties`, such as a group lasso or a simplex. Its numbers
             are traced, and it needs the default optimizer. The result then has no derivatives.
+        has_aux: Whether the loss returns `(value, aux)`. The `aux` is dropped.
 
     Returns:
         A `Result`, whose `value` and `grad_norm` are exact for its `params`. Check its `status`.
@@ -101,13 +110,14 @@ def minimize(
         >>> result.status == sq.Status.CONVERGED
         True
     """
-    params = options.check_params(params)
-    loss, rows = bind(loss_fn, args, params), rows_of(data, beside=params)
+    start = options.check_params(params)
+    params = complex_params.to_real(start)
+    loss, rows = bind(loss_fn, args, start, has_aux), rows_of(data, beside=params)
     options.check_goal(max_passes, tol)
     options.check_watchers(callback, progress)
     optimizer, parts = methods.without_constraints(optimizer, bounds=bounds, l1=l1, penalty=penalty)
     solver = solver_for(optimizer, params)
-    constraints = read_penalty(constraint_arguments.define(params, **parts), params)
+    constraints = read_penalty(constraint_arguments.define(start, **parts), params)
     if state is not None:
         state = solver.take(state)
     # The default changes with the device and the release, so a run that is resumed keeps its own.
@@ -120,6 +130,15 @@ def minimize(
         # Its derivatives are those of one device, until they come back through this cast.
         rows, arrays, constraints = varying.cast((rows, loss.arrays, constraints), loss.axes)
         loss = dataclasses.replace(loss, arrays=arrays)
+    if fixed := frozen.find(loss, params, rows, key, solver, constraints, checkpoint):
+        params, state, constraints = map(fixed.without, (params, state, constraints))
+        loss, solver = fixed.in_args(loss), solver_for(optimizer, params)
+
+    def shown(outcome: Tree) -> Tree:
+        if fixed and isinstance(outcome, Result):
+            outcome = outcome._replace(state=fixed.whole_state(outcome.state))
+        return host_loop.with_given_params(loss, outcome)
+
     chosen = tasks.Choices(key, max_passes, tol, asked, batch_size is not None, chunk_size)
     task = tasks.define(loss, params, rows, constraints, solver, chosen)
     if checkpoint is not None:
@@ -131,17 +150,17 @@ def minimize(
                     f"{name} does not work under jit, vmap or grad. Call minimize directly."
                 )
         task = dataclasses.replace(task, progress=progress)
-        return varying.on_each_device(traced.solve, loss.axes, task, params, state)
+        return shown(varying.on_each_device(traced.solve, loss.axes, task, params, state))
     if task.objective.form.refused:
         raise objective.refusal(task.objective)
 
     with host.lending(task) as lent, linalg.one_thread:
         fit = fitting.Fit(lent, params, state)
         if checkpoint is None:
-            return host_loop.drive(fit, callback, progress, None)
+            return host_loop.drive(fit, callback, progress, None, shown)
         batch = asked or rows.count
         if not asked and task.batch_fraction < 1:
             batch = solver.wants(rows, params, constraints, tol is None).batch
         chunk = objective.chunk_rows(params, rows, chunk_size)
         with resuming.resumed(checkpoint, fit, solver, loss, state, batch, chunk) as store:
-            return host_loop.drive(fit, callback, progress, store)
+            return host_loop.drive(fit, callback, progress, store, shown)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from spidersqn_jax.data import arrays
 from spidersqn_jax.drivers import progress as progress_bar
-from spidersqn_jax.transforms import arguments
+from spidersqn_jax.transforms import arguments, complex_params
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -39,6 +39,14 @@ def check_params(params: optax.Params) -> optax.Params:
         return arrays.checked(x, f"params{jax.tree_util.keystr(path)}")
 
     return jax.tree.map_with_path(as_array, params)
+
+
+def refuse_complex(name: str, params: optax.Params) -> None:
+    if complex_params.which(params):
+        raise TypeError(
+            f"{name} takes only real params. Store the real and imaginary parts of a complex leaf "
+            "as two real leaves."
+        )
 
 
 def check_goal(max_passes: ArrayLike, tol: ArrayLike | None) -> None:

@@ -16,7 +16,7 @@ from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.problem.full_value import full_value
 from spidersqn_jax.problem.loss import FORMS, Loss, LossFn, bind
 from spidersqn_jax.problem.penalty import read_penalty
-from spidersqn_jax.transforms import backend, gradients, vectors
+from spidersqn_jax.transforms import backend, complex_params, gradients, vectors
 from spidersqn_jax.transforms.auto.oracle import CurvatureForm
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.gradients import ValueFn
@@ -32,7 +32,8 @@ def prepare_step(
     args: Sequence[object] = (),
     key: chex.PRNGKey | None = None,
     chunk_size: int | None = None,
-) -> tuple[Tree, dict[str, Tree]]:
+    has_aux: bool = False,
+) -> tuple[Tree, ...]:
     """The batch gradient and the extra arguments of `update`, built so that they cannot mismatch.
 
     Both gradients of the step get the same batch and key, and full-precision matrix products.
@@ -42,14 +43,18 @@ def prepare_step(
         loss_fn: As for `minimize`.
         params: The current params.
         batch: This step's examples.
-        data: All the examples. The online methods and `sdlbfgs` do without.
+        data: All the examples. The online methods and `sdlbfgs` do without. For a loss that
+            has no rows, both this and `batch` are None.
         args: Further arguments of the loss, as for `minimize`.
         key: This step's random key, for a loss that takes one. The full loss has a fixed key.
         chunk_size: Rows in one piece of the full gradient; see `minimize`.
+        has_aux: Whether the loss returns `(value, aux)`, such as metrics or batch statistics.
 
     Returns:
         `grads`, and a dict with `value_fn`, which is the loss on `batch`. Given `data`, it also
-        has `full_value_fn`, which is the loss on that, and `batch_fraction`.
+        has `full_value_fn`, which is the loss on that, and `batch_fraction`. With `has_aux`,
+        a third result is the `aux` of this batch at these params. The gradient of a complex leaf
+        is the conjugate of `jax.grad`'s, as Optax's optimizers expect it.
 
     Examples:
         >>> data = sq.datasets.synthetic(1000, 20)
@@ -59,24 +64,28 @@ def prepare_step(
         >>> updates, state = opt.update(grads, opt.init(params), params, **extra)
         >>> params = optax.apply_updates(params, updates)
     """
-    point = options.check_params(params)
-    loss = bind(loss_fn, args, point)
+    start = options.check_params(params)
+    loss, point = bind(loss_fn, args, start, has_aux), complex_params.to_real(start)
     if loss.takes_key != (key is not None):
         raise TypeError(f"Pass key if, and only if, the loss takes one. {FORMS}")
-    batch = checked_batch(batch)
-    value_fn = gradients.unmasked(lambda at: loss(at, batch, key, loss.arrays), params)
-    extra: dict[str, Tree] = {"value_fn": value_fn}
-    if data is not None:
+    batch, params = checked_batch(batch), point if loss.complex_leaves else params
+    on_batch = lambda at: loss.with_aux(at, batch, key, loss.arrays)
+    functions: dict[str, Tree] = {
+        "value_fn": gradients.unmasked(lambda at: on_batch(at)[0], params)
+    }
+    extra: dict[str, Tree] = {}
+    if data is not None or batch is None:
         rows = rows_of(data, beside=params)
-        share = min(1.0, rows_of(batch, "batch").count / rows.count)
-        extra |= {
-            "full_value_fn": _on_all_rows(loss, point, rows, chunk_size),
-            "batch_fraction": share,
-        }
+        share = 1.0 if data is None else min(1.0, rows_of(batch, "batch").count / rows.count)
+        functions["full_value_fn"] = _on_all_rows(loss, point, rows, chunk_size)
         # Only an optimizer that measures curvature asks for it, and so pays for reading the loss.
         oracle = functools.partial(_oracle, loss, point, rows, chunk_size, share)
-        extra["full_value_fn"].oracle = oracle
-    return jax.grad(value_fn)(params), extra
+        functions["full_value_fn"].oracle, extra["batch_fraction"] = oracle, share
+    for name, fn in functions.items():
+        extra[name] = complex_params.composed(fn, complex_params.to_real)
+    grads, aux = jax.grad(on_batch, has_aux=True)(params)
+    grads = complex_params.to_complex(grads, loss.complex_leaves)
+    return (grads, extra, aux) if has_aux else (grads, extra)
 
 
 def _on_all_rows(loss: Loss, params: optax.Params, rows: Rows, chunk_size: int | None) -> ValueFn:

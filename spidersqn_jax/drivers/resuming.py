@@ -16,6 +16,7 @@ from spidersqn_jax.checkpoints.identity import Facts, Identity
 from spidersqn_jax.checkpoints.store import Checkpoints
 from spidersqn_jax.data import batches, digests, meshes
 from spidersqn_jax.data.rows import Batch
+from spidersqn_jax.drivers import frozen
 from spidersqn_jax.drivers.adapter import Adapter
 from spidersqn_jax.drivers.fitting import Fit
 from spidersqn_jax.drivers.results import Status
@@ -127,6 +128,8 @@ def _open_fit(
         "the starting state": _digest(jax.tree.map(jnp.asarray, state)),
     }
 
+    if loss.frozen:
+        facts[frozen.FACT] = loss.frozen
     if limits := objective.constraints:
         facts |= {"bounds": _digest((limits.lower, limits.upper)), "l1": _digest(limits.l1)}
     if limits and limits.penalty:

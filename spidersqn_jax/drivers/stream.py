@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import math
 import os
 import warnings
@@ -25,7 +26,7 @@ from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.stream_step import Estimate, Stepper
 from spidersqn_jax.methods import online_auto_spider_sqn
 from spidersqn_jax.problem.loss import LossFn, bind
-from spidersqn_jax.transforms import arguments, backend, vectors
+from spidersqn_jax.transforms import arguments, backend, complex_params, vectors
 from spidersqn_jax.transforms.vectors import Tree
 
 # After so many steps the host waits for the step that many before, which bounds the queue.
@@ -63,6 +64,7 @@ def minimize_stream(
     progress: bool = False,
     state: optax.OptState | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    has_aux: bool = False,
 ) -> StreamResult:
     """Minimize the expected loss over a stream of batches, reading each once.
 
@@ -89,6 +91,7 @@ def minimize_stream(
         state: An earlier result's state, to go on from its `params` with new batches.
         checkpoint: A folder in which to save the run, and from which the same call resumes it.
             Pass the stream from its start. It needs the `checkpoint` extra.
+        has_aux: As for `minimize`.
 
     Returns:
         A `Result` with the further attributes `batches` and `skipped`. Its `value` and `grad_norm`
@@ -104,8 +107,9 @@ def minimize_stream(
     """
     if backend.is_tracing():
         raise TypeError("minimize_stream is a Python loop, so call it outside jit and vmap.")
-    params = meshes.settle(options.check_params(params), None)
-    loss, key = bind(loss_fn, args, params), options.check_key(key)
+    start = options.check_params(params)
+    params = meshes.settle(complex_params.to_real(start), None)
+    loss, key = bind(loss_fn, args, start, has_aux), options.check_key(key)
     options.check_watchers(callback, progress)
     adapter = Adapter.of(online_auto_spider_sqn() if optimizer is None else optimizer, params)
     if adapter.needs_full_gradient:
@@ -125,7 +129,8 @@ def minimize_stream(
         if checkpoint is not None:
             store = resuming.open_stream(checkpoint, adapter, params, loss, key, source.like, size)
             job.resume(stack.enter_context(store))
-        return cast(StreamResult, host_loop.drive(job, callback, progress, store))
+        shown = functools.partial(host_loop.with_given_params, loss)
+        return cast(StreamResult, host_loop.drive(job, callback, progress, store, shown))
 
 
 class _Job:

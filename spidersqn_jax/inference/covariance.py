@@ -54,6 +54,7 @@ def covariance(
     robust: bool = True,
     bounds: Bounds | None = None,
     clusters: ArrayLike | None = None,
+    has_aux: bool = False,
 ) -> jax.Array:
     """The covariance matrix of fitted params, over samples of independent rows or clusters.
 
@@ -74,6 +75,7 @@ def covariance(
         clusters: A label for each row, such as a person's id, if rows with the same label may
             depend on each other. G then comes from the sums over each of the c clusters, times
             c / (c - 1). It needs `robust`, and warns of fewer than 30.
+        has_aux: As for `minimize`.
 
     Returns:
         A d x d matrix, in the order of `jax.flatten_util.ravel_pytree(params)`.
@@ -88,7 +90,9 @@ def covariance(
         >>> sq.covariance(loss, x.mean(axis=0), x).round(3).tolist()
         [[0.5, 1.0], [1.0, 2.0]]
     """
-    return _covariance(loss_fn, params, data, args, robust, bounds, clusters, as_errors=False)
+    return _covariance(
+        loss_fn, params, data, args, robust, bounds, clusters, has_aux, as_errors=False
+    )
 
 
 @options.standard_promotion
@@ -101,6 +105,7 @@ def standard_errors(
     robust: bool = True,
     bounds: Bounds | None = None,
     clusters: ArrayLike | None = None,
+    has_aux: bool = False,
 ) -> Tree:
     """The roots of the diagonal of `covariance`, which has the same arguments, in the params' tree.
 
@@ -111,7 +116,9 @@ def standard_errors(
         >>> round(float(sq.standard_errors(loss, fit.params, x)["mean"]), 3)
         1.0
     """
-    return _covariance(loss_fn, params, data, args, robust, bounds, clusters, as_errors=True)
+    return _covariance(
+        loss_fn, params, data, args, robust, bounds, clusters, has_aux, as_errors=True
+    )
 
 
 def _covariance(
@@ -122,9 +129,16 @@ def _covariance(
     robust: bool,
     bounds: Bounds | None,
     labels: ArrayLike | None,
+    has_aux: bool,
     as_errors: bool,
 ) -> Tree:
     given = options.check_params(params)
+    options.refuse_complex("A covariance", given)
+    if data is None and robust:
+        raise ValueError(
+            "Robust errors come from the rows, and data is None. If the loss is a whole negative "
+            "log-likelihood, pass robust=False."
+        )
     if (size := vectors.size(given)) > MOST_PARAMETERS:
         raise ValueError(
             f"A covariance is limited to {MOST_PARAMETERS:,} parameters, but params has {size:,}."
@@ -133,7 +147,7 @@ def _covariance(
         raise TypeError(f"robust must be True or False, and static under jit, but got {robust!r}.")
     params = jax.tree.map(lambda x: x.astype(jnp.promote_types(x.dtype, np.float32)), given)
     constraints = constraint_arguments.define(given, bounds, None)
-    loss, rows = bind(loss_fn, args, params), rows_of(data, beside=params)
+    loss, rows = bind(loss_fn, args, params, has_aux), rows_of(data, beside=params)
     if labels is not None and not robust:
         raise ValueError("clusters needs robust=True: the other form assumes independent rows.")
     clusters = None if labels is None else clustering.define(labels, rows.count)

@@ -147,7 +147,7 @@ def _group_sizes(plan: Plan | None, rows: int) -> set[int]:
     if plan is None or not plan.count:
         return set()
     if squares := plan.squares:
-        return {plan.size, 1, squares.count if squares.samples(rows) else 1}
+        return {plan.size, 1, squares.drawn if squares.samples(rows) else 1}
     return {plan.size}
 
 

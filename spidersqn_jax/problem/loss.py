@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Self
 
 import chex
@@ -16,7 +16,7 @@ from spidersqn_jax.data import arrays, host, sparse, varying
 from spidersqn_jax.data.rows import Batch
 from spidersqn_jax.problem import tracing
 from spidersqn_jax.problem.graph import Graph, Values
-from spidersqn_jax.transforms import gradients, vectors
+from spidersqn_jax.transforms import complex_params, gradients, vectors
 from spidersqn_jax.transforms.vectors import Tree
 
 LossFn = Callable[..., chex.Numeric]
@@ -38,16 +38,32 @@ class Loss:
     fixed: list[object]  # the leaves of args, with None for those in `arrays`
     arrays: list[Tree]
     axes: varying.Axes = varying.NONE  # of a `shard_map`, over which its inputs are taken to vary
+    has_aux: bool | None = False  # None if it may go either way
+    complex_leaves: complex_params.Flags = ()
+    frozen: int = 0  # leaves of the params, which are the last of the `arrays`
+    _traces: dict[Hashable, tuple[Graph, Values]] = dataclasses.field(
+        default_factory=dict, init=False, compare=False
+    )
 
     @property
     def names_a_key(self) -> bool:
         """Whether the argument that `takes_key` is named as one."""
         return _names_a_key(_positional(self.fn)[2].name)
 
+    def as_given(self, point: Tree, arrays: list[Tree]) -> optax.Params:
+        """The params that `loss_fn` takes, from the real and unfrozen `point` of an optimizer."""
+        whole = merged(point, arrays[-1]) if self.frozen else point
+        return complex_params.to_complex(whole, self.complex_leaves)
+
     def __call__(
-        self, params: optax.Params, batch: Batch, key: chex.PRNGKey | None, arrays: list[Tree]
+        self, point: Tree, batch: Batch, key: chex.PRNGKey | None, arrays: list[Tree]
     ) -> jax.Array:
-        rest = iter(arrays)
+        return self.with_aux(point, batch, key, arrays)[0]
+
+    def with_aux(
+        self, point: Tree, batch: Batch, key: chex.PRNGKey | None, arrays: list[Tree]
+    ) -> tuple[jax.Array, Tree]:
+        params, rest = self.as_given(point, arrays), iter(arrays)
         args = self.structure.unflatten([next(rest) if x is None else x for x in self.fixed])
         try:
             # Differences of gradients need every digit, which GPUs and TPUs drop by default.
@@ -63,18 +79,26 @@ class Loss:
             if self.arrays and isinstance(error, jax.errors.JAXTypeError):
                 error.add_note("Numbers in args are traced. Close over one that sets a shape.")
             raise
+        is_pair = isinstance(value, tuple | list) and len(value) == 2
+        if self.has_aux and not is_pair:
+            raise TypeError(
+                f"With has_aux=True, loss_fn must return (value, aux), but returned {value!r:.200}."
+            )
+        value, aux = value if is_pair and self.has_aux is not False else (value, None)
         gradients.check_scalar(value)
-        return jnp.asarray(value)
+        return jnp.asarray(value), aux
 
     def trace(
         self, params: optax.Params, batch: Batch, key: chex.PRNGKey, mesh: jax.sharding.AbstractMesh
     ) -> tuple[Graph, Values]:
-        """The graph of `self(params, batch, key, self.arrays)` as it is now, and its constants."""
+        """The graph of `self(params, batch, key, self.arrays)`, and its constants."""
         with jax.sharding.use_abstract_mesh(mesh):
             shapes = shapes_of((params, batch, key, self.arrays))
-            return tracing.trace(
-                self, *jax.tree.map(lambda x: varying.shaped(x, self.axes), shapes)
-            )
+            leaves, structure = jax.tree.flatten(shapes)
+            if (kind := (structure, *leaves, mesh)) not in self._traces:
+                inputs = jax.tree.map(lambda x: varying.shaped(x, self.axes), shapes)
+                self._traces[kind] = tracing.trace(self, *inputs)
+        return self._traces[kind]
 
     def within_shard_map(
         self, params: Tree, batch: Batch, key: chex.PRNGKey, axes: varying.Axes
@@ -87,17 +111,30 @@ class Loss:
         return dataclasses.replace(self, axes=axes)
 
 
-def bind(loss_fn: LossFn, args: Sequence[object], params: optax.Params) -> Loss:
-    """Check that `loss_fn` can be called with `args`."""
+def bind(
+    loss_fn: LossFn, args: Sequence[object], params: optax.Params, has_aux: bool | None = False
+) -> Loss:
+    """Check that `loss_fn` can be called with `args`. It is read anew after each such call."""
+    if not isinstance(has_aux, bool | np.bool_ | None):
+        raise TypeError(f"has_aux must be True or False, but got {has_aux!r}.")
     if not callable(loss_fn):
         raise TypeError(f"loss_fn must be a function loss_fn(params, batch), not {loss_fn!r}.")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, such as args=(0.1,), but got {args!r}.")
     paths, structure = jax.tree.flatten_with_path(tuple(args), is_leaf=sparse.is_sparse)
-    traced = [_as_array(x, f"args{jax.tree_util.keystr(path)}", params) for path, x in paths]
+    flags, point = complex_params.which(params), complex_params.to_real(params)
+    traced = [_as_array(x, f"args{jax.tree_util.keystr(path)}", point) for path, x in paths]
     fixed = [x if array is None else None for (_, x), array in zip(paths, traced, strict=True)]
     present = [x for x in traced if x is not None]
-    return Loss(loss_fn, _takes_key(loss_fn, len(args)), structure, fixed, present)
+    takes_key, aux = _takes_key(loss_fn, len(args)), None if has_aux is None else bool(has_aux)
+    return Loss(loss_fn, takes_key, structure, fixed, present, has_aux=aux, complex_leaves=flags)
+
+
+def merged(tree: Tree, other: Tree) -> Tree:
+    """`tree`, with what the `other` has where it has None."""
+    return jax.tree.map(
+        lambda x, y: y if x is None else x, tree, other, is_leaf=lambda x: x is None
+    )
 
 
 def shapes_of(tree: Tree) -> Tree:

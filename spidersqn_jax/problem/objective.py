@@ -1,7 +1,6 @@
 """The objective `loss_fn(params, data)`: estimated on a batch, and exactly on all the rows."""
 
 import dataclasses
-import functools
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -338,7 +337,7 @@ def define(
 ) -> Objective:
     """Read `loss` as it is now."""
     mesh = meshes.auto_mesh((params, rows, loss.arrays))
-    trace = functools.cache(lambda size: loss.trace(params, rows.shapes(size), key, mesh))
+    trace = lambda size: loss.trace(params, rows.shapes(size), key, mesh)
     doubted = lambda: numeric_check.is_needed(trace(rows.count)[0])
     refuted = lambda: doubted() and numeric_check.refutes(loss, params, rows, key)
     chosen, constants = form.choose(

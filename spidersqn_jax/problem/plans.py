@@ -4,8 +4,9 @@ import math
 from typing import NamedTuple
 
 from spidersqn_jax.data.rows import Rows
+from spidersqn_jax.problem import squares
 from spidersqn_jax.problem.graph import Graph, Node
-from spidersqn_jax.problem.split import Leaves, Split, find_squares
+from spidersqn_jax.problem.split import Leaves, Split
 from spidersqn_jax.transforms.auto.forms import dense, diagonal, kronecker, outputs, two_level
 from spidersqn_jax.transforms.auto.oracle import CurvatureForm, Plan, Squares
 
@@ -59,9 +60,11 @@ def to_try(
 ) -> list[Plan | None]:
     """For a loss that sums over its rows. Best first."""
     if rows.count == 1:
-        plan = without_rows(model)
-        small = model.size <= HESSIAN_PARAMETERS
-        return [*([] if small else _with_squares(model, leaves, rows, whole, 0, 0)), plan]
+        large = model.size > HESSIAN_PARAMETERS
+        return [
+            *(_with_squares(model, leaves, rows, whole, 0, 0) if large else []),
+            without_rows(model),
+        ]
     size, best = model.size, []
     group = rows.round_up(min(max(2, rows.count // DIAGONAL_GROUPS), chunk_size, MOST_ROWS))
     last = model.wanted(Plan(diagonal.FORM, DIAGONAL_GROUPS, group))
@@ -124,33 +127,30 @@ def _with_squares(
     model: Variables, leaves: Leaves, rows: Rows, whole: Graph, groups: int, group: int
 ) -> list[Plan]:
     """A diagonal and Marquardt's steps, if the loss is a sum of squares without random numbers."""
-    if (
-        diagonal.WITH_SQUARES not in model.forms
-        or len(whole.downstream([whole.inputs[leaves.key]])) > 1
-    ):
+    random = any(whole.inputs[leaves.key] in node.inputs for node in whole.nodes)
+    if random or diagonal.WITH_SQUARES not in model.forms:
         return []
-    sizes = {
-        k: whole.types[whole.nodes[k].inputs[0]].size for k in find_squares(whole, leaves.params)
-    }
+    found, entries = (
+        squares.find(whole, leaves.params),
+        lambda slots: sum(whole.types[x].size for x in slots),
+    )
     mixed = whole.downstream(whole.inputs[leaves.params : leaves.key] if groups else [])
-    of_rows = tuple(k for k in sizes if whole.nodes[k].inputs[0] in mixed)
-    others = tuple(k for k in sizes if k not in of_rows)
+    of_rows = tuple(x for x in found if x.slot in mixed)
+    others = tuple(x for x in found if x.slot not in mixed)
     row_size, other_size = (
-        -(-sum(map(sizes.get, of_rows)) // rows.count),
-        sum(map(sizes.get, others)),
+        -(-entries(x.slot for x in of_rows) // rows.count),
+        entries(x.slot for x in others),
     )
     if not (of_rows if groups else others) or other_size * model.size > JACOBIAN_ENTRIES:
         return []
-    count = draws = 0
+    drawn = draws = 0
     if of_rows:
-        wanted = min(max(MOST_ROWS, ROWS_PER_PARAMETER * model.size) // row_size + 1, rows.count)
-        draws = -(-wanted * row_size // LEAST_ROWS)
-        count = rows.round_up(-(-wanted // draws))
-    entries = sum(
-        whole.types[slot].size for slot in whole.downstream(whole.inputs[: leaves.params])
-    )
-    squares = Squares(of_rows, others, row_size, other_size, count, draws, entries)
-    return [Plan(diagonal.WITH_SQUARES, groups, group, squares=squares)]
+        wanted = min(-(-max(MOST_ROWS, ROWS_PER_PARAMETER * model.size) // row_size), rows.count)
+        draws = min(-(-wanted * row_size // LEAST_ROWS), wanted)
+        drawn = rows.round_up(-(-wanted // draws))
+    made = entries(whole.downstream(whole.inputs[: leaves.params]))
+    sizes = row_size, other_size, drawn, draws, made
+    return [Plan(diagonal.WITH_SQUARES, groups, group, squares=Squares(of_rows, others, *sizes))]
 
 
 def _sketches(

@@ -17,13 +17,13 @@ from spidersqn_jax.problem.graph import Graph, Node, Values
 from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.problem.split import Call
 from spidersqn_jax.transforms import gradients, linalg, vectors
-from spidersqn_jax.transforms.auto.oracle import Squares
+from spidersqn_jax.transforms.auto.oracle import Square, Squares
 from spidersqn_jax.transforms.vectors import Tree
 
 # Terms apart from the rows are differentiated along so many directions at once.
 DIRECTIONS = 32
 
-Residuals = dict[int, jax.Array]  # by the node that squares them
+Residuals = dict[Square, jax.Array]
 Evaluate = Callable[[Tree, Call], jax.Array]
 
 
@@ -44,7 +44,7 @@ def of_rows(objective: Objective, params: Tree, turn: jax.Array, draw: jax.Array
         weighted, point = _weighted(evaluate, objective.form.graph(1), squares.of_rows, params)
         return jax.jacrev(weighted)(point)
 
-    jacobian = for_each_row(of_row, batch) / math.sqrt(squares.count * squares.draws)
+    jacobian = for_each_row(of_row, batch) / math.sqrt(squares.drawn * squares.draws)
     return jacobian.reshape(-1, jacobian.shape[-1])
 
 
@@ -72,29 +72,29 @@ def of_others(objective: Objective, params: Tree) -> jax.Array:
 def chord(
     objective: Objective, params: Tree, point: Tree, turn: jax.Array
 ) -> tuple[jax.Array, Tree]:
-    """The loss at `point`, and the gradient that its residuals give with the Jacobian at `params`."""
+    """The loss at `point`, and the gradient of its residuals by the Jacobian at `params`."""
     squares = _squares(objective)
-    nodes = squares.of_rows + squares.others
+    terms = squares.of_rows + squares.others
 
     def of_chunk(*chunk: Tree) -> tuple[jax.Array, Tree]:
         evaluate = lambda at, call: objective.evaluate(at, *chunk, call=call)[0]
-        value, there = _through(evaluate, nodes, point)
-        moved = lambda index, here: there[index] + (here - lax.stop_gradient(here))
-        loss = lambda at: _through(evaluate, nodes, at, moved)[0]
+        value, there = _through(evaluate, terms, point)
+        moved = lambda term, here: there[term] + (here - lax.stop_gradient(here))
+        loss = lambda at: _through(evaluate, terms, at, moved)[0]
         return vectors.scalar(value, params), gradients.value_and_grad(loss, params, params)[1]
 
     zeros = vectors.scalar(0, params), vectors.zeros(params)
     if not squares.samples(objective.rows.count):
         return objective.mean_over_chunks(of_chunk, zeros)
-    of_draw = lambda draw: of_chunk(_draw(objective, turn, draw), squares.count, 0)
+    of_draw = lambda draw: of_chunk(_draw(objective, turn, draw), squares.drawn, 0)
     add = lambda draw, total: vectors.add_scaled(total, 1 / squares.draws, of_draw(draw))
     return lax.fori_loop(0, squares.draws, add, zeros)
 
 
 def _draw(objective: Objective, turn: jax.Array, draw: jax.Array) -> Batch:
     rows, squares, seed = objective.rows, _squares(objective), objective.seed + jnp.uint32(turn)
-    cursor = jnp.asarray(samplers.cursors(rows, squares.count, squares.draws))[draw]
-    return samplers.sweep(rows, seed, cursor, squares.count, runs=False)[0]
+    cursor = jnp.asarray(samplers.cursors(rows, squares.drawn, squares.draws))[draw]
+    return samplers.sweep(rows, seed, cursor, squares.drawn, runs=False)[0]
 
 
 def _squares(objective: Objective) -> Squares:
@@ -103,17 +103,16 @@ def _squares(objective: Objective) -> Squares:
 
 
 def _weighted(
-    evaluate: Evaluate, graph: Graph, nodes: tuple[int, ...], params: Tree
+    evaluate: Evaluate, graph: Graph, terms: tuple[Square, ...], params: Tree
 ) -> tuple[Callable[[jax.Array], jax.Array], jax.Array]:
     """The function whose half square is these terms of the loss, and the params as its vector."""
     point, unravel = vectors.ravel(vectors.widen(params))
-    kinds = {index: graph.types[graph.nodes[index].inputs[0]] for index in nodes}
-    ones = {index: jnp.ones(kind.shape, kind.dtype) for index, kind in kinds.items()}
+    ones = {x: jnp.ones(graph.types[x.slot].shape, graph.types[x.slot].dtype) for x in terms}
     flat = lambda found: vectors.ravel(found)[0].astype(point.dtype)
 
     def weighted(x: jax.Array) -> jax.Array:
         at = vectors.cast_like(unravel(x), params)
-        loss = lambda given: _through(evaluate, nodes, at, lambda index, _: given[index])
+        loss = lambda given: _through(evaluate, terms, at, lambda term, _: given[term])
         weights, residuals = jax.grad(loss, has_aux=True)(ones)
         roots = jnp.sqrt(jnp.maximum(lax.stop_gradient(flat(weights)), 0))
         return roots * flat(ones | residuals)
@@ -123,18 +122,18 @@ def _weighted(
 
 def _through(
     evaluate: Evaluate,
-    nodes: tuple[int, ...],
+    terms: tuple[Square, ...],
     point: Tree,
-    change: Callable[[int, jax.Array], jax.Array] = lambda index, residual: residual,
+    change: Callable[[Square, jax.Array], jax.Array] = lambda term, residual: residual,
 ) -> tuple[jax.Array, Residuals]:
-    """The loss if these `nodes` squared the `change` of their residuals, and the residuals."""
+    """The loss if these `terms` squared the `change` of their residuals, and the residuals."""
     found: Residuals = {}
 
     def call(index: int, node: Node, operands: Values) -> Values:
-        if index in nodes:
-            found[index], new = operands[0], change(index, operands[0])
+        for term in (term for term in terms if index in term.nodes):
+            found[term] = operands[node.inputs.index(term.slot)]
             pairs = zip(node.inputs, operands, strict=True)
-            operands = [new if slot == node.inputs[0] else x for slot, x in pairs]
+            operands = [change(term, x) if slot == term.slot else x for slot, x in pairs]
         return node(*operands)
 
     return evaluate(point, call), found

@@ -90,7 +90,7 @@ def _find(pair: rowwise.Pair, param_leaves: int) -> Split:
         if summed.intersection(node.inputs):
             if pair.has_rows(node.inputs + node.outputs):
                 raise NotAMean("feeds a mean or sum over the rows back into each row")
-            if not _is_linear(node, summed, whole):
+            if not is_linear(node, summed, whole):
                 raise NotAMean(
                     f"is not linear in its means or sums over the rows: it applies {node.name}"
                 )
@@ -221,34 +221,6 @@ def without_rows(
     return whole(constants, inputs, apply)[0]
 
 
-def find_squares(whole: Graph, param_leaves: int) -> list[int]:
-    """The nodes that square residuals, if the params reach the loss by nothing else that bends."""
-    params = set(whole.inputs[:param_leaves])
-    varying, summed, found = whole.downstream(params), set(whole.outputs), []
-    for index, node in reversed(list(enumerate(whole.nodes))):
-        if not (summed & varying).intersection(node.outputs):
-            continue
-        if _is_square(node, whole):
-            found.append(index)
-        elif _is_linear(node, varying, whole):
-            summed.update(node.inputs)
-        else:
-            return []
-    return [] if summed & params else found
-
-
-def _is_square(node: Node, whole: Graph) -> bool:
-    if node.name in ("mul", "dot_general"):
-        apart = node.name == "mul" or whole.types[node.inputs[0]].ndim == 1
-        return apart and node.inputs[0] == node.inputs[1] and _is_real(node, whole)
-    power = {
-        "square": 2,
-        "integer_pow": node.params.get("y"),
-        "pow": whole.literals.get(node.inputs[-1]),
-    }
-    return power.get(node.name) == 2 and _is_real(node, whole)
-
-
 def _find_score(
     whole: Graph, path: list[int], sums: set[int], varying: set[Slot], rows: int
 ) -> int | None:
@@ -264,7 +236,7 @@ def _find_score(
         made = {slot for other in (node, *later) for slot in other.outputs}
         if len(node.outputs) > 1 or any(varying.intersection(x.inputs) - made for x in later):
             continue
-        curved = [other for other in later if not _is_linear(other, made, whole)]
+        curved = [other for other in later if not is_linear(other, made, whole)]
         if (kind := whole.types[node.outputs[0]]).size == rows:
             return index if curved and _is_real(node, whole) else None
         linear = kind.shape[:1] == (rows,) and _is_linear_in_params(whole, index, varying)
@@ -284,7 +256,7 @@ def _keeps_apart(
 
 def _is_linear_in_params(whole: Graph, index: int, varying: set[Slot]) -> bool:
     moving = (node for node in whole.nodes if varying.intersection(node.outputs))
-    curved = [x for node in moving if not _is_linear(node, varying, whole) for x in node.outputs]
+    curved = [x for node in moving if not is_linear(node, varying, whole) for x in node.outputs]
     return whole.nodes[index].outputs[0] not in whole.downstream(curved)
 
 
@@ -301,7 +273,8 @@ def _check_reduction(node: Node, axes: list[Axis], varies: bool, whole: Graph) -
         raise NotAMean(f"takes a {node.name} over the rows that is no sum of real numbers")
 
 
-def _is_linear(node: Node, slots: set[Slot], whole: Graph) -> bool:
+def is_linear(node: Node, slots: set[Slot], whole: Graph) -> bool:
+    """In those of its inputs that are among the `slots`."""
     first, *others = (slot in slots for slot in node.inputs)
     if node.name in ("mul", "dot_general"):
         linear = first != others[0]

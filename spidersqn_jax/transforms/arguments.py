@@ -57,19 +57,14 @@ def require(owner: str, **arguments: object) -> None:
 
 
 def check_params(params: Tree) -> None:
-    """Refuse leaves that are not real floating point."""
+    """Refuse leaves that are not floating point, real or complex."""
     for path, leaf in jax.tree.leaves_with_path(params):
         numeric = hasattr(leaf, "dtype") or isinstance(leaf, numbers.Number)
-        if numeric and jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+        if numeric and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
             continue
         kind = jnp.result_type(leaf) if numeric else type(leaf).__name__
-        remedy = (
-            "Store its real and imaginary parts as two real leaves"
-            if numeric and jnp.iscomplexobj(leaf)
-            else "Cast it to a float dtype or, if it is not to be trained (an integer counter, "
-            "a function), keep it out of params"
-        )
         raise TypeError(
-            f"params{jax.tree_util.keystr(path)} is {kind}, but only real floating-point leaves "
-            f"can be optimized. {remedy}."
+            f"params{jax.tree_util.keystr(path)} is {kind}, but only floating-point leaves can be "
+            "optimized. Cast it to a float dtype or, if it is not to be trained (an integer "
+            "counter, a function), keep it out of params."
         )

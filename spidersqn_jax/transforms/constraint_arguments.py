@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import KeyPath, keystr
 
-from spidersqn_jax.transforms import penalty_arguments
+from spidersqn_jax.transforms import complex_params, penalty_arguments
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.overlay import Argument, is_known, lay_over
 from spidersqn_jax.transforms.penalty_arguments import GroupL1, PenaltyArgument, Proximal
@@ -23,6 +23,10 @@ def define(
     """None if there are none. Traced values pass unchecked."""
     if bounds is None and l1 is None and penalty is None:
         return None
+    if flags := complex_params.which(params):
+        return _beside_complex(
+            define(jax.tree.map(lambda x: x.real, params), bounds, l1, penalty), flags
+        )
     lower, upper = (None, None) if bounds is None else _sides(bounds, params)
     given = (
         lay_over(Argument("The lower bound", -np.inf), lower, params),
@@ -46,6 +50,26 @@ def define(
             "operator of their sum is not known. Write one prox for both."
         )
     return limits._replace(penalty=penalty_arguments.operator(params, penalty))
+
+
+def unconstrained(lower: Tree, upper: Tree, l1: Tree) -> list[bool]:
+    """For each leaf, whether these are known to leave it alone."""
+    idle = lambda x, absent: is_known(x) and bool(np.all(jax.device_get(x) == absent))
+    leaves = zip(*map(jax.tree.leaves, (lower, upper, l1)), strict=True)
+    return [all(map(idle, three, (-np.inf, np.inf, 0))) for three in leaves]
+
+
+def _beside_complex(limits: Constraints | None, flags: complex_params.Flags) -> Constraints:
+    """From those of the params' real parts, for the params as the optimizer sees them."""
+    assert limits is not None
+    if limits.penalty or not np.array(unconstrained(*limits.separable))[list(flags)].all():
+        raise TypeError(
+            "bounds and l1 take only real leaves, and a penalty only real params. Give a complex "
+            "leaf None, or store its real and imaginary parts as two real leaves."
+        )
+    return Constraints(
+        *(complex_params.each(lambda x: x[..., None], x, flags) for x in limits.separable)
+    )
 
 
 def _with_zeros_held(lower: Tree, upper: Tree, l1: Tree) -> tuple[Tree, ...]:

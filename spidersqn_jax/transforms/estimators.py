@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from spidersqn_jax.transforms import arguments, audit, gradients, vectors
+from spidersqn_jax.transforms import arguments, audit, complex_params, gradients, vectors
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.gradients import Precomputed, ValueFn
 from spidersqn_jax.transforms.lanes import run_if
@@ -149,4 +149,4 @@ def _estimator(
             audit=record,
         )
 
-    return optax.GradientTransformationExtraArgs(start, update_fn)
+    return complex_params.accepting(start, update_fn)

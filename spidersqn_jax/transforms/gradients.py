@@ -81,9 +81,12 @@ def check_scalar(value: chex.Numeric) -> None:
     if is_array and jnp.shape(value) == () and jnp.issubdtype(jnp.result_type(value), jnp.floating):
         return
     got = f"shape {jnp.shape(value)} of {jnp.result_type(value)}" if is_array else type(value)
+    advice = "Return the mean over the batch, and nothing else."
+    if isinstance(value, tuple) and len(value) == 2:
+        advice = "For a loss_fn that returns (value, aux), pass has_aux=True."
     raise TypeError(
         f"The loss (loss_fn or value_fn) must return one floating-point scalar, but returned "
-        f"{got}. Return the mean over the batch, and nothing else."
+        f"{got}. {advice}"
     )
 
 

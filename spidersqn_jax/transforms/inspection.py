@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms import complex_params, vectors
 from spidersqn_jax.transforms.auto.convergence import ConvergenceState
 from spidersqn_jax.transforms.auto.safeguard import SafeguardState
 from spidersqn_jax.transforms.gradients import is_masked
@@ -75,11 +75,13 @@ def eval_params(state: optax.OptState, params: Tree) -> Tree:
         >>> sq.eval_params(opt.init(params), params).tolist()
         [1.0, 1.0]
     """
+    flags = complex_params.which(params)
+    params = complex_params.to_real(params)
     for part in find(state, SafeguardState):
         params = _overlay(lambda p, anchor: anchor, params, part.anchor)
     for part in find(state, MomentumState):
         params = _overlay(lambda p, offset: p + offset, params, part.offset)
-    return params
+    return complex_params.to_complex(params, flags)
 
 
 def _overlay(

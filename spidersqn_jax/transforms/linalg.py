@@ -56,7 +56,7 @@ def solve(matrix: jax.Array, targets: jax.Array) -> jax.Array:
 
 
 def shifted_inverse(matrix: jax.Array, shift: jax.Array) -> Callable[[jax.Array], jax.Array]:
-    """That of a positive `matrix`, with `shift` and a few of its roundings added to its diagonal."""
+    """That of a positive `matrix`, with `shift` and a few roundings added to its diagonal."""
     diagonal = shift + SHIFT_ROUNDINGS * xp.finfo(matrix.dtype).eps * matrix.diagonal()
     if not is_host():
         factor = cho_factor(matrix + jnp.diag(diagonal))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from spidersqn_jax.transforms import arguments, vectors
+from spidersqn_jax.transforms import arguments, complex_params, vectors
 from spidersqn_jax.transforms.vectors import Tree
 
 Schedule = Callable[[jax.Array], ArrayLike]
@@ -61,7 +61,7 @@ def coupled_momentum(
         )
         return out, MomentumState(optax.safe_increment(state.step), vectors.scale(1 - ahead, w))
 
-    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+    return complex_params.accepting(init_fn, update_fn)
 
 
 def diminishing(k: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from spidersqn_jax.transforms import arguments, audit, gradients, vectors
+from spidersqn_jax.transforms import arguments, audit, complex_params, gradients, vectors
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
@@ -109,4 +109,4 @@ def online_spider(
             inner_state=inner_state,
         )
 
-    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+    return complex_params.accepting(init_fn, update_fn)

@@ -64,7 +64,7 @@ def for_small_leaves(
 
 def pack(tree: Tree, params: Tree) -> Tree:
     """`tree`, with each part that has the params' structure as a vector."""
-    is_part, rank = _has_structure_of(params), jnp.ndim(jax.tree.leaves(params)[0])
+    is_part, rank = has_structure_of(params), jnp.ndim(jax.tree.leaves(params)[0])
 
     def one(node: Tree) -> Tree:
         if not is_part(node):
@@ -77,10 +77,10 @@ def pack(tree: Tree, params: Tree) -> Tree:
 
 def unpack(packed: Tree, params: Tree, like: Tree) -> Tree:
     """The inverse of `pack(like, params)`."""
-    is_part, unravel = _has_structure_of(params), vectors.Unravel.to(params)
+    is_part, unravel = has_structure_of(params), vectors.Unravel.to(params)
     return jax.tree.map(lambda x, y: unravel(y) if is_part(x) else y, like, packed, is_leaf=is_part)
 
 
-def _has_structure_of(params: Tree) -> Callable[[Tree], bool]:
+def has_structure_of(params: Tree) -> Callable[[Tree], bool]:
     structure: object = jax.tree.structure(params)
     return lambda node: structure == jax.tree.structure(node)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from spidersqn_jax.transforms import arguments, memory, vectors
+from spidersqn_jax.transforms import arguments, complex_params, memory, vectors
 from spidersqn_jax.transforms.gradients import Precomputed, ValueFn, gradient_change
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -117,7 +117,7 @@ def scale_by_sdlbfgs(
             evaluations=jnp.int32(evaluations),
         )
 
-    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+    return complex_params.accepting(init_fn, update_fn)
 
 
 def _damp(

@@ -37,6 +37,7 @@ def penalty_grid(
     penalty: GroupL1 | None = None,
     count: int = 20,
     ratio: float = 1e-3,
+    has_aux: bool = False,
 ) -> list[dict[str, Tree]]:
     """Settings for `sweep`: multiples of `l1` and `penalty`, from the least that leaves zeros.
 
@@ -53,6 +54,7 @@ def penalty_grid(
         penalty: A `group_l1`, with the groups' relative weights. Any `l1` is multiplied too.
         count: How many settings, evenly spaced in their logarithms.
         ratio: Of the last multiple to the first.
+        has_aux: As for `minimize`.
 
     Returns:
         A list of dicts, the strongest penalty first. Each `l1` has the params' tree.
@@ -64,6 +66,7 @@ def penalty_grid(
         (3, ['l1'])
     """
     params, count = options.check_params(params), arguments.static_size("count", count)
+    options.refuse_complex("penalty_grid", params)
     arguments.check_number("ratio", ratio, lambda x: 0 < x <= 1, "a number above 0, up to 1")
     if not isinstance(penalty, GroupL1 | None):
         raise TypeError(f"penalty_grid takes only a group_l1 as its penalty, not {penalty!r:.200}.")
@@ -78,7 +81,7 @@ def penalty_grid(
     if not penalised.any():
         name = "l1" if penalty is None else "The weight of group_l1"
         raise ValueError(f"{name} is 0 for every parameter, so no multiple leaves only zeros.")
-    fit = minimize(loss_fn, params, data, args=args, bounds=(lower, upper))
+    fit = minimize(loss_fn, params, data, args=args, bounds=(lower, upper), has_aux=has_aux)
     if (status := Status(int(fit.status))) != Status.CONVERGED:
         raise ValueError(
             f"The fit with all penalised params at 0 ended in {status.name}. {status.message}"

@@ -28,7 +28,11 @@ class Setting(NamedTuple):
 
 
 def check_settings(
-    loss_fn: LossFn, params: optax.Params, settings: Sequence[Mapping[str, Tree]], defaults: Tree
+    loss_fn: LossFn,
+    params: optax.Params,
+    settings: Sequence[Mapping[str, Tree]],
+    defaults: Tree,
+    has_aux: bool,
 ) -> list[Setting]:
     """Neighbours with the very same `args` share their `Loss`."""
     if isinstance(settings, Mapping) or not hasattr(settings, "__iter__"):
@@ -44,7 +48,7 @@ def check_settings(
     for index, x in enumerate(given):
         try:
             same = index and x["args"] is given[index - 1]["args"]
-            loss = found[-1].loss if same else bind(loss_fn, x["args"], params)
+            loss = found[-1].loss if same else bind(loss_fn, x["args"], params, has_aux)
             l1 = 0 if constrained and x["l1"] is None and x["penalty"] is None else x["l1"]
             limits = constraint_arguments.define(params, x["bounds"], l1, x["penalty"])
             found.append(Setting(loss, read_penalty(limits, params)))

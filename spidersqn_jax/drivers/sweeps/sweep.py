@@ -1,6 +1,7 @@
 """`sweep`: its arguments and defaults."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 
@@ -16,7 +17,7 @@ from spidersqn_jax.drivers.sweeps.job import SweepJob
 from spidersqn_jax.drivers.sweeps.settings import KEYS, check_settings
 from spidersqn_jax.problem.folds import fold_labels
 from spidersqn_jax.problem.loss import Loss, LossFn, bind
-from spidersqn_jax.transforms import backend, linalg
+from spidersqn_jax.transforms import backend, complex_params, linalg
 from spidersqn_jax.transforms.vectors import Tree
 
 
@@ -34,6 +35,7 @@ def sweep(
     max_passes: float = 200,
     progress: bool = False,
     chunk_size: int | None = None,
+    has_aux: bool = False,
     **defaults: Tree,
 ) -> Sweep:
     """`minimize` for each of several settings and, with `folds`, their cross-validation.
@@ -55,6 +57,7 @@ def sweep(
         max_passes: The budget of each fit.
         progress: Show a bar on standard error. It needs the `cli` extra.
         chunk_size: As for `minimize`.
+        has_aux: As for `minimize`. The score may then return an `aux` too.
         **defaults: Any of those four, for the settings that do not have their own.
 
     Returns:
@@ -78,25 +81,29 @@ def sweep(
             "rows, such as the loss without its penalty."
         )
     params, key = options.check_params(params), options.check_key(key)
-    checked = check_settings(loss_fn, params, settings, defaults)
+    checked = check_settings(loss_fn, params, settings, defaults, has_aux)
     rows = rows_of(data, beside=params)
     options.check_goal(max_passes, tol)
     options.check_watchers(None, progress)
     labels = None if folds is None else fold_labels(folds, rows.count, key)
-    scorer = None if score is None else _bind_score(score, params)
+    scorer = None if score is None else _bind_score(score, params, has_aux)
     chosen = tasks.Choices(key, max_passes, tol, chunk_size=chunk_size)
     with host.lending(rows) as lent, linalg.one_thread:
         placed = meshes.settle(lent, meshes.home((rows, params)))
-        job = SweepJob(checked, params, placed, labels, scorer, chosen)
+        job = SweepJob(checked, complex_params.to_real(params), placed, labels, scorer, chosen)
         with contextlib.closing(job):
-            found = host_loop.drive(job, None, progress, None)
+            shown = functools.partial(host_loop.with_given_params, checked[0].loss)
+            found = host_loop.drive(job, None, progress, None, shown)
     if labels is not None and found.best is None:
         warnings.warn("No setting has converged and scored, so best is None.", stacklevel=3)
     return found
 
 
-def _bind_score(score: LossFn, params: optax.Params) -> Loss:
+def _bind_score(score: LossFn, params: optax.Params, has_aux: bool) -> Loss:
     with contextlib.suppress(TypeError):
-        if not (bound := bind(score, (), params)).takes_key or bound.names_a_key:
+        if (
+            not (bound := bind(score, (), params, None if has_aux else False)).takes_key
+            or bound.names_a_key
+        ):
             return bound
     raise TypeError(f"score must be a function score(params, rows), with no args. Got {score!r}.")

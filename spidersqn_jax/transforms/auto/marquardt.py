@@ -43,7 +43,7 @@ class Step(NamedTuple):
 
 
 class _Round(NamedTuple):
-    count: jax.Array
+    rounds: jax.Array
     point: jax.Array
     value: jax.Array
     slope: jax.Array
@@ -56,7 +56,7 @@ class _Round(NamedTuple):
 def share(oracle: Oracle) -> float:
     """Of all the rows, those that a step is solved on. Any others only judge it."""
     squares, rows = oracle.plan.squares, oracle.traits.rows
-    return squares.count * squares.draws / rows if squares and squares.samples(rows) else 1
+    return squares.drawn * squares.draws / rows if squares and squares.samples(rows) else 1
 
 
 def step(
@@ -86,9 +86,9 @@ def step(
         value = oracle.value_and_grad(as_params(last.best))[0] if sampled else last.least
         lower, was_lower = value < old.value, old.value < at.value
         # Residuals that hardly bend allow a longer step, for which the matrix serves again.
-        straight = lower & last.settled & (last.count <= 2)
+        straight = lower & last.settled & (last.rounds <= 2)
         factor = DAMPING_FACTOR ** xp.where(straight, -1, xp.where(lower, -0.5, 1))
-        numbers = old.damping * factor, old.passes + price * last.count + judging
+        numbers = old.damping * factor, old.passes + price * last.rounds + judging
         best = vectors.where(lower, (last.best, value), (old.point, old.value))
         new = Step(*best, *(vectors.scalar(x, start) for x in numbers))
         return count + 1, new, straight | ~(lower | was_lower)
@@ -112,11 +112,11 @@ def _chord(
     def one_round(old: _Round) -> _Round:
         point = old.point - inverse(old.slope + shift * (old.point - first.point))
         value, slope = evaluate(point)
-        best = vectors.where(value < old.least, (point, value), (old.best, old.least))
+        best, least = vectors.where(value < old.least, (point, value), (old.best, old.least))
         settled = xp.abs(value - old.value) < LEAST_CHANGE * (first.value - value)
-        rising = ~xp.isfinite(value) | ((old.count > 0) & (value >= old.value))
-        return _Round(old.count + 1, point, value, slope, *best, settled, rising)
+        rising = ~xp.isfinite(value) | ((old.rounds > 0) & (value >= old.value))
+        return _Round(old.rounds + 1, point, value, slope, best, least, settled, rising)
 
     most = xp.minimum(most, MOST_ROUNDS)
-    going = lambda now: (now.count + 1 <= most) & ~(now.settled | now.rising)
+    going = lambda now: (now.rounds + 1 <= most) & ~(now.settled | now.rising)
     return backend.while_loop(going, one_round, first)

@@ -24,7 +24,7 @@ from spidersqn_jax.transforms.lanes import run_each_if
 BLAS_SPEED = 100
 # The ordinary steps of a pass add the time of so many entries.
 STEP_ENTRIES = 2**21
-# A step of Marquardt's takes about so many passes besides its matrix, which is cheap if it takes fewer.
+# One of Marquardt's takes about so many passes besides its matrix. A cheap matrix takes fewer.
 STEP_PASSES = 12
 # It is not tried while the ordinary steps do more than this in its time: halve the loss.
 BEST_GAIN = math.log(2)
@@ -113,7 +113,7 @@ def _gain(old: jax.Array, new: jax.Array, checks: chex.Numeric) -> jax.Array:
 def _cost(oracle: Oracle, size: int) -> _Cost:
     squares, traits = oracle.plan.squares, oracle.traits
     assert squares is not None
-    sampled, others = squares.row_size * squares.count * squares.draws, squares.other_size
+    sampled, others = squares.row_size * squares.drawn * squares.draws, squares.other_size
     products = (sampled + others + size / 2) * size**2
     return _Cost(
         price=sampled / traits.rows or min(others, size),

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from spidersqn_jax.transforms import arguments, gradients, memory, packing, vectors
+from spidersqn_jax.transforms import arguments, complex_params, gradients, memory, packing, vectors
 from spidersqn_jax.transforms.auto import model, safeguard, scaling, step_size
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.lanes import run_if
@@ -115,7 +115,7 @@ def online_auto(memory_size: int) -> optax.GradientTransformationExtraArgs:
         step, state = run_if(complete, lambda: _step(_refresh(state, z), z), idle)
         return vectors.cast_like(step, params), state
 
-    return optax.GradientTransformationExtraArgs(init_fn, packing.for_small_leaves(update_fn))
+    return complex_params.accepting(init_fn, packing.for_small_leaves(update_fn))
 
 
 def _gather(state: OnlineAutoState, here: Tree, at_anchor: Tree) -> OnlineAutoState:

@@ -35,20 +35,27 @@ class CurvatureForm:
     takes_penalty: bool = False  # whether `splitting` can step by it
 
 
-class Squares(NamedTuple):
-    """Of a loss that is a sum of them. A Gauss-Newton matrix takes `draws` of `count` rows."""
+class Square(NamedTuple):
+    """Some residuals in the graph of a loss, and the nodes that square them."""
 
-    of_rows: tuple[int, ...]  # the nodes of its graph that square the rows' residuals
-    others: tuple[int, ...]  # and those that square any others
+    slot: int
+    nodes: tuple[int, ...]
+
+
+class Squares(NamedTuple):
+    """Of a loss that is a sum of them. A Gauss-Newton matrix takes `draws` of `drawn` rows."""
+
+    of_rows: tuple[Square, ...]
+    others: tuple[Square, ...]
     row_size: int  # the residuals of one row
     other_size: int
-    count: int
+    drawn: int
     draws: int
     entries: int  # of all the arrays that the loss makes on all the rows, which set a pass's time
 
     def samples(self, rows: int) -> bool:
         """Whether that leaves out some of so many `rows`."""
-        return 0 < self.count * self.draws < rows
+        return 0 < self.drawn * self.draws < rows
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from spidersqn_jax.transforms import (
     arguments,
     backend,
+    complex_params,
     constraints,
     estimators,
     linalg,
@@ -148,7 +149,7 @@ def auto(
             updates, new = update(updates, old, params, **extra)
         return updates, state.holding(oracle.plan.form, new)
 
-    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+    return complex_params.accepting(init_fn, update_fn, lambda x: define(x, bounds, l1, penalty))
 
 
 def _oracle(
