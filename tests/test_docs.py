@@ -92,6 +92,15 @@ def test_the_page_on_penalties_finds_their_minima():
     assert np.linalg.matrix_rank(names["low_rank"].params["w"], 1e-5) < 3
 
 
+@pytest.mark.slow
+def test_the_page_on_networks_solves_its_equation():
+    before = jax.config.jax_enable_x64
+    try:
+        assert run_code_of("docs/networks.md")["error"] < 1e-7
+    finally:
+        jax.config.update("jax_enable_x64", before)
+
+
 def test_the_table_of_standard_errors_is_what_its_code_prints():
     table = run_code_of("docs/errors.md")["table"]
     [shown] = re.findall(r"```text\n(.*?)```", (ROOT / "docs" / "errors.md").read_text(), re.S)

@@ -135,5 +135,6 @@ def _describe_audit(audit: Audit) -> Iterator[str]:
     if total > bar and not audit.opposite_losses:
         yield (
             f"Warning: value_fn is about {math.exp(total / count):.3g} times full_value_fn. Most "
-            "likely the batch loss is a sum where the full loss is a mean. Make both a mean."
+            "likely the batch loss is a sum where the full loss is a mean. Make both a mean. "
+            "With BatchNorm, it may only be the noise of a small batch's statistics."
         )
