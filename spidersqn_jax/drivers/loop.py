@@ -86,11 +86,11 @@ def outcome(task: Task, run: RunState) -> tuple[jax.Array, optax.OptState]:
 
 def pack(task: Task, params: optax.Params, run: RunState) -> RunState:
     """As `task.packed(params)` wants it."""
-    return packing.pack(run, params) if task.packs(params) else run
+    return packing.pack(run, params)
 
 
 def unpack(task: Task, params: optax.Params, run: RunState) -> RunState:
-    return packing.unpack(run, params, start(task, params, None)) if task.packs(params) else run
+    return packing.unpack(run, params, start(task, params, None))
 
 
 def _cross_check(task: Task, run: RunState) -> RunState:

@@ -67,8 +67,6 @@ class Task:
         return self.solver.packs and packing.is_worthwhile(params)
 
     def packed(self, params: optax.Params) -> Self:
-        if not self.packs(params):
-            return self
         return dataclasses.replace(self, objective=self.objective.packed(params))
 
 

@@ -20,6 +20,8 @@ def solve(task: Task, params: optax.Params, state: optax.OptState | None) -> Res
 
 def _solve(task: Task, params: optax.Params, state: optax.OptState | None) -> implicit.Solution:
     def to_end(task: Task, params: optax.Params, run: RunState) -> RunState:
+        if not task.packs(params):
+            return loop.run_to_end(task, run)
         run = loop.run_to_end(task.packed(params), loop.pack(task, params, run))
         return loop.unpack(task, params, run)
 

@@ -40,6 +40,15 @@ def test_rows_stay_on_their_devices(place):
     assert result.passes < 1.5 * single.passes
 
 
+@pytest.mark.parametrize("options", [{}, {"bounds": (-0.5, None)}])
+def test_several_leaves_beside_sharded_rows(place, options):
+    loss = lambda params, batch: LOSS(jnp.concatenate(params), batch)
+    result = sq.minimize(loss, [START[:3], START[3:]], place(DATA), **options)
+    single = sq.minimize(LOSS, START, DATA, **options)
+    assert result.status == sq.Status.CONVERGED
+    assert result.value == pytest.approx(float(single.value), abs=1e-6)
+
+
 def test_constraints_on_sharded_rows_and_params(place):
     options = {"bounds": (-0.5, None), "l1": np.linspace(0, 0.1, 8)}
     single = sq.minimize(LOSS, START, DATA, **options)
