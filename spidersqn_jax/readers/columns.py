@@ -9,13 +9,17 @@ import numpy as np
 
 from spidersqn_jax.readers import cells, dates, notation
 from spidersqn_jax.readers.cells import Distinct
-from spidersqn_jax.readers.labels import LabelTexts
+from spidersqn_jax.readers.labels import LabelTexts, show_all
 from spidersqn_jax.readers.notation import Evidence, Notation, Place, Reading
 from spidersqn_jax.readers.sheet import Frame, Series, Sheet, is_parsed
 from spidersqn_jax.readers.table import Layout
 from spidersqn_jax.readers.text import quote
 
-_MEASURE = re.compile(r"[-+]?[\d.,]+ ?(\D+)")
+# A number with a few letters before it or after it, and perhaps a second number.
+_MEASURE = re.compile(r"(\D{0,10}?)[-+]?[.,]?\d[\d.,]* ?(?:([^\d.,]\D*)\d*)?")
+# With more different ones, they are no units or months.
+FEW_UNITS = 12
+_AS_MONTHS = "to fit them as dates, write them as 2024-12"
 # Beside words, up to so many different numbers are categories too, as in 1, 2, 3, more. Beside
 # more, up to the second number of different words are gaps, however often they come.
 FEW_NUMBERS, FEW_WORDS = 10, 2
@@ -99,6 +103,11 @@ class Reader:
         if self.layout.raw:
             faulty &= ~np.isnan(column.values)
         self._refuse(i, faulty, column.notation, dtype)
+        if not self.layout.columns and dates.look_like_months(
+            column.values[: notation.SAMPLE_CELLS**2]
+        ):
+            doubt = f"column {self.sheet.title(i)} is read as decimals, but looks like months"
+            return column._replace(warnings=(*column.warnings, f"{doubt}; {_AS_MONTHS}"))
         return column
 
     def labels(self, i: int) -> tuple[LabelTexts, Column]:
@@ -187,14 +196,20 @@ class Reader:
         return column._replace(warnings=(*warnings, warning))
 
     def _unit_warnings(self, i: int) -> tuple[str, ...]:
-        """For many different numbers with one unit, such as '39.1 mm'."""
-        found = [_MEASURE.fullmatch(x) for x in self.spelled[i].spellings if cells.is_word(x)]
-        units = {match and match[1] for match in found}
-        if len(found) <= FEW_NUMBERS or len(units) > 1 or None in units:
+        """For many different numbers with a few units or months, as in '39.1 mm' or 'Jan-10'."""
+        words = list(filter(cells.is_word, self.spelled[i].spellings))
+        found = [x.groups("") for word in words if (x := _MEASURE.fullmatch(word))]
+        units = {before + after for before, after in found}
+        are_months = all(map(dates.has_month, units))
+        are_codes = not are_months and any(map(str.isalpha, "".join(x for x, _ in found)))
+        if len(found) <= max(FEW_NUMBERS, 0.9 * len(words)) or len(units) > FEW_UNITS or are_codes:
             return ()
+        start = f"column {self.sheet.title(i)} is read as words, since"
+        if are_months:
+            return (f"{start} {quote(words[0])} lacks a year of four digits; {_AS_MONTHS}",)
         return (
-            f"column {self.sheet.title(i)} is read as words, since its cells end in "
-            f"{quote(*units)}; to fit them as numbers, take that off",
+            f"{start} its cells have {show_all(sorted(units))} beside their numbers; to fit them, "
+            "write them as plain numbers or dates",
         )
 
     def _refuse(self, i: int, faulty: np.ndarray, written: Notation, dtype: np.dtype) -> None:

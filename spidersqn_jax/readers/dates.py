@@ -48,7 +48,7 @@ _SETTLE = "give --day-first or --no-day-first (day_first=), or write dates as 20
 
 
 class InDoubt(ValueError):
-    """Nothing tells a column's days from its months."""
+    """Nothing tells a column's days from its months, or its hours from its minutes."""
 
 
 def is_date(text: str) -> bool:
@@ -60,6 +60,36 @@ def is_date(text: str) -> bool:
 def times(texts: Sequence[str]) -> np.ndarray:
     """Of those that are a time alone. The rest are NaN."""
     return np.array([None if date else time for date, time in map(_split, texts)], float)
+
+
+def minutes_doubt(texts: Sequence[str], name: Name, days: np.ndarray) -> str | None:
+    """For `times` of two fields beside some of three, if as minutes they would lie closer."""
+    fields = np.array([text.count(":") + 1 for text in texts]) * np.isfinite(days)
+    short, full = fields == 2, fields == 3
+    if not (short.any() and full.any()) or _span(np.where(short, days / 60, days)) >= _span(days):
+        return None
+    return (
+        f"{name(short.argmax())} may be minutes and seconds, beside {quote(texts[full.argmax()])}; "
+        "write all times with three fields, as 0:59:30"
+    )
+
+
+def look_like_months(values: np.ndarray) -> bool:
+    """Whether these decimals all have the form of 2024.12, or of 12.2024."""
+    found = np.unique(values[np.isfinite(values)])
+    whole, rest = np.divmod(found, 1)
+    among = lambda x, low, high: ((abs(x - x.round()) < 1e-6) & (low < x) & (x < high)).all()
+    fits = lambda years, months: among(years, 1800, 2100) and among(months, 0.5, 12.5)
+    return (
+        np.unique(rest.round(4)).size > 1
+        and len(found) > 4
+        and (fits(whole, 100 * rest) or fits(1e4 * rest, whole))
+    )
+
+
+def has_month(text: str) -> bool:
+    """Whether its letters spell one."""
+    return bool(re.fullmatch(rf"\W*{_NAME}\W*", text.lower()))
 
 
 def in_one_order(
@@ -85,12 +115,12 @@ def in_one_order(
             f"{quote(texts[only_day.argmax()])} the day; write all dates one way"
         )
     order = "day" if only_day.any() else "month" if only_month.any() else trained
-    first, span = int(differ.argmax()), lambda x: np.nanmax(x) - np.nanmin(x)
+    first = int(differ.argmax())
     likely, as_year = days[order or "day"], days["year"]
     if (
         not trained
         and (np.isnan(as_year) <= np.isnan(likely)).all()
-        and span(as_year) < span(likely)
+        and _span(as_year) < _span(likely)
     ):
         raise InDoubt(f"{name(first)} may have the year first; {_SETTLE}")
     if order:
@@ -108,6 +138,10 @@ def century_doubt(texts: Sequence[str], name: Name, days: np.ndarray) -> str | N
     if (index := next(late, None)) is None:
         return None
     return f"{name(index)} is read as after 2000; if it is before, write the years in full"
+
+
+def _span(values: np.ndarray) -> float:
+    return np.nanmax(values) - np.nanmin(values)
 
 
 def _split(text: str) -> tuple[str, float | None]:

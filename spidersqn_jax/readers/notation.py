@@ -217,9 +217,12 @@ def _dates(
     spellings: Sequence[str], place: Place, day_first: bool | None, known: Notation | None
 ) -> Reading:
     times = dates.times(spellings)
-    if known.kind == "time" if known else 2 * np.isfinite(times).sum() > len(times):
-        return Reading(times, Notation("time"))
     name = lambda index: f"{place(spellings[index])}: {quote(spellings[index])}"
+    if known.kind == "time" if known else 2 * np.isfinite(times).sum() > len(times):
+        doubt = dates.minutes_doubt(spellings, name, times)
+        if doubt and not known:
+            raise dates.InDoubt(doubt)
+        return Reading(times, Notation("time"), (doubt,) if doubt else ())
     order, days, doubt = dates.in_one_order(spellings, name, day_first, known.mark if known else "")
     doubts = doubt, dates.century_doubt(spellings, name, days)
     return Reading(days, Notation("date", order), tuple(filter(None, doubts)))

@@ -39,29 +39,36 @@ def find(sheet: Sheet, frame: Frame, decimal: str) -> list[Total]:
         return []
     data, rows = numbers[is_data], sorted(named)
     varied = np.fmax.reduce(data) > np.fmin.reduce(data)
-    sums, end = np.nansum(data, 0), np.flatnonzero(is_data)[-1]
+    sums, (first, end) = np.nansum(data, 0), np.flatnonzero(is_data)[[0, -1]]
     means = sums / np.maximum(1, np.isfinite(data).sum(0))
     has_terms = np.count_nonzero(np.nan_to_num(data), 0) > 1
     largest = np.fmax.reduce(np.abs(data))
 
     def is_total(row: int) -> bool:
         values = numbers[row]
-        if (_agree(values, sums) & has_terms).any():
+        summed = _agree(values, sums) & has_terms
+        if summed.sum() > 1 and _most(summed, values):
             return True
+        # One number may agree by chance, so the row must also lie outside the data.
         if row < end:
-            return False
-        is_mean = 2 * (_agree(values, means) & varied).sum() > np.isfinite(values).sum()
+            return row < first and summed.any()
         # Rows may have been filtered out since it was added up.
-        is_larger = (np.abs(values) > 2 * largest).any()
-        return bool(is_mean or (is_larger and _ALONE.fullmatch(sheet.cells(row)[named[row]])))
+        is_larger = (np.abs(values) > 2 * largest).any() and _ALONE.fullmatch(word(row))
+        return bool(summed.any() or _most(_agree(values, means) & varied, values) or is_larger)
 
+    word = lambda row: frame[named[row]].iat[row].strip()
     found = [row for row in rows if is_total(row)]
     # The others are subtotals if, in one column, each is the sum of the rows since the one before.
     if others := sorted(set(rows) - set(found)):
         running = np.cumsum(np.nan_to_num(numbers) * is_data[:, None], 0)[others]
-        is_sum = _agree(numbers[others], np.diff(running, axis=0, prepend=0))
-        if is_sum.all(0).any() and is_data[: others[-1]].sum() >= 2 * len(others):
-            found = rows
+        is_sum = _agree(numbers[others], np.diff(running, axis=0, prepend=0)).all(0)
+        no_chance = is_sum.sum() * len(others) > 1 or (is_sum.any() and found)
+        if no_chance and is_data[: others[-1]].sum() >= 2 * len(others):
+            found, others = rows, []
+    # A word that ordinary rows have too is a category.
+    categories = set(map(word, others))
+    is_sure = lambda row: (_agree(numbers[row], sums) & has_terms).sum() > 1
+    found = [row for row in found if word(row) not in categories or is_sure(row)]
     return [Total(row, named[row]) for row in found]
 
 
@@ -90,3 +97,8 @@ def _numbers(series: Frame, decimal: str) -> np.ndarray:
 
 def _agree(shown: np.ndarray, exact: np.ndarray) -> np.ndarray:
     return (np.abs(shown - exact) <= ROUNDING * np.abs(exact)) & (exact != 0)
+
+
+def _most(flags: np.ndarray, values: np.ndarray) -> bool:
+    """Whether they hold for over half of the `values` that are there."""
+    return bool(2 * flags.sum() > np.isfinite(values).sum())

@@ -413,3 +413,24 @@ def test_public_tables_are_predicted_as_well_as_by_a_pipeline(fit, capsys, share
     error = lambda x: np.sqrt(np.mean((x - truth) ** 2)) if is_regression else np.mean(x != truth)
     ours = predicted(capsys, "m.npz", "new.csv")["prediction"].to_numpy()
     assert error(ours) <= 1.05 * error(peer.predict(test))
+
+
+MONTHS = pd.date_range("2010-01-01", periods=30, freq="MS")
+
+
+@pytest.mark.parametrize(
+    ("cells", "cause"),
+    [
+        (MONTHS.strftime("%b-%y"), "'Jan-10' lacks a year of four digits"),
+        (MONTHS.strftime("%y %B"), "'10 January' lacks a year of four digits"),
+        (MONTHS.strftime("%YM%m"), "have 'M' beside their numbers"),
+        ([f"{k}.5{'KM'[k % 2]}" for k in range(30)], "have 'K', 'M' beside their numbers"),
+        ([f"${k}{'kmb'[k % 3]}" for k in range(30)], "beside their numbers"),
+        ([f"{k + 45}:10" if k < 15 else f"1:{k:02}:10" for k in range(30)], "may be minutes"),
+        ([f"A{k % 15}" for k in range(30)], None),
+    ],
+)
+def test_quantities_that_are_read_as_words_are_named(cells, cause):
+    rows = [f"{cell},{k % 7},{k}.5" for k, cell in enumerate(cells)]
+    warnings = prepared("\n".join(["what,x,y", *rows])).warnings
+    assert any(cause in text for text in warnings) if cause else not warnings

@@ -227,3 +227,35 @@ def test_na_among_codes_is_a_class(load):
         assert load("x,y\n1,EU\n2,NA\n3,APAC\n", positive="NA") == [[1, -1], [2, 1], [3, -1]]
     with pytest.raises(ValueError, match=r"line 3.*missing.*if 'NA' is a class"):
         load("x,y\n1,YES\n2,NA\n3,NO\n")
+
+
+def test_minutes_beside_hours_are_refused(column):
+    with pytest.raises(ValueError, match=r"'59:56' may be minutes and seconds, beside '1:00:33'"):
+        column(["59:56", "1:00:33", "58:10"])
+    assert column(["9:00", "10:30:00", "12:00"]) == [0.375, 0.4375, 0.5]
+
+
+@pytest.mark.parametrize("form", ["{}.{:02}", "{1:02}.{0}", "{1}.{0}"])
+def test_months_that_look_like_decimals_are_named(column, form):
+    with pytest.warns(UserWarning, match="column 'x' is read as decimals, but looks like months"):
+        column([form.format(year, month) for year in (2010, 2011) for month in range(1, 13)])
+    assert column([form.format(2010, month) for month in range(1, 14)])
+    assert column(map(str, range(2000, 2020)))
+
+
+def test_leading_zeros_and_the_last_date(column):
+    assert column(["000000000000001234.75", "1.5"]) == [1234.75, 1.5]
+    last = (datetime.date.max - datetime.date(1970, 1, 1)).days
+    assert column(["9999-12-31", "1970-01-02"]) == [last, 1]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["Poor,1,50", "Good,1,70", "Average,2,61", "Good,0,90", "Poor,0,42"],
+        ["Poor,1,50", "Good,1,70", "Good,0,90", "Average,0,42", "Poor,0,55", "Average,2,61"],
+    ],
+    ids=["among the data", "with a word that others have"],
+)
+def test_one_coincidence_makes_no_total(load, rows):
+    assert len(load("\n".join(["rating,claims,price", *rows]), ignore="rating")[0]) == len(rows)
