@@ -1,12 +1,14 @@
 """What the drivers return."""
 
 import enum
+import textwrap
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import optax
 
+from spidersqn_jax.transforms.overlay import is_known
 from spidersqn_jax.transforms.vectors import Tree
 
 
@@ -97,6 +99,21 @@ class Result(NamedTuple):
     history: History
     state: optax.OptState
 
+    def __repr__(self) -> str:
+        """A few lines, without the history and the state."""
+        status = self.status.name if isinstance(self.status, Status) else self.status
+        shown = {"status": status} | {k: getattr(self, k) for k in ("value", "grad_norm", "passes")}
+        fields = {k: _short(x) for k, x in (shown | getattr(self, "__dict__", {})).items()}
+        params = ", ".join(
+            f"{jax.tree_util.keystr(path)} {_short(x)}".strip()
+            for path, x in jax.tree.leaves_with_path(self.params)
+        )
+        fields["params"] = textwrap.shorten(params, 300, placeholder=" ...")
+        return (
+            "\n    ".join([f"{type(self).__name__}(", *(f"{k}: {x}" for k, x in fields.items())])
+            + "\n)"
+        )
+
 
 class Sweep(NamedTuple):
     """The outcome of `sweep`. Each array has a leading axis over the settings.
@@ -116,3 +133,12 @@ class Sweep(NamedTuple):
     scores: jax.Array | None
     best: int | None
     passes: jax.Array
+
+
+def _short(x: object) -> str:
+    """The numbers of a small array, or else its type."""
+    if not isinstance(x, jax.Array | np.ndarray):
+        return str(x)
+    if x.size > 10 or not is_known(x):
+        return f"{x.dtype}{list(x.shape)}"
+    return " ".join(np.array2string(jax.device_get(x), precision=6).split())

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -163,3 +164,14 @@ def test_both_drivers_work_under_strict_promotion():
         stream = sq.minimize_stream(loss, 0.0, [x] * 50)
     assert fit.status is sq.Status.CONVERGED
     np.testing.assert_allclose([fit.params, stream.params], [1.5, 2], atol=0.01)
+
+
+def test_a_result_shows_in_a_few_lines():
+    loss = lambda params, x: jnp.mean((x - params["mean"] - params["idle"].sum()) ** 2)
+    result = sq.minimize(loss, {"mean": 0.0, "idle": np.zeros(11)}, np.float32([1, 3]))
+    assert re.fullmatch(
+        r"Result\(\s+status: CONVERGED\s+value: 1\.\s+grad_norm: \S+\s+passes: \S+\s+"
+        r"params: \['idle'\] float32\[11\], \['mean'\] \S+\s\)",
+        repr(result),
+    )
+    assert len(repr(result._replace(params=[np.zeros(3)] * 1000))) < 500
