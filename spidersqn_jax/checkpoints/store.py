@@ -29,6 +29,8 @@ Manager: TypeAlias = Any  # Orbax's, which is optional
 
 MANIFEST = "spidersqn.json"
 KEPT = 2
+# Orbax finds its files by a pattern, in which it does not escape the folder's path.
+WILDCARDS = "[*?"
 # A run works this many times as long as its last save took before it saves again.
 WORK_PER_SAVE = 20
 
@@ -51,6 +53,11 @@ class Checkpoints:
             raise ValueError(f"checkpoint must be a local or mounted folder, but got {folder!r}.")
         self._orbax = require("orbax.checkpoint", "checkpoint")
         self._folder = Path(folder).expanduser().resolve()
+        if wildcards := sorted(set(str(self._folder)) & set(WILDCARDS)):
+            self.refuse(
+                f"Orbax takes the {wildcards[0]!r} in its path for a wildcard, and would "
+                "lose the saves"
+            )
         self._identity = identity
         self.format = FORMAT  # that the folder had when it was opened
         self._recorded = False  # whether the manifest is the one that this run would write
@@ -77,13 +84,16 @@ class Checkpoints:
         leaves = _named(jax.block_until_ready(tree))
         started = time.monotonic()
         self._check_layout(leaves)
-        if not self._recorded:
+        if first := not self._recorded:
             self._write_manifest(_layout(leaves))
         manager = self._open()
         # Orbax takes no empty arrays, and the manifest says all there is to say about them.
         stored = {name: _storable(x) for name, x in leaves.items() if math.prod(np.shape(x))}
-        manager.save((manager.latest_step() or 0) + 1, args=self._orbax.args.PyTreeSave(stored))
+        step = (manager.latest_step() or 0) + 1
+        manager.save(step, args=self._orbax.args.PyTreeSave(stored))
         now = time.monotonic()
+        if first:
+            self._check_readable(step)
         self._next_save = now + WORK_PER_SAVE * (now - started)
 
     def restore(self, like: Tree) -> Tree | None:
@@ -96,8 +106,7 @@ class Checkpoints:
         if step is None:
             return None
         try:
-            folder = self._manager.directory / str(step) / "default"
-            found = self._orbax.PyTreeCheckpointHandler().metadata(folder)
+            found = self._contents(step)
             held = {migrations.name_today(name): name for name in found.keys()}  # noqa: SIM118
             if lost := [k for k, x in leaves.items() if x.size and not (k in held or may_lack(k))]:
                 raise KeyError(f"it lacks {lost[0]}")
@@ -114,6 +123,20 @@ class Checkpoints:
             ) from error
         restored = [_revive(stored[held[k]] if k in wanted else None, x) for k, x in leaves.items()]
         return jax.tree.unflatten(jax.tree.structure(like), restored)
+
+    def _contents(self, step: int) -> Any:
+        """Orbax's record of each array, for which it opens them all."""
+        folder = self._manager.directory / str(step) / "default"
+        return self._orbax.PyTreeCheckpointHandler().metadata(folder)
+
+    def _check_readable(self, step: int) -> None:
+        try:
+            self._contents(step)
+        except Exception as error:
+            raise OSError(
+                f"The checkpoint {self._folder / str(step)} was written, but cannot be read back "
+                f"({error}). Name another folder."
+            ) from error
 
     def _how(self, like: Leaf) -> object:
         if isinstance(like, jax.Array) and is_spread(like):

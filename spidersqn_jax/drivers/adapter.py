@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms import linalg, vectors
 from spidersqn_jax.transforms.auto.online import OnlineAutoState
 from spidersqn_jax.transforms.auto.transformation import without_measurements
 from spidersqn_jax.transforms.backend import xp
@@ -79,7 +79,8 @@ class Adapter:
         extra = {"value": value, "grad": grads, "value_fn": value_fn}
         extra |= ours if self.holds(_OURS) else {}  # type: ignore[arg-type]
         update = optax.with_extra_args_support(self.optimizer).update
-        updates, new = update(grads, state, params, **extra)
+        with linalg.full_precision():  # a line search differentiates `value_fn` by itself
+            updates, new = update(grads, state, params, **extra)
         return updates, vectors.cast_like(new, state)
 
     def evaluations(self, state: Tree) -> jax.Array:

@@ -21,9 +21,9 @@ from spidersqn_jax.problem.penalty import read_penalty
 from spidersqn_jax.transforms import (
     arguments,
     backend,
+    blas,
     complex_params,
     constraint_arguments,
-    linalg,
 )
 from spidersqn_jax.transforms.constraint_arguments import Bounds
 from spidersqn_jax.transforms.penalty_arguments import PenaltyArgument
@@ -154,7 +154,7 @@ def minimize(
     if task.objective.form.refused:
         raise objective.refusal(task.objective)
 
-    with host.lending(task) as lent, linalg.one_thread:
+    with host.lending(task) as lent, blas.one_thread():
         fit = fitting.Fit(lent, params, state)
         if checkpoint is None:
             return host_loop.drive(fit, callback, progress, None, shown)

@@ -16,7 +16,7 @@ from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.problem.full_value import full_value
 from spidersqn_jax.problem.loss import FORMS, Loss, LossFn, bind
 from spidersqn_jax.problem.penalty import read_penalty
-from spidersqn_jax.transforms import backend, complex_params, gradients, vectors
+from spidersqn_jax.transforms import backend, complex_params, gradients, linalg, vectors
 from spidersqn_jax.transforms.auto.oracle import CurvatureForm
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.gradients import ValueFn
@@ -69,7 +69,8 @@ def prepare_step(
     if loss.takes_key != (key is not None):
         raise TypeError(f"Pass key if, and only if, the loss takes one. {FORMS}")
     batch, params = checked_batch(batch), point if loss.complex_leaves else params
-    on_batch = lambda at: loss.with_aux(at, batch, key, loss.arrays)
+    same_key = lambda: None if key is None else jax.random.clone(key)  # reused on purpose
+    on_batch = lambda at: loss.with_aux(at, batch, same_key(), loss.arrays)
     functions: dict[str, Tree] = {
         "value_fn": gradients.unmasked(lambda at: on_batch(at)[0], params)
     }
@@ -83,7 +84,8 @@ def prepare_step(
         functions["full_value_fn"].oracle, extra["batch_fraction"] = oracle, share
     for name, fn in functions.items():
         extra[name] = complex_params.composed(fn, complex_params.to_real)
-    grads, aux = jax.grad(on_batch, has_aux=True)(params)
+    with linalg.full_precision():
+        grads, aux = jax.grad(on_batch, has_aux=True)(params)
     grads = complex_params.to_complex(grads, loss.complex_leaves)
     return (grads, extra, aux) if has_aux else (grads, extra)
 

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import optax
 
 from spidersqn_jax.data import meshes
+from spidersqn_jax.data.keys import Seed
 from spidersqn_jax.data.rows import Batch
 from spidersqn_jax.drivers.adapter import Adapter
 from spidersqn_jax.problem.graph import Graph, Values
 from spidersqn_jax.problem.loss import Loss
 from spidersqn_jax.problem.programs import program
-from spidersqn_jax.transforms import gradients, vectors
+from spidersqn_jax.transforms import gradients, linalg, vectors
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -49,7 +50,7 @@ class _Inputs(NamedTuple):
 
     graph: Graph
     constants: Values
-    key: chex.PRNGKey
+    seed: Seed
     args: list[Tree]
 
 
@@ -95,7 +96,7 @@ class Stepper:
         if layout not in self._read:
             mesh = meshes.auto_mesh((self._params, batch, self._args))
             graph, constants = self._loss.trace(self._params, batch, self._key, mesh)
-            inputs = _Inputs(graph, meshes.settle(constants, None), self._key, self._args)
+            inputs = _Inputs(graph, meshes.settle(constants, None), Seed.of(self._key), self._args)
             self._read[layout] = _programs(graph, self._adapter, self._loss.takes_key), inputs
         return self._read[layout]
 
@@ -105,8 +106,8 @@ def _programs(graph: Graph, adapter: Adapter, takes_key: bool) -> _Programs:
     """JAX keeps a program as long as its function lives, so this cache decides for how long."""
 
     def on_batch(params: Tree, index: chex.Numeric, batch: Batch, inputs: _Inputs) -> ValueFn:
-        key = jax.random.fold_in(inputs.key, index) if takes_key else inputs.key
-        value_fn = lambda at: inputs.graph(inputs.constants, (at, batch, key, inputs.args))[0]
+        key = lambda: jax.random.fold_in(inputs.seed.key, index) if takes_key else inputs.seed.key
+        value_fn = lambda at: inputs.graph(inputs.constants, (at, batch, key(), inputs.args))[0]
         return gradients.unmasked(value_fn, params)
 
     def step(run: StreamState, *rest: Tree) -> tuple[StreamState, jax.Array]:
@@ -125,7 +126,8 @@ def _programs(graph: Graph, adapter: Adapter, takes_key: bool) -> _Programs:
 
 
 def _step(adapter: Adapter, run: StreamState, value_fn: ValueFn) -> tuple[StreamState, jax.Array]:
-    value, grads = jax.value_and_grad(value_fn)(run.params)
+    with linalg.full_precision():
+        value, grads = jax.value_and_grad(value_fn)(run.params)
     updates, state = adapter.update(run.params, run.state, value, grads, value_fn)
     params = optax.apply_updates(run.params, updates)
     finite, looks = _finite((value, grads)), run.second_looks + adapter.evaluations(state)

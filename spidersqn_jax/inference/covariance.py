@@ -24,7 +24,7 @@ from spidersqn_jax.problem import objective, programs
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.problem.loss import Loss, LossFn, bind
 from spidersqn_jax.problem.objective import Objective
-from spidersqn_jax.transforms import backend, constraint_arguments, linalg, vectors
+from spidersqn_jax.transforms import backend, blas, constraint_arguments, vectors
 from spidersqn_jax.transforms.auto.forms import dense
 from spidersqn_jax.transforms.constraint_arguments import Bounds
 from spidersqn_jax.transforms.vectors import Tree
@@ -220,7 +220,7 @@ def _on_host(
     constraints, home = backend.to_host(problem.constraints), meshes.home((problem, params))
     problem = dataclasses.replace(meshes.settle(problem, home), constraints=constraints)
     small = vectors.size(params) <= dense.ALWAYS
-    with linalg.one_thread if small else contextlib.nullcontext(), backend.on_host():
+    with blas.one_thread() if small else contextlib.nullcontext(), backend.on_host():
         return _estimate(problem, backend.to_host(params), clusters, robust, params_eps)
 
 

@@ -146,7 +146,7 @@ def _ready(fn: Callable[..., Tree]) -> Callable[..., Tree]:
 
     @functools.wraps(fn)
     def evaluate(objective: Objective, params: Tree, *args: Tree) -> Tree:
-        with jax.numpy_rank_promotion("allow"):
+        with jax.numpy_rank_promotion("allow"), linalg.full_precision():
             return fn(
                 objective if objective.totals else objective.with_totals(params), params, *args
             )

@@ -8,6 +8,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from spidersqn_jax.data import meshes
 from spidersqn_jax.problem.objective import Objective
+from spidersqn_jax.transforms import linalg
 from spidersqn_jax.transforms.vectors import Tree
 
 
@@ -26,7 +27,8 @@ def _full_value_and_change(inputs: Tree, changes: Tree) -> tuple[jax.Array, jax.
     if moving := moving_leaves(changes[0]):
         evaluate = lambda leaves: _evaluate_all(with_leaves(objective, leaves), point)[0]
         leaves = jax.tree.leaves(objective)
-        terms.append(jax.jvp(evaluate, ({i: leaves[i] for i in moving},), (moving,))[1])
+        with linalg.full_precision():
+            terms.append(jax.jvp(evaluate, ({i: leaves[i] for i in moving},), (moving,))[1])
     return value, sum((x.astype(value.dtype) for x in terms), jnp.zeros_like(value))
 
 

@@ -19,6 +19,7 @@ from jax.core import ShapedArray
 from jax.extend import core
 
 from spidersqn_jax.data import meshes, sparse, varying
+from spidersqn_jax.problem import hijax
 from spidersqn_jax.transforms.vectors import Tree
 
 Slot = int
@@ -31,8 +32,12 @@ _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 _SHARED = {"dot_general", "slice", "reshape", "transpose", "convert_element_type"}
 JAX = os.path.dirname(jax.__file__) + os.sep
 # The derivative rules in these places read no variable, and call no function of the user's.
-_PLACES = ("nn", "scipy", "lax/other.py", "ops/special.py")
+_PLACES = ("nn", "scipy", "lax/erf.py", "lax/other.py", "ops/special.py")
 _PURE = (*(os.path.join(JAX, "_src", *place.split("/")) for place in _PLACES), sparse.__file__)
+_PURE_MODULES = (
+    *("jax._src." + x.removesuffix(".py").replace("/", ".") for x in _PLACES),
+    sparse.__name__,
+)
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]{6}")
 
 
@@ -226,6 +231,8 @@ def flatten(closed: core.ClosedJaxpr | core.Jaxpr) -> tuple[Graph, Values]:
 
 def inner_jaxprs(params: dict[str, Tree]) -> list[core.ClosedJaxpr]:
     """The bodies and branches of an operation."""
+    if hijax.OBJECT in params:
+        return hijax.bodies(params[hijax.OBJECT])
     values = (x for p in params.values() for x in (p if isinstance(p, tuple) else (p,)))
     return [_closed(x) for x in values if isinstance(x, core.ClosedJaxpr | core.Jaxpr)]
 
@@ -235,6 +242,8 @@ def settings(eqn: core.JaxprEqn) -> dict[str, object]:
     if is_sparse_product(eqn):
         return {"body": _describe_once(*core.jaxprs_in_params(eqn.params))}
     mark = "the user's" if has_users_rule(eqn) else "a library's"
+    if eqn.primitive.name == hijax.NAME and (bodies := inner_jaxprs(eqn.params)):
+        return {"kind": type(eqn.params[hijax.OBJECT]).__name__, "body": bodies, "rule": mark}
     return {name: mark if name in _RULES else x for name, x in eqn.params.items()}
 
 
@@ -244,6 +253,9 @@ def is_sparse_product(eqn: core.JaxprEqn) -> bool:
 
 def has_users_rule(eqn: core.JaxprEqn) -> bool:
     """Whether it has a derivative rule, and that is not known to be one of JAX's or our own."""
+    if eqn.primitive.name == hijax.NAME:
+        module = hijax.rule_module(eqn.params.get(hijax.OBJECT))
+        return module is not None and not module.startswith(_PURE_MODULES)
     rules = [x for name, x in eqn.params.items() if name in _RULES - {"out_trees"}]
     if not rules:
         return False
@@ -266,12 +278,14 @@ def _name(jaxpr: object) -> str | None:
 
 def _is_mere_call(eqn: core.JaxprEqn) -> bool:
     """Whether its one body may stand in for it. The rule of `softmax` only saves memory."""
+    if eqn.primitive.name not in ("jit", "custom_jvp_call"):
+        return False
     bodies = [body.jaxpr for body in inner_jaxprs(eqn.params)]
     if [(len(x.invars), len(x.outvars)) for x in bodies] != [(len(eqn.invars), len(eqn.outvars))]:
         return False
     if eqn.primitive.name == "custom_jvp_call":
         return _name(bodies[0]) == "_softmax" and not has_users_rule(eqn)
-    return eqn.primitive.name == "jit" and not is_sparse_product(eqn)
+    return not is_sparse_product(eqn)
 
 
 def _closed(jaxpr: core.ClosedJaxpr | core.Jaxpr) -> core.ClosedJaxpr:
@@ -299,8 +313,8 @@ def _alone(eqn: core.JaxprEqn, parent: core.Jaxpr) -> core.Jaxpr:
 def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     for eqn in jaxpr.eqns:
         yield eqn
-        for inner in () if is_sparse_product(eqn) else core.jaxprs_in_params(eqn.params):
-            yield from _equations(inner)
+        for inner in () if is_sparse_product(eqn) else inner_jaxprs(eqn.params):
+            yield from _equations(inner.jaxpr)
 
 
 @functools.lru_cache(maxsize=64)

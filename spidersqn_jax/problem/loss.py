@@ -16,7 +16,7 @@ from spidersqn_jax.data import arrays, host, sparse, varying
 from spidersqn_jax.data.rows import Batch
 from spidersqn_jax.problem import tracing
 from spidersqn_jax.problem.graph import Graph, Values
-from spidersqn_jax.transforms import complex_params, gradients, vectors
+from spidersqn_jax.transforms import complex_params, gradients, linalg, vectors
 from spidersqn_jax.transforms.vectors import Tree
 
 LossFn = Callable[..., chex.Numeric]
@@ -66,8 +66,7 @@ class Loss:
         params, rest = self.as_given(point, arrays), iter(arrays)
         args = self.structure.unflatten([next(rest) if x is None else x for x in self.fixed])
         try:
-            # Differences of gradients need every digit, which GPUs and TPUs drop by default.
-            with jax.default_matmul_precision("highest"):
+            with linalg.full_precision():
                 value = self.fn(params, batch, *([key] if self.takes_key else []), *args)
         except Exception as error:
             if self.takes_key and not self.names_a_key:

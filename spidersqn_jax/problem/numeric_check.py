@@ -30,7 +30,7 @@ MOST_ENTRIES = 2**24
 _ARITHMETIC = """
     abs add broadcast_in_dim convert_element_type div dot_general eq exp expm1 ge gt integer_pow le
     log log1p logistic lt max min mul ne neg reduce_sum select_n sqrt square stop_gradient sub tanh
-    copy custom_jvp_call jit add_any cos one_minus_square sin
+    copy call_hi_primitive custom_jvp_call jit add_any cos one_minus_square sin
     concatenate iota reshape slice split squeeze transpose
 """
 

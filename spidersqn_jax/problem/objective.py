@@ -13,6 +13,7 @@ import optax
 from jax import lax
 
 from spidersqn_jax.data import meshes
+from spidersqn_jax.data.keys import Seed
 from spidersqn_jax.data.rows import Batch, Rows, for_each_row
 from spidersqn_jax.problem import form, numeric_check, split, threads
 from spidersqn_jax.problem.form import Form
@@ -60,7 +61,7 @@ class Objective:
     """Its arrays are the inputs of a compiled program, which depends on the rest."""
 
     rows: Rows
-    key: chex.PRNGKey
+    random: Seed
     args: list[Tree]
     constants: form.Constants
     totals: Values  # see `split`; empty until `with_totals`
@@ -102,9 +103,13 @@ class Objective:
         return self.form.split.width if self.form.split else 1
 
     @property
+    def key(self) -> jax.Array:
+        return self.random.key
+
+    @property
     def seed(self) -> jax.Array:
         """The key, as the samplers take it."""
-        return jnp.resize(jax.random.key_data(self.key), (2,))
+        return jnp.resize(self.random.bits, (2,))
 
     @property
     def needs_cross_check(self) -> bool:
@@ -119,7 +124,7 @@ class Objective:
 
     def param_slots(self, graph: Graph) -> list[Slot]:
         """Among the inputs of one of the loss's graphs."""
-        return graph.inputs[: -len(jax.tree.leaves((self.rows.shapes(1), self.key, self.args)))]
+        return graph.inputs[: -len(jax.tree.leaves((self.rows.shapes(1), self.random, self.args)))]
 
     def packed(self, params: optax.Params) -> Self:
         """For these `params` as one vector."""
@@ -343,7 +348,9 @@ def define(
     chosen, constants = form.choose(
         trace, rows, sizes, split.leaves(params, rows.shapes(1)), refuted
     )
-    return Objective(rows, key, loss.arrays, constants, [], chosen, takes_key=loss.takes_key)
+    return Objective(
+        rows, Seed.of(key), loss.arrays, constants, [], chosen, takes_key=loss.takes_key
+    )
 
 
 def refusal(objective: Objective) -> ValueError:

@@ -6,7 +6,7 @@ from jax.tree_util import Partial
 from spidersqn_jax.data import meshes
 from spidersqn_jax.problem import tracing
 from spidersqn_jax.problem.graph import Graph, Values
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms import linalg, vectors
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.penalties import Operator
 from spidersqn_jax.transforms.vectors import Tree
@@ -19,7 +19,7 @@ def read_penalty(limits: Constraints | None, params: Tree) -> Constraints | None
     dtype = vectors.scalar_dtype(params)
     x, step = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((vectors.size(params),), ()))
     pairs = zip(limits.penalty, [(x,), (x, step), (x, step, x)], strict=True)
-    with jax.sharding.use_abstract_mesh(meshes.NO_MESH):
+    with jax.sharding.use_abstract_mesh(meshes.NO_MESH), linalg.full_precision():
         functions = [Partial(_evaluate, *tracing.as_written(fn, *shapes)) for fn, shapes in pairs]
     return limits._replace(penalty=Operator(*functions))
 

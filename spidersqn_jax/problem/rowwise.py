@@ -34,7 +34,9 @@ _SHAPES = {"shape", "new_sizes", "limit_indices", "slice_sizes", "sizes", "lengt
 _PRINTS = ("debug_callback", "debug_print")
 _ALONG_AXIS = "cumlogsumexp cummax cummin cumprod cumsum sort rev top_k"
 _ON_MATRICES = "cholesky eigh lu qr svd"
-_WITH_BODIES = "closed_call cond custom_jvp_call custom_vjp_call remat2 scan while"
+_WITH_BODIES = (
+    "call_hi_primitive closed_call cond custom_jvp_call custom_vjp_call remat2 scan while"
+)
 
 
 class NotAMean(Exception):
@@ -130,6 +132,8 @@ def _own_positions(whole: Graph, axes: list[Axis]) -> dict[Slot, set[int]]:
             own[node.outputs[0]] = {i for i, slot in enumerate(slots) if slot in own}
         elif not (name == "gather" and slots[1] in own and slots[0] not in own | wrapping):
             raise Unreadable("uses the position of each row")
+    if wrapping.keys() & whole.outputs:
+        raise Unreadable("uses the position of each row")
     return own
 
 
@@ -203,7 +207,8 @@ def _gathers_own_rows(node: Node, operand: Axis, indices: Axis, own_columns: set
 
 
 def _bodies_are_row_wise(outer: Pair, node: Node, twin: Node) -> bool:
-    for jaxprs in zip(*(graph.inner_jaxprs(n.params) for n in (node, twin)), strict=True):
+    bodies = list(zip(*(graph.inner_jaxprs(n.params) for n in (node, twin)), strict=True))
+    for jaxprs in bodies:
         (whole, constants), (part, _) = map(graph.flatten, jaxprs)
         if node.name == "scan" and node.params["length"] != twin.params["length"]:
             # It runs over the rows. An output that is not stacked is carried from row to row.
@@ -219,7 +224,7 @@ def _bodies_are_row_wise(outer: Pair, node: Node, twin: Node) -> bool:
             return False
         if constants or pair.own.keys() & whole.outputs or _knows_its_rows(pair):
             return False
-    return True
+    return bool(bodies)
 
 
 def _knows_its_rows(body: Pair) -> bool:

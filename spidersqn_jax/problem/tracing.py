@@ -40,7 +40,7 @@ def _needs_jit(jaxpr: core.Jaxpr) -> bool:
     for eqn in jaxpr.eqns:
         if graph.is_sparse_product(eqn):
             continue
-        inner = list(core.jaxprs_in_params(eqn.params))
+        inner = [body.jaxpr for body in graph.inner_jaxprs(eqn.params)]
         fixed = any(isinstance(x, core.Literal) or x in constants for x in eqn.invars)
         foreign = fixed and not all(graph.source(x).startswith(graph.JAX) for x in inner)
         if foreign or eqn.primitive.name in ("scan", "while") or any(map(_needs_jit, inner)):

@@ -56,6 +56,14 @@ def require(owner: str, **arguments: object) -> None:
             raise TypeError(f"{name} must be a function of the params: {_HOW_TO_PASS[name]}.")
 
 
+def concrete(params: Tree) -> Tree:
+    """With zeros for the leaves that `jax.eval_shape` gives, which Optax's `init` takes too."""
+    abstract = lambda x: isinstance(x, jax.ShapeDtypeStruct)
+    if not any(map(abstract, jax.tree.leaves(params))):
+        return params
+    return jax.tree.map(lambda x: jnp.zeros_like(x) if abstract(x) else x, params)
+
+
 def check_params(params: Tree) -> None:
     """Refuse leaves that are not floating point, real or complex."""
     for path, leaf in jax.tree.leaves_with_path(params):

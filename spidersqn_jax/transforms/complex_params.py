@@ -13,6 +13,7 @@ import numpy as np
 import optax
 from jax import lax
 
+from spidersqn_jax.transforms import arguments
 from spidersqn_jax.transforms.vectors import Tree
 
 Flags = tuple[bool, ...]
@@ -48,6 +49,7 @@ def accepting(
     """A transformation from these, which takes complex params too if they pass the `check`."""
 
     def init_fn(params: Tree) -> optax.OptState:
+        params = arguments.concrete(params)
         if which(params):
             check(params)
         return init(to_real(params))

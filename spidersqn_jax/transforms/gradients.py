@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from spidersqn_jax.transforms import backend, vectors
+from spidersqn_jax.transforms import backend, linalg, vectors
 from spidersqn_jax.transforms.constraints import Constraints, project
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -37,7 +37,10 @@ def value_and_grad(fn: ValueFn | None, point: Tree, params: Tree) -> tuple[jax.A
         return value
 
     try:
-        value, grad = backend.in_jax(jax.value_and_grad(checked), vectors.cast_like(point, params))
+        with linalg.full_precision():
+            value, grad = backend.in_jax(
+                jax.value_and_grad(checked), vectors.cast_like(point, params)
+            )
     except (TypeError, AttributeError, ValueError) as error:
         if not any(map(is_masked, jax.tree.leaves(params, is_leaf=is_masked))):
             raise
@@ -64,7 +67,8 @@ def hessian_times(
     """In reverse mode, which goes through a `custom_vjp`, or failing that by a difference."""
     point, gradient = vectors.widen(params), lambda at: value_and_grad(fn, at, params)[1]
     try:
-        return jax.jit(lambda step: jax.vjp(gradient, point)[1](step)[0], inline=True)(step)
+        with linalg.full_precision():
+            return jax.jit(lambda step: jax.vjp(gradient, point)[1](step)[0], inline=True)(step)
     except (TypeError, ValueError, NotImplementedError):
         reach = jnp.maximum(1, vectors.ratio(vectors.norm(point), vectors.norm(step)))
         length = reach * jnp.finfo(reach.dtype).eps ** 0.5

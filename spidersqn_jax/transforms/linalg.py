@@ -6,8 +6,6 @@ work on A^T A, which is quicker than QR or an SVD.
 
 import contextlib
 import functools
-import sys
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +22,19 @@ SHIFT_ROUNDINGS = 16
 
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     return a @ b if is_host() else jnp.matmul(a, b, precision="highest")
+
+
+def full_precision() -> contextlib.AbstractContextManager[object]:
+    """For a user's products. Differences of gradients need the digits that GPUs and TPUs drop.
+
+    A derivative rule is traced after its function, so this must also surround what differentiates.
+    """
+    return jax.default_matmul_precision("highest")
+
+
+def row_squares(rows: jax.Array) -> jax.Array:
+    """The sum of the squares in each."""
+    return xp.einsum("ij,ij->i", rows, rows) if is_host() else jnp.square(rows).sum(1)
 
 
 def triangle(*blocks: jax.Array) -> jax.Array:
@@ -89,41 +100,6 @@ def svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         return roots.astype(matrix.dtype), vectors.T[::-1].astype(matrix.dtype)
     _, roots, turned = xp.linalg.svd(matrix)
     return roots, turned
-
-
-class _OneThread:
-    """A context for BLAS, whose threads spin as they wait, and so crawl when the cores are busy.
-
-    The limit holds for the whole process, so of several callers the last one to leave lifts it.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._callers = threading.Lock(), 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._callers:
-                self._limit = _thread_pools("scipy.linalg" in sys.modules).limit(
-                    limits=1, user_api="blas"
-                )
-            self._callers += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._callers -= 1
-            if not self._callers:
-                self._limit.restore_original_limits()
-
-
-one_thread = _OneThread()
-
-
-@functools.cache
-def _thread_pools(with_scipy: bool) -> Any:
-    """Those loaded so far. JAX's own factorizations bring SciPy's."""
-    import threadpoolctl
-
-    return threadpoolctl.ThreadpoolController()
 
 
 def gram_of(rows: jax.Array) -> Any:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import classification
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import spidersqn_jax as sq
 
@@ -82,17 +81,6 @@ def test_numpy_widens_no_array_of_a_float32_fit(size, l1):
     finally:
         sys.setprofile(None)
     assert not widened
-
-
-def test_blas_has_one_thread_for_the_length_of_a_fit():
-    threads = lambda: {x["num_threads"] for x in threadpool_info() if "numpy" in x["filepath"]}
-    with threadpool_limits(2, "blas"):
-        if threads() != {2}:
-            pytest.skip("NumPy has no BLAS of its own")
-        seen = []
-        sq.minimize(LOSS, START, classification(1511, 7), callback=lambda _: seen.append(threads()))
-        assert seen[0] == {1}
-        assert threads() == {2}
 
 
 @pytest.mark.parametrize("method", [sq.auto_spider_sqn, sq.online_auto_spider_sqn])

@@ -89,6 +89,12 @@ MIXING = {
     "count in a loop": lambda h, p, b: jax.checkpoint(
         lambda h: h * lax.fori_loop(0, len(h), lambda _, c: c * 0.98, p[0])
     )(h),
+    "position in a body": lambda h, p, b: (
+        h * column(jax.checkpoint(lambda h: jnp.arange(len(h)) < 9)(h))
+    ),
+    "position in a branch": lambda h, p, b: (
+        h * column(lax.cond(p[0, 0] > 9, *[lambda h: jnp.arange(len(h)) + 1] * 2, h)) / 20
+    ),
     "ref": lambda h, p, b: through_a_ref(h),
 }
 MEANS = {

@@ -21,7 +21,7 @@ from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.run import Task
 from spidersqn_jax.problem.full_value import moving_leaves, with_leaves
 from spidersqn_jax.problem.objective import Objective
-from spidersqn_jax.transforms import constraints, vectors
+from spidersqn_jax.transforms import constraints, linalg, vectors
 from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
@@ -47,7 +47,8 @@ def with_derivatives(solve: Solve) -> Solve:
                 "result as a constant, put lax.stop_gradient around the inputs of minimize."
             )
         like = result.params, result.value
-        params, value = meshes.with_auto_axes(_changes, inputs[0], solution, moving, like=like)
+        with linalg.full_precision():
+            params, value = meshes.with_auto_axes(_changes, inputs[0], solution, moving, like=like)
         # The path of the run has a derivative too, which is not given, and must not pass for 0.
         path = result.state, result.history.value, result.history.grad_norm
         blank = still[0].state, still[0].history.value, still[0].history.grad_norm

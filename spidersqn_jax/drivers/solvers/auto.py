@@ -20,7 +20,7 @@ from spidersqn_jax.drivers.run import (
     affordable,
 )
 from spidersqn_jax.drivers.solvers import batch_size, shared
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms import linalg, vectors
 from spidersqn_jax.transforms.auto import forms, refresh_rule, safeguard, transformation
 from spidersqn_jax.transforms.auto.convergence import ConvergenceState, Goal
 from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, checked
@@ -92,7 +92,8 @@ class AutoSolver(Adapter):
 
     def step(self, task: Task, run: RunState, at: Position) -> Position:
         value_fn, cursor = shared.draw(task, at, samplers.sweep)
-        value, grad = jax.value_and_grad(value_fn)(at.params)
+        with linalg.full_precision():
+            value, grad = jax.value_and_grad(value_fn)(at.params)
         return self._step(task, run, at, value, value_fn, Precomputed(grad), cursor, Goal())[0]
 
     def check_due(self, task: Task, at: Position) -> jax.Array:

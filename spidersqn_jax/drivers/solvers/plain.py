@@ -19,7 +19,7 @@ from spidersqn_jax.drivers.run import (
     affordable,
 )
 from spidersqn_jax.drivers.solvers import shared
-from spidersqn_jax.transforms import vectors
+from spidersqn_jax.transforms import linalg, vectors
 from spidersqn_jax.transforms.auto import forms
 from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, checked
 from spidersqn_jax.transforms.backend import xp
@@ -111,7 +111,8 @@ class PlainSolver(Adapter):
         if full is not None and task.batch_fraction == 1:
             (value, grad), cost = full, 0
         else:
-            (value, grad), cost = jax.value_and_grad(value_fn)(at.params), 1
+            with linalg.full_precision():
+                (value, grad), cost = jax.value_and_grad(value_fn)(at.params), 1
         grads = vectors.cast_like(grad, at.params)
         ours = shared.our_arguments(task, at, Precomputed(grads, None, full))
         updates, state = self.update(at.params, at.state, value, grads, value_fn, **ours)

@@ -17,7 +17,7 @@ from spidersqn_jax.drivers.sweeps.job import SweepJob
 from spidersqn_jax.drivers.sweeps.settings import KEYS, check_settings
 from spidersqn_jax.problem.folds import fold_labels
 from spidersqn_jax.problem.loss import Loss, LossFn, bind
-from spidersqn_jax.transforms import backend, complex_params, linalg
+from spidersqn_jax.transforms import backend, blas, complex_params
 from spidersqn_jax.transforms.vectors import Tree
 
 
@@ -88,7 +88,7 @@ def sweep(
     labels = None if folds is None else fold_labels(folds, rows.count, key)
     scorer = None if score is None else _bind_score(score, params, has_aux)
     chosen = tasks.Choices(key, max_passes, tol, chunk_size=chunk_size)
-    with host.lending(rows) as lent, linalg.one_thread:
+    with host.lending(rows) as lent, blas.one_thread():
         placed = meshes.settle(lent, meshes.home((rows, params)))
         job = SweepJob(checked, complex_params.to_real(params), placed, labels, scorer, chosen)
         with contextlib.closing(job):

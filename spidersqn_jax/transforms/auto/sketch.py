@@ -10,7 +10,7 @@ from typing import NamedTuple
 import chex
 import jax
 
-from spidersqn_jax.transforms import backend, noise, vectors
+from spidersqn_jax.transforms import backend, linalg, noise, vectors
 from spidersqn_jax.transforms.auto.curvature import (
     Curvature,
     Measurement,
@@ -103,7 +103,7 @@ def sweep(
     def add_sample(_: jax.Array, carry: Tree) -> Tree:
         total, so_far, cursor = carry
         found, cursor = oracle.sketch(params, scales, turn, cursor)
-        squares = found._replace(rows=xp.einsum("ij,ij->j", found.rows, found.rows))
+        squares = found._replace(rows=linalg.row_squares(found.rows.T))
         return vectors.add(total, squares), add(so_far, found.rows), cursor
 
     zeros, zero = xp.zeros_like(flat_scales), vectors.scalar(0, params)

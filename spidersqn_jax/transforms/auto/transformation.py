@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 from spidersqn_jax.transforms import (
     arguments,
     backend,
+    blas,
     complex_params,
     constraints,
     estimators,
-    linalg,
     packing,
     vectors,
 )
@@ -140,7 +140,7 @@ def auto(
         extra["oracle"], old = oracle, state.chosen(oracle.plan.form)
         if oracle.on_host:
             updates, params = vectors.cast_like((updates, params), (params, params))  # or Python's
-            with backend.on_host(), linalg.one_thread:
+            with backend.on_host(), blas.one_thread():
                 inputs = backend.to_host((updates, old, params))
                 extra["limits"] = oracle.constraints
                 outputs = vectors.cast_like(update(*inputs, **extra), (params, old))

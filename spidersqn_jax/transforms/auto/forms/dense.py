@@ -111,7 +111,7 @@ def measure(
     if oracle.constraints:
         roots = _slackened(rotation, roots, lost)
     whitened = matmul(last.directions, rotation / scales[:, None] / roots)
-    spreads = last.slopes**2 * xp.einsum("ij,ij->i", whitened, whitened)
+    spreads = last.slopes**2 * linalg.row_squares(whitened)
     hidden = lambda: _slopes_along(lost, oracle, last, whitened, roots)
     measured = Measurement(
         curvature=old._replace(scales=unravel(scales), basis=Block(rotation), roots=unravel(roots)),
@@ -178,7 +178,8 @@ def _scatter(
     )
     whitened = matmul(found.penalty, steps)
     # Its eigenvalues are the penalty's shares, of which a high power leaves those near 1.
-    shares = xp.linalg.matrix_power(matmul(whitened.T, whitened), PENALTY_POWER)
+    with linalg.full_precision():
+        shares = xp.linalg.matrix_power(matmul(whitened.T, whitened), PENALTY_POWER)
     # An axis of collinear columns gets no more than they have, nor does one that has saturated.
     cancelled = xp.where(lost, xp.minimum(pooled, column_norms(own.sizes[:, None] * steps)), 0)
     lent = matmul(pooled * shares + xp.diag(cancelled), curvature.root(axes, axes.roots))
