@@ -9,6 +9,7 @@ import functools
 import hashlib
 import os
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeGuard, cast
 
@@ -32,7 +33,8 @@ _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 _SHARED = {"dot_general", "slice", "reshape", "transpose", "convert_element_type"}
 JAX = os.path.dirname(jax.__file__) + os.sep
 # The derivative rules in these places read no variable, and call no function of the user's.
-_PLACES = ("nn", "scipy", "lax/erf.py", "lax/other.py", "ops/special.py")
+_PLACES: tuple[str, ...] = ("nn", "numpy", "scipy", "third_party/scipy", "ops/special.py")
+_PLACES += tuple(f"lax/{name}.py" for name in ("erf", "lax", "other"))
 _PURE = (*(os.path.join(JAX, "_src", *place.split("/")) for place in _PLACES), sparse.__file__)
 _PURE_MODULES = (
     *("jax._src." + x.removesuffix(".py").replace("/", ".") for x in _PLACES),
@@ -254,22 +256,40 @@ def is_sparse_product(eqn: core.JaxprEqn) -> bool:
 def has_users_rule(eqn: core.JaxprEqn) -> bool:
     """Whether it has a derivative rule, and that is not known to be one of JAX's or our own."""
     if eqn.primitive.name == hijax.NAME:
-        module = hijax.rule_module(eqn.params.get(hijax.OBJECT))
-        return module is not None and not module.startswith(_PURE_MODULES)
+        modules = hijax.rule_modules(eqn.params.get(hijax.OBJECT))
+        return not all(x.startswith(_PURE_MODULES) for x in modules)
     rules = [x for name, x in eqn.params.items() if name in _RULES - {"out_trees"}]
     if not rules:
         return False
-    body = next(core.jaxprs_in_params(eqn.params), None)
+    body = _body(eqn)
     if body is None or not source(body).startswith(_PURE):
         return True
-    if _name(body) in ("relu", "relu6"):  # whose rules do not show where they were written
-        return any(_RULES & inner.params.keys() for inner in _equations(body))
+    if _has_own_rule(body):  # so a user's rule around it has that one inside
+        inner = (x for x in _equations(body) if _RULES & x.params.keys())
+        return any(_name(_body(x)) == _name(body) for x in inner)
     return any(source(rule) != source(body) for rule in rules)
+
+
+def _has_own_rule(body: core.Jaxpr) -> bool:
+    """Whether JAX defines the function with a rule, which may not show where it was written."""
+    place = source(body).removeprefix(JAX).removesuffix(".py").replace(os.sep, ".")
+    function = getattr(sys.modules.get(f"jax.{place}"), _name(body) or "", None)
+    return isinstance(function, jax.custom_jvp)
+
+
+def library_function(eqn: core.JaxprEqn) -> str | None:
+    """Its name, if it is a call of a function that has a derivative rule of JAX's."""
+    is_jax_s = eqn.primitive.name == "custom_jvp_call" and not has_users_rule(eqn)
+    return _name(_body(eqn)) if is_jax_s else None
 
 
 def source(function: object) -> str:
     """The file of a jaxpr or a rule, or "" if JAX does not say."""
     return getattr(getattr(function, "debug_info", None), "func_filename", None) or ""
+
+
+def _body(eqn: core.JaxprEqn) -> core.Jaxpr | None:
+    return next(core.jaxprs_in_params(eqn.params), None)
 
 
 def _name(jaxpr: object) -> str | None:
@@ -278,7 +298,7 @@ def _name(jaxpr: object) -> str | None:
 
 def _is_mere_call(eqn: core.JaxprEqn) -> bool:
     """Whether its one body may stand in for it. The rule of `softmax` only saves memory."""
-    if eqn.primitive.name not in ("jit", "custom_jvp_call"):
+    if eqn.primitive.name not in ("jit", "eval_jaxpr", "custom_jvp_call"):
         return False
     bodies = [body.jaxpr for body in inner_jaxprs(eqn.params)]
     if [(len(x.invars), len(x.outvars)) for x in bodies] != [(len(eqn.invars), len(eqn.outvars))]:

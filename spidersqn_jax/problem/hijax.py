@@ -4,6 +4,7 @@ Behind its upgrade flags, so it does custom derivatives and `checkpoint`. Each i
 method `expand` says what it computes.
 """
 
+import inspect
 from typing import Any
 
 import jax
@@ -14,6 +15,8 @@ NAME = "call_hi_primitive"
 OBJECT = "_prim"
 # These of JAX's own have no derivative rule but JAX's.
 _PLAIN = ("jax._src.numpy.", "jax._src.ad_checkpoint")
+# JAX wraps each rule in functions of this module.
+_WRAPPERS = "jax._src.hijax"
 
 
 def bodies(operation: Any) -> list[core.ClosedJaxpr]:
@@ -24,8 +27,17 @@ def bodies(operation: Any) -> list[core.ClosedJaxpr]:
         return []
 
 
-def rule_module(operation: Any) -> str | None:
-    """Where its derivative rule was written, or "" if that does not show. None if it has none."""
+def rule_modules(operation: Any) -> list[str]:
+    """Where the parts of its derivative rule were written, with "" where that does not show."""
     if type(operation).__module__.startswith(_PLAIN):
-        return None
-    return getattr(getattr(operation, "jvp_rule", None), "__module__", "")
+        return []
+    return _modules(getattr(operation, "jvp_rule", None))
+
+
+def _modules(rule: Any) -> list[str]:
+    module = getattr(rule, "__module__", None) or ""
+    if module != _WRAPPERS or not inspect.isfunction(rule):
+        return [module]
+    held = inspect.getclosurevars(rule).nonlocals
+    parts = filter(None, [held.get("jvp_fun"), *held.get("jvps", ())])
+    return [x for part in parts for x in _modules(part)] or [""]

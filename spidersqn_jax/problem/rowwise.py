@@ -23,9 +23,9 @@ _BY_SHAPE = """
     polygamma pow real regularized_incomplete_beta rem round rsqrt select_n shift_left sign sin sinh
     shift_right_arithmetic shift_right_logical sqrt square sub tan tanh xor zeta eq_to le_to lt_to
     acospi asinpi atan2pi atanpi cospi exp2m1 fma fmuladd log2 log2p1 one_minus_square sinpi tanpi
-    polynomial bitcast_convert_type convert_element_type copy device_put name pvary
+    clz population_count polynomial bitcast_convert_type convert_element_type copy device_put name pvary
     reduce_precision reshard sharding_constraint stop_gradient
-    argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    argmax argmin reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
     broadcast_in_dim concatenate dynamic_slice slice split squeeze stack tile transpose unstack
     random_bits random_fold_in random_split random_unwrap random_wrap
 """
@@ -33,6 +33,8 @@ _BY_SHAPE = """
 _SHAPES = {"shape", "new_sizes", "limit_indices", "slice_sizes", "sizes", "length"}
 _PRINTS = ("debug_callback", "debug_print")
 _ALONG_AXIS = "cumlogsumexp cummax cummin cumprod cumsum sort rev top_k"
+# These act entry by entry, but their bodies hold tables, or loop until the last entry has settled.
+_SPECIAL = "_betaincinv _gammaincinv expi sici"
 _ON_MATRICES = "cholesky eigh lu qr svd"
 _WITH_BODIES = (
     "call_hi_primitive closed_call cond custom_jvp_call custom_vjp_call remat2 scan while"
@@ -144,6 +146,8 @@ def _is_row_wise(pair: Pair, node: Node, twin: Node) -> bool:
     lengths = {shape(s)[axis] for s in node.inputs + node.outputs if (axis := axes[s]) is not None}
     if graph.is_sparse_product(node.jaxpr.eqns[0]):
         known = all(axis is None for axis in others[4:])
+    elif graph.library_function(node.jaxpr.eqns[0]) in _SPECIAL.split():
+        known = True
     elif name in _WITH_BODIES.split():
         known = _bodies_are_row_wise(pair, node, twin)
     elif not _are_alike(node, twin, _SHAPES):

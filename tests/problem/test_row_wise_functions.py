@@ -34,10 +34,13 @@ CALLS = [
     lambda f, h: f((9 * h).astype(int)),
     lambda f, h: f((9 * h).astype(int), (4 * h).astype(int)),
     lambda f, h: f(h, 1),
+    lambda f, h: f(h, [h < 0.5], [jnp.sin, jnp.cos]),
     lambda f, h: f(h, GRID),
     lambda f, h: f(GRID, h),
     lambda f, h: f(h, GRID, GRID),
 ]
+# These only seem row-wise in such a call, or loop over whole numbers until every row is done.
+LEFT_OUT = "empty_like", "isin", "roll", "gcd", "lcm"
 FLAGS = [x for x in ("jax_custom_jvp3", "jax_custom_vjp3", "jax_remat3") if x in jax.config.values]
 
 
@@ -80,7 +83,7 @@ def test_every_row_wise_function_is_read(module, monkeypatch):
         for name, x in vars(MODULES[place]).items()
         if callable(x)
         and not isinstance(x, type)
-        and not name.startswith(("_", "save", "set_print"))
+        and not name.startswith(("_", "save", "set_print", *LEFT_OUT))
         if (of_rows := row_wise_call(x))
     }
     assert len(functions) > 20
@@ -113,6 +116,15 @@ def test_searches_rules_and_checkpoints_are_read(flags):
         }
         assert faults(functions) == []
         assert form_of(jax.checkpoint(lambda h: h - h.mean(0))).split is None
+
+
+@pytest.mark.parametrize("flags", [[], FLAGS], ids=["as it is", "upgraded"])
+@pytest.mark.parametrize("function", [jax.nn.relu, jax.nn.sigmoid, MODULES["special"].logit])
+def test_a_rule_of_the_user_s_around_a_function_of_jax_s_is_known_as_such(flags, function):
+    with upgraded(flags):
+        wrapped = jax.custom_jvp(function)
+        wrapped.defjvps(lambda change, *_: change)
+        assert form_of(wrapped).has_rules and not form_of(function).has_rules
 
 
 @pytest.mark.parametrize("flags", [[], FLAGS], ids=["as it is", "upgraded"])

@@ -258,4 +258,4 @@ def test_leading_zeros_and_the_last_date(column):
     ids=["among the data", "with a word that others have"],
 )
 def test_one_coincidence_makes_no_total(load, rows):
-    assert len(load("\n".join(["rating,claims,price", *rows]), ignore="rating")[0]) == len(rows)
+    assert len(load("\n".join(["rating,claims,price", *rows]), ignore="rating")) == len(rows)
