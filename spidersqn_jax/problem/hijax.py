@@ -15,8 +15,8 @@ NAME = "call_hi_primitive"
 OBJECT = "_prim"
 # These of JAX's own have no derivative rule but JAX's.
 _PLAIN = ("jax._src.numpy.", "jax._src.ad_checkpoint")
-# JAX wraps each rule in functions of this module.
-_WRAPPERS = "jax._src.hijax"
+# JAX wraps each rule in functions of these modules.
+_WRAPPERS = ("jax._src.hijax", "jax._src.custom_derivatives")
 
 
 def bodies(operation: Any) -> list[core.ClosedJaxpr]:
@@ -36,7 +36,7 @@ def rule_modules(operation: Any) -> list[str]:
 
 def _modules(rule: Any) -> list[str]:
     module = getattr(rule, "__module__", None) or ""
-    if module != _WRAPPERS or not inspect.isfunction(rule):
+    if module not in _WRAPPERS or not inspect.isfunction(rule):
         return [module]
     held = inspect.getclosurevars(rule).nonlocals
     parts = filter(None, [held.get("jvp_fun"), *held.get("jvps", ())])

@@ -23,8 +23,8 @@ _BY_SHAPE = """
     polygamma pow real regularized_incomplete_beta rem round rsqrt select_n shift_left sign sin sinh
     shift_right_arithmetic shift_right_logical sqrt square sub tan tanh xor zeta eq_to le_to lt_to
     acospi asinpi atan2pi atanpi cospi exp2m1 fma fmuladd log2 log2p1 one_minus_square sinpi tanpi
-    clz population_count polynomial bitcast_convert_type convert_element_type copy device_put name pvary
-    reduce_precision reshard sharding_constraint stop_gradient
+    clz population_count polynomial bitcast_convert_type convert_element_type copy device_put name
+    pvary reduce_precision reshard sharding_constraint stop_gradient
     argmax argmin reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
     broadcast_in_dim concatenate dynamic_slice slice split squeeze stack tile transpose unstack
     random_bits random_fold_in random_split random_unwrap random_wrap

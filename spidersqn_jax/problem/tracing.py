@@ -10,6 +10,7 @@ from jax.extend import core
 from spidersqn_jax import jit_cache
 from spidersqn_jax.problem import graph
 from spidersqn_jax.problem.graph import Graph, Values
+from spidersqn_jax.transforms import linalg
 from spidersqn_jax.transforms.vectors import Tree
 
 
@@ -17,7 +18,8 @@ def trace(fn: Callable[..., Tree], *shapes: Tree) -> tuple[Graph, Values]:
     """What `fn` does now to arrays of these `shapes`, and the arrays that it reads besides."""
     traced, constants = as_written(fn, *shapes)
     if any(map(graph.has_users_rule, traced.equations)):
-        traced = dataclasses.replace(traced, rules=_derivatives(traced, constants, *shapes))
+        with linalg.full_precision():  # JAX keeps this first trace of each rule
+            traced = dataclasses.replace(traced, rules=_derivatives(traced, constants, *shapes))
     return traced, constants
 
 
