@@ -25,9 +25,14 @@ nav:
       - The paper's algorithms: algorithms.md
       - Architecture: architecture.md
   - Evidence:
+      - About the benchmarks: benchmarks.md
       - Real models: models.md
       - Time: performance.md
       - Passes: passes.md
+      - Penalties and sweeps: benchmarks-penalties.md
+      - Networks: benchmarks-networks.md
+      - Large data: benchmarks-scale.md
+      - Tables and standard errors: benchmarks-tables.md
       - The paper's study: reproduction.md
 validation:
   anchors: warn

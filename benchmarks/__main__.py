@@ -46,7 +46,7 @@ PARTS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="the data files that docs/performance.md lists")
+    parser.add_argument("folder", type=Path, help="the data files that docs/benchmarks.md lists")
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
     parser.add_argument("--only", metavar="REGEX", help="print just these models of the part wide")
     parser.add_argument("--scale", type=float, help="a share of the rows of the part accelerator")

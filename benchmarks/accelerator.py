@@ -17,7 +17,6 @@ from benchmarks import peers, problems
 from benchmarks.report import publish
 from benchmarks.timing import alone, race, timed
 
-PAGE = "accelerators.md"
 PRECISIONS = ("highest", "tensorfloat32", "bfloat16")
 LEAST_ROWS = 2000
 STEPS, BATCH = 200, 256
@@ -153,6 +152,6 @@ def accelerator(folder: Path, scale: float = 1.0) -> None:
         rows.append([case, *cells, f"{again / read:.0f}"])
         print(*rows[-1], sep=" | ", flush=True)
     where, peer = f"Device: {kind}", "`optax.lbfgs`"
-    publish(PAGE, "accelerator", [where, "First fit, s", peer, "Repeated, s", peer, "Reads"], rows)
+    publish("accelerator", [where, "First fit, s", peer, "Repeated, s", peer, "Reads"], rows)
     steps = alone(_steps, CASES[0].scaled(scale))
-    publish(PAGE, "accelerator_steps", [where, "A step, µs", "Adam"], steps)
+    publish("accelerator_steps", [where, "A step, µs", "Adam"], steps)

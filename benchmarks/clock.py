@@ -12,10 +12,9 @@ import scipy.optimize
 
 import spidersqn_jax as sq
 from benchmarks import peers, problems
-from benchmarks.report import geometric_mean, publish
+from benchmarks.report import geometric_mean, publish, ratio
 from benchmarks.timing import race, timed
 
-PAGE = "performance.md"
 KEYS = [jax.random.key(seed) for seed in range(3)]
 LOGISTIC = sq.losses.nonconvex_logistic
 
@@ -75,7 +74,7 @@ def solution(folder: Path) -> None:
     means = [f"**{geometric_mean(column[done]):.1f}**" for column, done in columns]
     rows.append(["**Geometric mean**", "", *means, ""])
     header = ["Problem", "Ours, ms", "`optax.lbfgs`", "Optimistix", "L-BFGS-B", "Adam's norm"]
-    publish(PAGE, "solution", header, rows)
+    publish("solution", header, rows)
 
 
 def warm_call(folder: Path) -> None:
@@ -87,10 +86,8 @@ def warm_call(folder: Path) -> None:
         floor, plain = race(
             lambda: jitted(start, data), lambda: sq.minimize(LOGISTIC, start, data), rounds=50
         )
-        cell = f"{plain / floor:.2f} (+{1e3 * (plain - floor):.1f} ms)"
-        rows.append([name, f"{1e3 * floor:.1f}", cell])
-    header = ["Logistic", "Under `jit`, ms", "Outside `jit`, over that"]
-    publish(PAGE, "warm_call", header, rows)
+        rows.append([name, f"{1e3 * plain:.0f}", ratio(floor, plain)])
+    publish("warm_call", ["Logistic", "Outside `jit`, ms", "Under `jit`"], rows)
 
 
 def small_fit(folder: Path) -> None:
@@ -104,7 +101,7 @@ def small_fit(folder: Path) -> None:
         assert ours().status == sq.Status.CONVERGED and abs(ours().value - peer()) < 1e-5
         seconds, rival = race(ours, peer, rounds=50)
         rows.append([name, f"{1e3 * seconds:.1f}", f"{rival / seconds:.2f}"])
-    publish(PAGE, "small_fit", ["Logistic, 500 x 8", "Ours, ms", "L-BFGS-B"], rows)
+    publish("small_fit", ["Logistic, 500 x 8", "Ours, ms", "L-BFGS-B"], rows)
 
 
 def sweeps(folder: Path) -> None:
@@ -141,5 +138,5 @@ def sweeps(folder: Path) -> None:
             lambda: lanes(values, data, states),
             rounds=3,
         )
-        rows.append([label, len(values), f"{len(values) * together / apart:.1f}"])
-    publish(PAGE, "sweeps", ["On w8a", "Runs", "Cost, in single runs"], rows)
+        rows.append([label, len(values), f"{together:.2f}", ratio(apart, together)])
+    publish("sweeps", ["On w8a", "Runs", "Under `vmap`, s", "A loop"], rows)

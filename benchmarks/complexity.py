@@ -1,6 +1,6 @@
 """How the gradient evaluations to a fixed accuracy grow with the number of rows.
 
-Run `python -m benchmarks.complexity`. It rewrites the table and the figure of docs/algorithms.md.
+Run `python -m benchmarks.complexity`. It rewrites the table and the figure of docs/reproduction.md.
 """
 
 import numpy as np
@@ -73,7 +73,7 @@ def main() -> None:
     rows = [[f"{n:,}", *(f"{x[i]:,.0f}" for x in columns.values())] for i, n in enumerate(SIZES)]
     rows.append(["Slope, all sizes", *(slope(SIZES, x) for x in columns.values())])
     rows.append(["Slope, last two", *(slope(SIZES[-2:], x[-2:]) for x in columns.values())])
-    report.publish("algorithms.md", "complexity", ["n", *columns], rows)
+    report.publish("complexity", ["n", *columns], rows)
 
     figure, ((axes,),) = plots.panels(1, 1)
     for name in ("spider_sqn", "spider_boost"):

@@ -17,10 +17,9 @@ from sklearn.linear_model import LogisticRegression
 
 import spidersqn_jax as sq
 from benchmarks import problems
-from benchmarks.report import geometric_mean, publish
+from benchmarks.report import geometric_mean, publish, ratio
 from benchmarks.timing import race, timed
 
-PAGE = "constraints.md"
 # An answer is right within the first of the reference. No peer has to come nearer than the second.
 ACCURACY, FINEST = 1e-5, 1e-7
 CAP = 2000
@@ -140,7 +139,7 @@ def _boxes(x: Any, y: np.ndarray) -> list[Cell]:
 def constrained_passes(folder: Path) -> None:
     rows, ratios, errors, exact = [], {False: [], True: []}, [], []
     for name, x, y in _sets(folder):
-        rows.append([name])
+        cells, counts = [], []
         for cell in _lassos(x, y) + _boxes(x, y):
             smooth = _smooth_part(cell)
             (reference, trace), result = _lbfgsb(cell, smooth), _ours(cell)()
@@ -152,20 +151,25 @@ def constrained_passes(folder: Path) -> None:
             errors.append(value - least)
             exact.append(np.mean(w[held] == reference[held]) if held.any() else 1)
             ratios[len(w) > 1024].append(passes / float(result.passes))
-            mark = "" if result.status == sq.Status.CONVERGED else "*"
-            rows[-1].append(f"{passes} / {result.passes:.0f}{mark} ({held.mean():.0%})")
+            counts.append(float(result.passes))
+            mark = "" if result.status == sq.Status.CONVERGED else f", but `{result.status.name}`"
+            cells.append(ratio(passes, counts[-1]) + mark)
+        rows.append([name, f"{min(counts):.0f} to {max(counts):.0f}", *cells])
         print(*rows[-1], f"{max(errors[-4:]):.1e} {min(exact[-4:]):.2f}", sep=" | ", flush=True)
         jax.clear_caches()
-    header = ["Data", "Small L1", "Large L1", "Wide box", "Narrow box"]
-    publish(PAGE, "constrained_passes", header, rows)
+    header = ["Data", "Our passes", "Small L1", "Large L1", "Wide box", "Narrow box"]
+    publish("constrained_passes", header, rows)
     totals = [
-        ["L-BFGS-B's passes over ours", f"{geometric_mean(ratios[False] + ratios[True]):.1f}"],
+        ["L-BFGS-B, geometric mean", f"{geometric_mean(ratios[False] + ratios[True]):.1f}"],
         ["The same, up to 1,024 params", f"{geometric_mean(ratios[False]):.1f}"],
         ["The same, with more params", f"{geometric_mean(ratios[True]):.1f}"],
         ["Our largest error in the objective", f"{max(errors):.0e}"],
-        ["Our least share of exact zeros or bounds", f"{min(exact):.0%}"],
+        [
+            "Of L-BFGS-B's zeros and bounds, the least share that we meet exactly",
+            f"{min(exact):.0%}",
+        ],
     ]
-    publish(PAGE, "constrained_totals", [f"Over {len(errors)} problems", ""], totals)
+    publish("constrained_totals", [f"Over {len(errors)} problems", ""], totals)
 
 
 def _peer(solver: str, cell: Cell, x: Any, tol: float, most: int = 10_000) -> np.ndarray:
@@ -214,4 +218,4 @@ def constrained_times(folder: Path) -> None:
             rows.append([f"{name}, {size} L1", f"{1e3 * unit:.0f}", *cells])
             print(*rows[-1], sep=" | ", flush=True)
     header = ["Problem", "Ours, ms", "L-BFGS-B", "`saga`", "liblinear", "skglm"]
-    publish(PAGE, "constrained_times", header, rows)
+    publish("constrained_times", header, rows)

@@ -166,4 +166,4 @@ def digits(folder: Path) -> None:
         rows.append([name, f"{case.rows:,} x {size:,}", f"{error:.0e} in {seconds:.0f} s", *ratios])
         print(*rows[-1], sep=" | ", flush=True)
     header = ["Problem", "Rows x params", "Our error", "`optax.lbfgs`", "Levenberg-Marquardt"]
-    publish("networks.md", "digits", header, rows)
+    publish("digits", header, rows)

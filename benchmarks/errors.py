@@ -9,7 +9,7 @@ import statsmodels.api as sm
 
 import spidersqn_jax as sq
 from benchmarks import problems
-from benchmarks.report import publish
+from benchmarks.report import publish, ratio
 from benchmarks.timing import alone, timed
 
 SHAPES = (10_000, 10), (100_000, 100), (1_000_000, 100)
@@ -43,10 +43,8 @@ def errors(folder: Path) -> None:
             runs = [[alone(_seconds, x, shape, robust) for x in solvers] for _ in range(ROUNDS)]
             ours, *peers = (min(x[0] for x in column) for column in zip(*runs, strict=True))
             off = np.abs(runs[0][0][1] / runs[0][1][1] - 1).max()
-            ratios = [
-                f"{ours / peer:.2g}" if ours < 10 * peer else f"{ours / peer:.0f}" for peer in peers
-            ]
+            ratios = [ratio(peer, ours) for peer in peers]
             rows.append(["{:,} x {}".format(*shape), robust, f"{ours:.1f}", *ratios, f"{off:.0e}"])
             print(*rows[-1], sep=" | ", flush=True)
-    header = ["Data", "`robust`", "Seconds", "Over `newton`", "Over `lbfgs`", "Largest difference"]
-    publish("errors.md", "errors", header, rows)
+    header = ["Data", "`robust`", "Ours, s", "`newton`", "`lbfgs`", "Largest difference"]
+    publish("errors", header, rows)

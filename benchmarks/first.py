@@ -12,10 +12,9 @@ import optax
 
 import spidersqn_jax as sq
 from benchmarks import peers, problems
-from benchmarks.report import publish
+from benchmarks.report import publish, ratio
 from benchmarks.timing import alone, compiled, race, timed
 
-PAGE = "performance.md"
 LOSS = problems.convex_logistic
 ROUNDS = 3
 # scikit-learn's solvers are given up after this many times our first fit.
@@ -46,20 +45,19 @@ def _best(cases: list[str], data: Any) -> np.ndarray:
 
 def first_call(folder: Path) -> None:
     cases = {
-        "peer": "`optax.lbfgs` in a jitted loop",
         "default": "The defaults",
         "l1": "`l1=1e-3`",
         "callback": "With a callback",
         "stalled": "`tol=0`, so that it stalls",
         "jit": "The defaults inside your own `jit`",
     }
-    best = _best(list(cases), problems.load(folder, "a9a"))
+    peer, *best = _best(["peer", *cases], problems.load(folder, "a9a"))
     rows = [
-        [name, f"{first:.1f}", f"{first / best[0, 0]:.1f}", f"{1e3 * again:.0f}"]
+        [name, f"{first:.1f}", ratio(peer[0], first), f"{1e3 * again:.0f}", ratio(peer[1], again)]
         for name, (first, again) in zip(cases.values(), best, strict=True)
     ]
-    header = ["a9a", "First call, seconds", "Over `optax.lbfgs`", "Repeated, ms"]
-    publish(PAGE, "first_call", header, rows)
+    header = ["a9a", "First call, s", "`optax.lbfgs`", "Repeated, ms", "`optax.lbfgs`"]
+    publish("first_call", header, rows)
 
 
 def leaves(folder: Path) -> None:
@@ -81,8 +79,8 @@ def leaves(folder: Path) -> None:
         "spider_sqn": sq.spider_sqn(0.01, 50),
     }.items():
         few, many = seconds(optimizer, 4), seconds(optimizer, 40)
-        rows.append([f"`{name}`", f"{few:.1f}", f"{many / few:.1f}"])
-    publish(PAGE, "leaves", ["Your own step", "4 leaves, seconds", "40 leaves, over that"], rows)
+        rows.append([f"`{name}`", f"{few:.1f}", f"{many:.1f}"])
+    publish("leaves", ["Your own step", "4 arrays, s", "40 arrays, s"], rows)
 
 
 def first_fits(folder: Path) -> None:
@@ -104,4 +102,4 @@ def first_fits(folder: Path) -> None:
         rows.append(["{}, {:,} x {:,}".format(name, *data[0].shape), *first, *repeated])
         print(*rows[-1], sep=" | ", flush=True)
     rivals = ["scikit-learn", "`optax.lbfgs`"]
-    publish(PAGE, "first_fits", ["Data", "First fit, s", *rivals, "Repeated, s", *rivals], rows)
+    publish("first_fits", ["Data", "First fit, s", *rivals, "Repeated, s", *rivals], rows)

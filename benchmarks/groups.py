@@ -114,4 +114,4 @@ def group_lasso(folder: Path) -> None:
         rows.append([name, ending, f"{first:.1f}", f"{unit:.2f}", *cells])
         print(*rows[-1], sep=" | ", flush=True)
     header = ["Least squares on", "Ours", "First call, s", "Repeated, s", "skglm", "scikit-learn"]
-    publish("penalties.md", "group_lasso", header, rows)
+    publish("group_lasso", header, rows)

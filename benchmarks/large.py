@@ -15,7 +15,6 @@ from benchmarks import peers, problems
 from benchmarks.report import geometric_mean, publish
 from benchmarks.timing import race
 
-PAGE = "performance.md"
 # Half of 1e-5 times the squared norm.
 TEXT_DECAY = 5e-6
 
@@ -55,7 +54,7 @@ def text(folder: Path) -> None:
         rows.append([name, shape, f"{data[0].nnz:,}", *figures])
     rows.insert(3, ["**Geometric mean**", *[""] * 5, f"**{geometric_mean(ratios[:3]):.1f}**"])
     header = ["Data", "Shape", "Nonzeros", "Ours, ms", "Passes", "`lbfgs` iterations", "Its time"]
-    publish(PAGE, "text", header, rows)
+    publish("text", header, rows)
 
 
 def reads(folder: Path) -> None:
@@ -73,4 +72,4 @@ def reads(folder: Path) -> None:
             ours / min(floors) / result.passes,
         )
         rows.append(["{:,} x {:,}".format(*shape), *(f"{x:.1f}" for x in figures)])
-    publish(PAGE, "reads", ["Data", "Ours, ms", "Passes", "Reads", "Reads for a pass"], rows)
+    publish("reads", ["Data", "Ours, ms", "Passes", "Reads", "Reads for a pass"], rows)

@@ -47,7 +47,7 @@ def _against_lbfgs(table: str, cells: Iterable[Problem]) -> None:
     rows.append(["**Peer / ours: geometric mean**", "", f"**{scores}**", "", ""])
     rows.append(["**Peer / ours: worst cell**", "", f"**{np.min(ratios):.2f}**", "", ""])
     header = ["Problem", "L-BFGS-B", "Ours, by seed", "Its loss", "Our highest loss"]
-    publish("passes.md", table, header, rows)
+    publish(table, header, rows)
 
 
 def networks(folder: Path) -> None:
@@ -59,7 +59,7 @@ def networks(folder: Path) -> None:
         keys = map(jax.random.key, SEEDS)
         ours = [sq.minimize(cell.loss, start, data, key=key, tol=0).value for key in keys]
         rows.append([cell.name, f"{best:.5f}", ", ".join(f"{value:.5f}" for value in ours)])
-    publish("passes.md", "networks", ["Problem", "Adam's loss", "Ours, by seed"], rows)
+    publish("networks", ["Problem", "Adam's loss", "Ours, by seed"], rows)
 
 
 def _adam(cell: Problem, start: object, learning_rate: jax.Array, data: object) -> jax.Array:

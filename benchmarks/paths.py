@@ -171,4 +171,4 @@ def paths(folder: Path) -> None:
         rows.append([name, f"{unit:.1f}", ratio(_scikit_learn), *others, saved])
         print(*rows[-1], sep=" | ", flush=True)
     header = ["Five folds of", "Ours, s", "scikit-learn", "skglm", "glum", "Passes of a loop"]
-    publish("sweeps.md", "paths", header, rows)
+    publish("paths", header, rows)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import spidersqn_jax as sq
-from benchmarks.report import publish
+from benchmarks.report import publish, ratio
 from benchmarks.timing import alone
 
 BLOCK_ROWS, COLUMNS, ROUNDS = 50_000, 21, 3
@@ -36,6 +36,6 @@ def reading(folder: Path) -> None:
             runs = [[alone(_cost, ours, path) for ours in (True, False)] for _ in range(ROUNDS)]
         ours, peer = np.min(runs, 0)
         shape = f"{blocks * BLOCK_ROWS:,} x {COLUMNS}, {digits} decimals"
-        rows.append([shape, f"{ours[0]:.1f}", *(f"{x:.1f}" for x in ours / peer)])
-    header = ["File", "CPU seconds", "Over pandas'", "Memory over pandas'"]
-    publish("files.md", "reading", header, rows)
+        rows.append([shape, f"{ours[0]:.1f}", *map(ratio, peer, ours)])
+    header = ["File", "Ours, CPU seconds", "pandas' time", "pandas' memory"]
+    publish("reading", header, rows)

@@ -39,7 +39,7 @@ def regressions(folder: Path) -> None:
         shape = f"{len(problem.data[0]):,} x {len(problem.start)}"
         rows.append([name, shape, *_compare(problem, peers)])
     header = ["Model", "Rows x params", "Ours", "statsmodels", "newton-cholesky", "L-BFGS-B"]
-    publish("models.md", "regressions", header, rows)
+    publish("regressions", header, rows)
 
 
 def curves(folder: Path) -> None:
@@ -48,7 +48,7 @@ def curves(folder: Path) -> None:
         problem = models.fitted_curve(curve)
         peers = [_least_squares(curve, problem), _lbfgsb(problem)]
         rows.append([problem.name, len(problem.data[0]), *_compare(problem, peers)])
-    publish("models.md", "curves", ["Curve", "Rows", "Ours", "least_squares", "L-BFGS-B"], rows)
+    publish("curves", ["Curve", "Rows", "Ours", "least_squares", "L-BFGS-B"], rows)
 
 
 def _compare(problem: Problem, peers: list[Solver | None]) -> list[str]:

@@ -37,7 +37,7 @@ def sparse(folder: Path) -> None:
     rows = [["news20", *alone(_fit_sparse, folder / "news20.bz2")]]
     rows.append(["synthetic", *alone(_fit_sparse, None)])
     header = ["Data", "Shape", "Nonzeros", "MB if dense", "Peak MB of the process", "Outcome"]
-    publish("scale.md", "sparse", header, rows)
+    publish("sparse", header, rows)
 
 
 def growth(folder: Path) -> None:
@@ -51,11 +51,11 @@ def growth(folder: Path) -> None:
         memory.append(np.array([stats.argument_size_in_bytes, stats.temp_size_in_bytes]) / 2**20)
     times = [t / float(run().passes) for t, run in zip(race(*runs, rounds=3), runs, strict=True)]
     table = [
-        [f"{n:,} x {d:,}", f"{t / times[0]:.1f}", f"{data:,.0f}", f"{working:.1f}"]
+        [f"{n:,} x {d:,}", f"{1e3 * t:.0f}", f"{data:,.0f}", f"{working:.1f}"]
         for (n, d), t, (data, working) in zip(shapes, times, memory, strict=True)
     ]
-    header = ["Dense data", "Time per pass, over the first row's", "Data, MB", "Working memory, MB"]
-    publish("scale.md", "growth", header, table)
+    header = ["Dense data", "A pass, ms", "Data, MB", "Working memory, MB"]
+    publish("growth", header, table)
 
 
 def _fit_file(folder: str, mode: Any) -> tuple[float, float, float, float]:
@@ -83,11 +83,11 @@ def memmap(folder: Path) -> None:
         np.save(f"{scratch}/y.npy", np.sign(x[:, :20].sum(1) + rng.normal(size=rows)))
         mapped, loaded = (alone(_fit_file, scratch, mode) for mode in ("r", None))
     table = [
-        [label, f"{peak:,.0f}", f"{value:.7f}", f"{passes:.1f}", f"{seconds / loaded[3]:.1f}"]
+        [label, f"{peak:,.0f}", f"{value:.7f}", f"{passes:.1f}", f"{seconds:.1f}"]
         for label, (peak, value, passes, seconds) in [("Loaded", loaded), ("Mapped", mapped)]
     ]
-    header = [f"A file of {x.nbytes / 2**20:,.0f} MB", "Allocated MB", "Loss", "Passes", "Time"]
-    publish("scale.md", "memmap", header, table)
+    header = [f"A file of {x.nbytes / 2**20:,.0f} MB", "Allocated MB", "Loss", "Passes", "Seconds"]
+    publish("memmap", header, table)
 
 
 def _collectives() -> list[list[Any]]:
@@ -107,4 +107,4 @@ def _collectives() -> list[list[Any]]:
 
 def collectives(folder: Path) -> None:
     header = ["Data, on 4 devices", "Collectives in the program", "Numbers in the largest"]
-    publish("scale.md", "collectives", header, alone(_collectives))
+    publish("collectives", header, alone(_collectives))

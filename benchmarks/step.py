@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 import spidersqn_jax as sq
-from benchmarks.report import publish
+from benchmarks.report import publish, ratio
 from benchmarks.timing import race
 
 MEMORY = 10
@@ -50,7 +50,7 @@ def step(folder: Path) -> None:
             _steps(optax.scale_by_lbfgs(MEMORY), params, count),
             _floor(optax.tree.size(params), count),
         )
-        figures = f"{1e6 * ours / count:,.1f}", f"{peer / ours:.1f}", f"{ours / floor:.1f}"
+        figures = f"{1e6 * ours / count:,.1f}", ratio(peer, ours), ratio(floor, ours)
         rows.append([label, *figures])
-    header = ["Parameters", "Ours, µs", "Optax over ours", "Ours over the floor"]
-    publish("performance.md", "step", header, rows)
+    header = ["Parameters", "Ours, µs", "Optax", "The floor"]
+    publish("step", header, rows)

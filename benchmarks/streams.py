@@ -129,11 +129,11 @@ def main():
     rows = []
     for case in CASES:
         risks = zip(*(measure(case, seed) for seed in SEEDS), strict=True)
-        *others, limit = map(report.geometric_mean, risks)
-        cells = (f"{risk:.1e} ({risk / limit:.2f})" for risk in others)
-        rows.append([case.name, f"{case.batches:,} of {case.rows:,}", *cells, f"{limit:.1e}"])
-    header = ["Stream", "Batches", "Default", "Tuned Adam", "Tuned averaged SGD", "Exact fit"]
-    report.publish("streams.md", "streams", header, rows)
+        ours, *peers = map(report.geometric_mean, risks)
+        cells = (report.ratio(peer, ours) for peer in peers)
+        rows.append([case.name, f"{case.batches:,} of {case.rows:,}", f"{ours:.1e}", *cells])
+    header = ["Stream", "Batches", "Our error", "Tuned Adam", "Tuned averaged SGD", "Exact fit"]
+    report.publish("streams", header, rows)
 
 
 if __name__ == "__main__":

@@ -69,7 +69,7 @@ def tables(folder: Path) -> None:
         peer = _pipeline_error(train, test, label, "rmse" in score)
         shape, ending = f"{fit['rows']:,} x {fit['features']}", fit["status"]
         outcome = f"`{fit['loss']}`, {ending} in {fit['passes']:.0f} passes"
-        rows.append([f"{package}, {name}", shape, outcome, f"{ours:,.5g}", f"{ours / peer:.3f}"])
+        rows.append([f"{package}, {name}", shape, outcome, f"{ours:,.5g}", f"{peer / ours:.3f}"])
         jax.clear_caches()
-    header = ["Table", "Rows x terms", "Fit", "Our error", "Over the pipeline's"]
-    publish("tables.md", "tables", header, rows)
+    header = ["Table", "Rows x terms", "Fit", "Our error", "The pipeline"]
+    publish("tables", header, rows)

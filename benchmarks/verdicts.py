@@ -37,7 +37,7 @@ def verdicts(folder: Path) -> None:
             print(*rows[-1], sep=" | ", flush=True)
     rows.append(["**All**", "", *(f"**{sum(row[k] for row in rows)}**" for k in (2, 3, 4)), ""])
     header = ["Model", "Params", "Solved", "False", "Not converged", "Median passes, by ratio"]
-    publish("models.md", "verdicts", header, rows)
+    publish("verdicts", header, rows)
 
 
 def _run(kind: str, seed: int, ratio: float, wide: bool) -> tuple[float, ...]:

@@ -41,6 +41,10 @@ def test_the_readme_finds_least_squares_and_both_ways_in_agree():
     names = run_code_of("README.md")
     peer = LinearRegression().fit(*names["patients"])
     np.testing.assert_allclose(names["fit"].params["weights"], peer.coef_, rtol=1e-2)
+    x, y = names["patients"]
+    weight = names["settings"][names["fits"].best]["l1"]["weights"][0] / x[:, 0].std()
+    lasso = Lasso(weight / 2, tol=1e-10).fit(x / x.std(0), y)
+    np.testing.assert_allclose(names["best_weights"] * x.std(0), lasso.coef_, atol=0.2)
     assert sq.converged(names["state"])
     value = names["loss"](names["params"], names["data"])
     assert value == pytest.approx(float(names["result"].value), abs=1e-5)

@@ -50,7 +50,7 @@ def wide(folder: Path, only: str | None = None) -> None:
             rows.append([name, *_compare(name, build, picks)])
             print(*rows[-1], sep=" | ", flush=True)
     if only is None:
-        publish("models.md", "wide", HEADER, rows)
+        publish("wide", HEADER, rows)
 
 
 def _compare(name: str, build: Build, picks: list[Peer]) -> list[str]:
