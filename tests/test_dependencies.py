@@ -21,18 +21,16 @@ def squares(w, x):
     return jnp.mean((x - w) ** 2)
 
 
-@pytest.mark.parametrize("name", ["layers=[64, 64]/run", "why?", "**", "a*b"])
-def test_a_folder_that_orbax_would_lose_is_refused(name, tmp_path):
-    with pytest.raises(ValueError, match="wildcard"):
-        sq.minimize(squares, 0.0, X, checkpoint=tmp_path / name)
-    assert not list(tmp_path.iterdir())
-
-
-def test_other_odd_folders_resume(tmp_path):
-    folder = tmp_path / "50% of {a,b} #1 (é) %41 +&;:'\"]"
+@pytest.mark.parametrize(
+    "name", ["layers=[64, 64]/run", "why?/**", "50% of {a,b} #1 (é) %41 +&;:'\""]
+)
+def test_a_checkpoint_resumes_in_a_folder_of_any_name(name, tmp_path):
+    folder = tmp_path / name
     first = sq.minimize(squares, 0.0, X, checkpoint=folder)
     again = sq.minimize(squares, 0.0, X, checkpoint=folder, callback=pytest.fail)
-    assert again.params == first.params
+    moved = folder.rename(tmp_path / "plain")
+    last = sq.minimize(squares, 0.0, X, checkpoint=moved, callback=pytest.fail)
+    assert first.params == again.params == last.params
 
 
 def test_a_save_that_cannot_be_read_back_is_an_error(tmp_path, monkeypatch):

@@ -4,9 +4,11 @@ The folder holds `spidersqn.json` (the format, the run's identity, and each arra
 shape) and numbered Orbax checkpoints, each a flat dict of arrays named by their path in the tree.
 """
 
+import contextlib
 import json
 import math
 import os
+import tempfile
 import time
 from pathlib import Path
 from typing import Any, NoReturn, Self, TypeAlias
@@ -30,6 +32,7 @@ Manager: TypeAlias = Any  # Orbax's, which is optional
 MANIFEST = "spidersqn.json"
 KEPT = 2
 # Orbax finds its files by a pattern, in which it does not escape the folder's path.
+# With `[a]` there, it would write checkpoints that it cannot read.
 WILDCARDS = "[*?"
 # A run works this many times as long as its last save took before it saves again.
 WORK_PER_SAVE = 20
@@ -53,24 +56,19 @@ class Checkpoints:
             raise ValueError(f"checkpoint must be a local or mounted folder, but got {folder!r}.")
         self._orbax = require("orbax.checkpoint", "checkpoint")
         self._folder = Path(folder).expanduser().resolve()
-        if wildcards := sorted(set(str(self._folder)) & set(WILDCARDS)):
-            self.refuse(
-                f"Orbax takes the {wildcards[0]!r} in its path for a wildcard, and would "
-                "lose the saves"
-            )
         self._identity = identity
         self.format = FORMAT  # that the folder had when it was opened
         self._recorded = False  # whether the manifest is the one that this run would write
         self._arrays = self._read_manifest()
         self._manager: Manager = None
+        self._opened = contextlib.ExitStack()
         self._next_save = -math.inf
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
-        if self._manager is not None:
-            self._manager.close()
+        self._opened.close()
 
     def due(self) -> bool:
         """Whether to save now. All processes must ask together, and get the first one's answer."""
@@ -151,8 +149,17 @@ class Checkpoints:
                 cleanup_tmp_directories=True,
                 enable_async_checkpointing=False,
             )
-            self._manager = self._orbax.CheckpointManager(self._folder, options=options)
+            self._manager = self._orbax.CheckpointManager(self._plain_path(), options=options)
+            self._opened.callback(self._manager.close)
         return self._manager
+
+    def _plain_path(self) -> Path:
+        """The folder, or a link to it if its path has `WILDCARDS`."""
+        if set(WILDCARDS).isdisjoint(str(self._folder)):
+            return self._folder
+        link = Path(self._opened.enter_context(tempfile.TemporaryDirectory()), "checkpoint")
+        link.symlink_to(self._folder, target_is_directory=True)
+        return link
 
     def _read_manifest(self) -> dict[str, str] | None:
         """Check whose folder this is, and return its arrays' layout, or None for a new folder."""
