@@ -30,7 +30,7 @@ from spidersqn_jax.transforms.inspection import converged, eval_params
 from spidersqn_jax.transforms.momentum import coupled_momentum
 from spidersqn_jax.transforms.sdlbfgs import scale_by_sdlbfgs
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "History",
     "Result",

@@ -6,6 +6,7 @@ The folder of 0.1.0 also has finished checkpoints, which `test_identity.py` resu
 
 import contextlib
 import dataclasses
+import functools
 import inspect
 import io
 import json
@@ -38,6 +39,7 @@ OPTIMIZERS = {
 # Each holds a parameter at the minimum.
 CONSTRAINTS = {"bounds": {"bounds": (-1.0, None)}, "l1": {"l1": 0.06}}
 OPTIMIZERS |= {name: sq.auto_spider_sqn(**limits) for name, limits in CONSTRAINTS.items()}
+OPTIMIZERS["measuring"] = sq.auto_spider_sqn(measure_curvature=True)
 SAVED_STEPS = 5
 # Columns that need the measured curvature, and runs on them that are stopped at this check.
 RAW_X = (X * [1, 300, 0.01] + [0, 900, 0]).astype(np.float32)
@@ -57,6 +59,45 @@ def logistic(w, batch):
 
 def raw_fit(name, folder, **options):
     return sq.minimize(logistic, START, (RAW_X, Y), checkpoint=folder, **CUT_SHORT[name], **options)
+
+
+def group_fit(**options):
+    penalty = sq.penalties.group_l1(0.02, np.array([0, 0, 1]))
+    return sq.minimize(logistic, START, (X, Y), penalty=penalty, **options)
+
+
+def network_fit(**options):
+    loss = lambda p, x: jnp.mean((jnp.tanh(x[:, :1] * p[0] + p[1]) @ p[2] - x[:, 0] ** 3) ** 2)
+    start = [np.sin(k * np.arange(44, dtype=np.float32)) / k for k in (1, 2, 9)]
+    return sq.minimize(loss, start, X[:300], **options)
+
+
+def complex_and_frozen_fit(**options):
+    def loss(params, batch):
+        z = params["z"] * jax.lax.stop_gradient(params["frozen"])
+        return logistic(jnp.r_[z.real, z.imag, params["w"]], batch)
+
+    start = {"z": np.complex64(0), "w": np.float32(0), "frozen": np.float32(2)}
+    return sq.minimize(loss, start, (X, Y), **options)
+
+
+# Since 0.4.0. Each with the check at which it is stopped.
+OTHER_FITS = {
+    "group": (group_fit, 2),
+    "network": (network_fit, 4),
+    "complex_and_frozen": (complex_and_frozen_fit, 2),
+}
+
+
+def cut_short(fit, at_check):
+    checks = []
+    result = fit(callback=lambda at: checks.append(at) or len(checks) == at_check)
+    assert result.status == sq.Status.STOPPED
+
+
+def saved_steps(name):
+    """Few enough to leave the minimum still to be found."""
+    return 1 if name == "measuring" else SAVED_STEPS
 
 
 def batches(start, stop):
@@ -145,18 +186,19 @@ def write(folder):
     results = {
         "minimize": sq.minimize(LOSS, START, (X, Y), max_passes=4),
         "minimize_stream": sq.minimize_stream(LOSS, START, batches(0, SAVED_STEPS)),
+        "sweep": sq.sweep(logistic, START, (X, Y), [{"l1": 0.06}, {}], folds=2, score=logistic),
     }
     (folder / "results.pickle").write_bytes(pickle.dumps(results))
     with ocp.StandardCheckpointer() as orbax:
         for name, opt in OPTIMIZERS.items():
-            params, state = own_loop(opt, START, opt.init(START), 0, SAVED_STEPS)
+            params, state = own_loop(opt, START, opt.init(START), 0, saved_steps(name))
             orbax.save(folder / name, {"params": params, "state": state})
     fit_command(folder)
     prepared_model(folder)
     for name in CUT_SHORT:
-        checks = []
-        stop = lambda at: checks.append(at) or len(checks) == SAVED_CHECKS
-        assert raw_fit(name, folder / name, callback=stop).status == sq.Status.STOPPED
+        cut_short(functools.partial(raw_fit, name, folder / name), SAVED_CHECKS)
+    for name, (fit, at_check) in OTHER_FITS.items():
+        cut_short(functools.partial(fit, checkpoint=folder / name), at_check)
     sq.minimize_stream(LOSS, START, batches(0, 16), checkpoint=folder / "stream")
     for manifest in folder.glob("*/spidersqn.json"):
         *earlier, _ = sorted(manifest.parent.glob("[0-9]*"), key=lambda path: int(path.name))

@@ -17,8 +17,9 @@ import spidersqn_jax as sq
 from spidersqn_jax import cli
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-RELEASES = [FIXTURES / version for version in ("0.1.0", "0.2.0", "0.3.0")]
+RELEASES = [FIXTURES / version for version in ("0.1.0", "0.2.0", "0.3.0", "0.4.0")]
 since_second = pytest.mark.parametrize("release", RELEASES[1:], ids=lambda folder: folder.name)
+since_fourth = pytest.mark.parametrize("release", RELEASES[3:], ids=lambda folder: folder.name)
 INTERFACES = {r.name: json.loads((r / "interface.json").read_text()) for r in RELEASES}
 
 
@@ -59,7 +60,7 @@ def test_a_call_that_worked_still_binds_alike(version, name):
     elif all(isinstance(field, str) for field in then):
         assert now == then
     else:
-        positional = [p for p in then if p[1] != "KEYWORD_ONLY"]
+        positional = [p for p in then if p[1] not in ("KEYWORD_ONLY", "VAR_KEYWORD")]
         assert now[: len(positional)] == positional
         # CHANGELOG.md announces the one default that has changed.
         then = [[*p[:2], "None"] if (name, p[0]) == ("minimize", "tol") else p for p in then]
@@ -106,7 +107,8 @@ def test_a_state_saved_with_orbax_goes_on(folder):
     with ocp.StandardCheckpointer() as orbax:
         saved = orbax.restore(folder, {"params": START, "state": opt.init(START)})
     assert loss(saved["params"]) > least + 1e-3
-    params, state = stored.own_loop(opt, saved["params"], saved["state"], stored.SAVED_STEPS, 40)
+    done = stored.saved_steps(folder.name)
+    params, state = stored.own_loop(opt, saved["params"], saved["state"], done, 40)
     assert loss(sq.eval_params(state, params)) == pytest.approx(least, abs=1e-3)
 
 
@@ -126,6 +128,30 @@ def test_a_checkpoint_that_was_cut_short_goes_on(release, name, tmp_path):
     np.testing.assert_array_equal(history[:2], saved["run.history"][:2])
     least = minimum(stored.RAW_X, 0, **stored.CUT_SHORT[name])
     assert result.value == pytest.approx(least, abs=1e-5)
+
+
+@pytest.mark.parametrize("name", stored.OTHER_FITS)
+@pytest.mark.slow
+@since_fourth
+def test_a_checkpoint_of_another_kind_of_fit_goes_on(release, name, tmp_path):
+    (fit, checks), folder = (
+        stored.OTHER_FITS[name],
+        shutil.copytree(release / name, tmp_path / name),
+    )
+    [last] = folder.glob("[0-9]*")
+    saved = ocp.PyTreeCheckpointer().restore(last / "default")["run.history"][:checks]
+    result = fit(checkpoint=folder)
+    np.testing.assert_array_equal(np.stack(result.history, 1)[:checks], saved)
+    assert result.value < saved[:, 1].min()
+    assert result.value == pytest.approx(float(fit().value), abs=1e-6)
+
+
+@since_fourth
+def test_a_pickled_sweep_opens(release):
+    old = pickle.loads((release / "results.pickle").read_bytes())["sweep"]
+    assert (old.best, old.scores.shape) == (1, (2, 2))
+    least = [minimum(penalty=0, l1=l1) for l1 in (0.06, 0)]
+    np.testing.assert_allclose(old.value, least, atol=1e-5)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
