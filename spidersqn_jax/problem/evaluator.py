@@ -87,11 +87,8 @@ class Evaluator:
             return self.run(residuals.gauss_newton, params, turn)
         # NumPy takes half of XLA's products for it, and keeps the digits of float64.
         assert self.plan.squares is not None
-        draws, matrix = (
-            self.plan.squares.draws,
-            linalg.gram_of(self.run(residuals.of_others, params)),
-        )
-        for draw in range(draws):
+        matrix = linalg.gram_of(self.run(residuals.of_others, params))
+        for draw in range(self.plan.squares.draws):
             matrix += linalg.gram_of(self.run(residuals.of_rows, params, turn, np.int32(draw)))
         return matrix
 

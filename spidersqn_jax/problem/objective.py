@@ -181,9 +181,8 @@ class Objective:
         if found is None:
             if self.plan.count:
                 return vectors.scalar(0, point)
-            return self.evaluate(
-                point, self.rows.chunk(0, self.rows.per_shard), count, 0, call=call
-            )[0]
+            everything = self.rows.chunk(0, self.rows.per_shard)
+            return self.evaluate(point, everything, count, 0, call=call)[0]
         inputs = self._inputs(point, self.rows.shapes(count), 0)
         return split.without_rows(
             found, self._whole(), self.constants[count], self.totals, inputs, call

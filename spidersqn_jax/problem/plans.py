@@ -130,17 +130,13 @@ def _with_squares(
     random = any(whole.inputs[leaves.key] in node.inputs for node in whole.nodes)
     if random or diagonal.WITH_SQUARES not in model.forms:
         return []
-    found, entries = (
-        squares.find(whole, leaves.params),
-        lambda slots: sum(whole.types[x].size for x in slots),
-    )
+    found = squares.find(whole, leaves.params)
+    entries = lambda slots: sum(whole.types[x].size for x in slots)
     mixed = whole.downstream(whole.inputs[leaves.params : leaves.key] if groups else [])
     of_rows = tuple(x for x in found if x.slot in mixed)
     others = tuple(x for x in found if x.slot not in mixed)
-    row_size, other_size = (
-        -(-entries(x.slot for x in of_rows) // rows.count),
-        entries(x.slot for x in others),
-    )
+    row_size = -(-entries(x.slot for x in of_rows) // rows.count)
+    other_size = entries(x.slot for x in others)
     if not (of_rows if groups else others) or other_size * model.size > JACOBIAN_ENTRIES:
         return []
     drawn = draws = 0

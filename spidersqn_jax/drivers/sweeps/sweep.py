@@ -101,9 +101,7 @@ def sweep(
 
 def _bind_score(score: LossFn, params: optax.Params, has_aux: bool) -> Loss:
     with contextlib.suppress(TypeError):
-        if (
-            not (bound := bind(score, (), params, None if has_aux else False)).takes_key
-            or bound.names_a_key
-        ):
+        bound = bind(score, (), params, None if has_aux else False)
+        if not bound.takes_key or bound.names_a_key:
             return bound
     raise TypeError(f"score must be a function score(params, rows), with no args. Got {score!r}.")
