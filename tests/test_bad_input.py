@@ -71,11 +71,16 @@ def test_bad_data_is_refused(data, message):
 
 
 @pytest.mark.parametrize(
-    "loss",
-    [lambda p, b: b[0] @ p, lambda p, b: p[:1], lambda p, b: (p[0], {}), lambda p, b: None],
+    ("loss", "remedy"),
+    [
+        (lambda p, b: b[0] @ p, "Return the mean"),
+        (lambda p, b: p[:1], "Return the mean"),
+        (lambda p, b: (p[0], {}), "pass has_aux=True"),
+        (lambda p, b: None, "Return the mean"),
+    ],
     ids=["per example", "one entry", "with aux", "no return"],
 )
-def test_a_loss_that_is_not_a_scalar_is_refused(loss):
+def test_a_loss_that_is_not_a_scalar_is_refused(loss, remedy):
     opt, value_fn = build("spider_sqn"), lambda p: loss(p, DATA)
     for call in [
         lambda: sq.minimize(loss, START, DATA),
@@ -84,7 +89,7 @@ def test_a_loss_that_is_not_a_scalar_is_refused(loss):
             START, opt.init(START), START, value_fn=value_fn, full_value_fn=value_fn
         ),
     ]:
-        with pytest.raises(TypeError, match=r"loss_fn.*scalar.*Return the mean"):
+        with pytest.raises(TypeError, match=f"loss_fn.*scalar.*{remedy}"):
             call()
 
 

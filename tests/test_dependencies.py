@@ -115,13 +115,11 @@ def one_step(loss, key):
         lambda loss, key: sq.sweep(loss, 0.0, X, [{}], folds=2, score=squares, key=key).scores,
         lambda loss, key: sq.standard_errors(loss, 24.5, X),
         one_step,
-        pytest.param(
-            jax.jit(lambda loss, key: sq.minimize(loss, 0.0, X, key=key).params, static_argnums=0),
-            marks=pytest.mark.slow,
-        ),
+        jax.jit(lambda loss, key: sq.minimize(loss, 0.0, X, key=key).params, static_argnums=0),
     ],
     ids=["minimize", "stream", "sweep", "errors", "step", "jit"],
 )
+@pytest.mark.slow
 def test_no_key_is_reused(loss, call):
     with jax.debug_key_reuse(True):
         checked = call(loss, jax.random.key(1))

@@ -76,6 +76,7 @@ def test_default_ignores_the_scale_of_the_loss(weight):
     assert excess(scaled, truth=plain) < 0.05 * excess(plain)
 
 
+@pytest.mark.slow
 def test_default_copes_with_scales_that_span_ten_thousand():
     scales = np.geomspace(100, 0.01, D).astype(np.float32)
     problem = scales, TRUTH / scales

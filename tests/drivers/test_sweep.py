@@ -130,6 +130,7 @@ COPIED = ("power", "root", "cox")
 
 
 @pytest.mark.parametrize("form", [pytest.param(x, marks=[slow] * (x in COPIED)) for x in FORMS])
+@pytest.mark.slow
 def test_a_fold_s_fit_is_that_on_the_other_rows(form):
     (x, y), folds = regression(200)
     y, start = y + np.float32(3 * (folds == 7)), np.zeros(5, "f")

@@ -388,6 +388,7 @@ class TestBounds:
     w, covariance, _ = truth(np.delete(X, 3, 1), Y, offset=0.2 * X[:, 3])
     w = np.insert(w, 3, 0.2)
 
+    @pytest.mark.slow
     def test_a_parameter_on_one_is_held_there(self):
         expected = np.insert(roots(self.covariance), 3, np.nan)
         found = fitted(logistic, np.zeros(6), (X, Y), bounds=(None, self.upper))

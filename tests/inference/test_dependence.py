@@ -71,7 +71,7 @@ class TestClusters:
             [f"firm {k}" for k in LABELS],
             np.array([k if k % 2 else str(k) for k in LABELS], object),
             pd.Series(LABELS.astype(str), index=np.arange(len(X))[::-1], dtype="category"),
-            np.datetime64("2020-01-01") + LABELS,
+            np.datetime64("2020-01-01") + LABELS.astype("m8[D]"),
         ],
         ids=["large", "real", "JAX", "words", "mixed", "pandas", "dates"],
     )

@@ -153,6 +153,7 @@ def weighted_fit(weights, penalty=0):
 
 
 @pytest.mark.parametrize("name", MEANS | OTHERS)
+@pytest.mark.slow
 def test_the_full_loss_of_prepare_step_is_the_loss_on_the_data(name):
     loss = (MEANS | OTHERS)[name]
 

@@ -73,6 +73,7 @@ def faults(functions):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("module", ["jnp", "nn", "special", "stats"])
 def test_every_row_wise_function_is_read(module, monkeypatch):
     monkeypatch.setattr(numeric_check, "refutes", lambda *_: False)

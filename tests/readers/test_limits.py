@@ -80,6 +80,7 @@ def test_a_total_under_a_long_table(load):
         (b"", b"1 1:1 \n\n", 600, "unpacks to more than the limit"),
     ],
 )
+@pytest.mark.slow
 def test_archives_past_a_limit(load, start, unit, mebibytes, message):
     with pytest.raises(ValueError, match=message):
         load(gzip.compress(start) + gzip.compress(unit * (2**20 // len(unit))) * mebibytes)

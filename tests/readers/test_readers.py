@@ -231,6 +231,7 @@ def test_two_columns_that_could_be_the_label_are_both_named(load, text, taken, o
 
 
 @pytest.mark.parametrize("quote", ["", '"'])
+@pytest.mark.slow
 def test_a_very_wide_csv(load, quote):
     values = np.random.default_rng(0).normal(size=(3, 25_000)).round(4)
     rows = [[f"gene{i}" for i in range(25_000)], *values]

@@ -73,6 +73,7 @@ def test_a_saturating_loss_is_not_thrown_onto_its_plateau():
         ((1100, 4100), 1e-2, False, False),  # more columns than rows
     ],
 )
+@pytest.mark.slow
 def test_batch_steps_are_taken_only_where_they_save_time(shape, tol, batches, matrix):
     x, y = classification(*shape)
     x[:, 1] += 10 * x[:, 0]

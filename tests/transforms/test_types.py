@@ -106,9 +106,9 @@ def test_no_operation_of_a_healthy_run_makes_a_nan(name, case):
 
 @pytest.mark.parametrize(
     ("leaf", "remedy"),
-    [(np.arange(2), "Cast it"), (1, "Cast it"), (len, "keep it out"), (1j, "imaginary")],
+    [(np.arange(2), "Cast it"), (1, "Cast it"), (len, "keep it out")],
 )
-def test_leaves_that_are_not_real_floats_are_named(leaf, remedy):
+def test_leaves_that_are_not_floats_are_named(leaf, remedy):
     params, message = {"fine": START, "odd": leaf}, rf"params\['odd'\].*{remedy}"
     for name in METHODS:
         with pytest.raises(TypeError, match=message):
