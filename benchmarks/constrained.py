@@ -154,7 +154,8 @@ def constrained_passes(folder: Path) -> None:
             counts.append(float(result.passes))
             mark = "" if result.status == sq.Status.CONVERGED else f", but `{result.status.name}`"
             cells.append(ratio(passes, counts[-1]) + mark)
-        rows.append([name, f"{min(counts):.0f} to {max(counts):.0f}", *cells])
+        ends = dict.fromkeys(f"{end(counts):.0f}" for end in (min, max))
+        rows.append([name, " to ".join(ends), *cells])
         print(*rows[-1], f"{max(errors[-4:]):.1e} {min(exact[-4:]):.2f}", sep=" | ", flush=True)
         jax.clear_caches()
     header = ["Data", "Our passes", "Small L1", "Large L1", "Wide box", "Narrow box"]
