@@ -126,6 +126,7 @@ def test_a_stream_resumes_after_an_error_without_reading_it_all_again(tmp_path, 
     assert starts[0] == 0 and 60 < starts[1] < 76
 
 
+@pytest.mark.slow
 def test_a_stream_goes_on_with_a_larger_budget_but_not_a_shorter_stream(tmp_path, uninterrupted):
     assert stream(tmp_path, max_batches=30).batches == 30
     with pytest.raises(ValueError, match="has used 29 batches"):
@@ -135,6 +136,7 @@ def test_a_stream_goes_on_with_a_larger_budget_but_not_a_shorter_stream(tmp_path
         stream(tmp_path, ((2 * x, y) for x, y in batches()))
 
 
+@pytest.mark.slow
 def test_minimize_resumes_bit_for_bit(tmp_path, monkeypatch):
     expected, save = fit(tmp_path / "whole", tol=1e-6), Checkpoints.save
 

@@ -49,6 +49,7 @@ def test_a_diverged_method_is_a_row_beside_one_that_finds_scipys_optimum(capsys)
     assert row.replace("|", " ").split()[:3] == ["adam", "0/2", "2/2"]
 
 
+@pytest.mark.slow
 def test_each_lane_is_the_run_of_its_seed(capsys):
     assert compare("--methods adam --seeds 2 --batch-size 50 --max-passes 12 --json --no-plot") == 0
     first, second = json.loads(capsys.readouterr().out)["methods"][0]["runs"]

@@ -44,6 +44,7 @@ def sweeps(monkeypatch):
         pytest.param("--l1 auto", "l1", lambda w, _: Lasso(w, tol=1e-9), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_the_scores_and_the_saved_model_are_scikit_learn_s(fit, table, sweeps, flag, name, peer):
     report, _ = fit("t.csv --label y --prepare --cv 4 --output m.npz --plot p.png", flag)
     cv, x, y = report["cv"], scale(table.drop(columns="y")), table["y"]

@@ -61,6 +61,7 @@ def test_without_a_file_it_prints_a_summary_and_a_bar(capsys):
     assert "pass" in err
 
 
+@pytest.mark.slow
 def test_default_settings_follow_the_scale_of_the_data(fit):
     np.savez("scaled.npz", X=1000 * FEATURES, y=SIGNS)
     report, _ = fit("scaled.npz --method online_spider_sqn_med")
@@ -74,6 +75,7 @@ def test_every_method_builds_without_flags(name):
     assert settings.get("refresh_period") == (None if name == "sdlbfgs" else 10)
 
 
+@pytest.mark.slow
 def test_flags_reach_the_method(fit):
     report, err = fit(
         "train --method spider_sqn --learning-rate 0.2 --refresh-period 7 --memory-size 3",

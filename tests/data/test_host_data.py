@@ -56,6 +56,7 @@ def test_another_host_array_compiles_nothing_and_none_is_kept(tmp_path, compiles
     assert not compiles
 
 
+@pytest.mark.slow
 def test_a_jitted_function_keeps_the_host_array_that_it_opened(tmp_path):
     np.save(tmp_path / "x.npy", np.full(50, 3, np.float32))
 

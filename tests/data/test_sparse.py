@@ -30,6 +30,7 @@ def shuffled_and_padded(x):
     "form",
     [scipy.sparse.csr_matrix, scipy.sparse.coo_array, shuffled_and_padded, BCSR.fromdense],
 )
+@pytest.mark.slow
 def test_every_format_gives_the_dense_loss_and_gradient(form):
     x, y = ragged(200)
     matrix, w = form(x), jnp.linspace(-1, 1, 300)

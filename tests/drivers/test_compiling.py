@@ -64,6 +64,7 @@ def test_a_plain_call_gives_jax_arrays_of_the_optimizers_own_types():
 
 
 @pytest.mark.parametrize(("size", "l1"), [(8, None), (8, 0.01), (1030, None)])
+@pytest.mark.slow
 def test_numpy_widens_no_array_of_a_float32_fit(size, l1):
     """The solver takes the size of a rounding from its arrays' dtypes."""
     loss, widened = lambda w, batch: LOSS(w[:7] * (1 + w[7]), batch) + w @ w / 1000, set()

@@ -46,6 +46,7 @@ def test_neither_watching_nor_slicing_changes_the_run(optimizer, monkeypatch):
     np.testing.assert_allclose(jitted.params, plain.params, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_true_return_stops_at_the_best_point_and_a_checkpoint_goes_on(tmp_path):
     def stop(at):
         seen.append(at)

@@ -84,6 +84,7 @@ def test_a_loss_without_data(size):
     np.testing.assert_allclose(result.params, 1, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_loss_without_data_in_the_other_functions(tmp_path):
     loss = lambda x, _, centre: jnp.sum((x - centre) ** 2 / jnp.array([2.0, 8.0]))
     start, options = np.zeros(2, "f"), {"args": (1.0,)}
@@ -142,6 +143,7 @@ def test_a_fit_with_a_frozen_leaf_goes_on_from_its_state_and_its_checkpoint(tmp_
         fit(NETWORK | {"body": 2 * NETWORK["body"]}, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_that_holds_a_frozen_leaf_resumes(tmp_path, monkeypatch):
     fit = lambda **options: sq.minimize(with_frozen_body, NETWORK, DATA, **options)
     with monkeypatch.context() as earlier_release:
@@ -184,6 +186,7 @@ def test_complex_least_squares(wrap, most):
     assert_fits_the_signal(result.params, 1e-3, most)
 
 
+@pytest.mark.slow
 def test_complex_params_in_checkpoints_sweeps_and_streams(tmp_path):
     whole, seen = sq.minimize(modulus, MIXED, SIGNAL), []
 

@@ -73,6 +73,7 @@ def test_passes_are_the_rows_that_the_loss_saw(optimizer):
         assert result.state.safeguard.rejections > 0
 
 
+@pytest.mark.slow
 def test_a_refresh_serves_the_stopping_test():
     result = sq.minimize(LOSS, START, DATA, optimizer=sq.spider_sqn(0.05, 10), batch_size=30)
     np.testing.assert_allclose(np.diff(result.history.passes[:5]), 1 + 10 * 2 * 0.01, rtol=1e-5)
@@ -104,6 +105,7 @@ def test_under_jit_the_history_repeats_its_last_entry(capsys):
     assert f"{float(result.passes):.0f}/200 passes" in shown.err
 
 
+@pytest.mark.slow
 def test_going_on_from_a_result_keeps_what_was_learnt():
     # With so many params, no measured curvature makes up for the memory.
     x = np.pad(DATA[0] * np.logspace(-1.5, 1.5, 8, dtype=np.float32), ((0, 0), (0, 1100)))
@@ -145,6 +147,7 @@ def test_a_chunked_gradient_is_the_whole_gradient(x64, chunk_size):
     np.testing.assert_allclose(grad, jax.grad(LOSS)(params, data), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_the_library_imports_without_its_extras():
     blocked = ["sklearn", "pandas", "tqdm", "matplotlib", "orbax", "flax", "equinox"]
     code = (

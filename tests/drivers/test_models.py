@@ -23,6 +23,7 @@ def dropped(params, batch, key):
     return logistic(params, (x * jax.random.bernoulli(key, 0.9, x.shape) / 0.9, y))
 
 
+@pytest.mark.slow
 def test_prepare_step_gives_both_gradients_of_a_step_one_key():
     opt, errors = sq.spider(refresh_period=10), []
     state = opt.init(START)
@@ -58,6 +59,7 @@ def test_a_new_state_shares_no_buffer_so_it_can_be_donated(name):
     assert len({x.unsafe_buffer_pointer() for x in leaves}) == len(leaves)
 
 
+@pytest.mark.slow
 def test_an_online_step_takes_donated_buffers_again_and_again():
     opt = build("online_spider_sqn")
 

@@ -68,6 +68,7 @@ def task_of(loss, start, data, args=()):
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("on_host", [True, False])
 @pytest.mark.parametrize("rows", [50, None])
+@pytest.mark.slow
 def test_the_matrix_and_the_chord_count_every_square(on_host, rows):
     start, x, weights = network(1, 11, 11, 2), points(50), np.linspace(1, 2, 50)
 
@@ -146,6 +147,7 @@ def test_lanes_of_a_vmap_and_a_number_as_tol():
 
 
 @pytest.mark.usefixtures("x64")
+@pytest.mark.slow
 def test_a_run_resumes_bit_for_bit(tmp_path):
     fit = functools.partial(sq.minimize, fit_loss, network(1, 11, 11, 1), points(200))
     fit(checkpoint=tmp_path, callback=lambda at: at.passes > 50)

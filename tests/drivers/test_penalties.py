@@ -169,6 +169,7 @@ def test_a_prox_of_one_s_own_from_the_minimum_of_the_loss_alone(tol):
     assert_is(result, best_squares(data, sparse_group_prox(0, 0.05)), data)
 
 
+@pytest.mark.slow
 def test_new_numbers_compile_nothing_and_a_changed_variable_is_seen(compiles):
     data, radius = table(), np.ones(12, "f")
     penalty = projection(lambda w: jnp.clip(w, -radius, radius))

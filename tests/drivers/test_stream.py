@@ -52,6 +52,7 @@ def exact_fit(batches):
     return np.linalg.solve(x.T @ x, x.T @ y)
 
 
+@pytest.mark.slow
 def test_default_nears_the_exact_fit_and_says_what_it_measured():
     batches = list(stream(1000))
     result = sq.minimize_stream(squares, START, iter(batches))

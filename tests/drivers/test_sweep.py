@@ -69,6 +69,7 @@ def test_a_ridge_path_and_its_scores_are_the_closed_form_s():
 
 
 @pytest.mark.parametrize("kind", ["sparse", "memmap", "chunks"])
+@pytest.mark.slow
 def test_every_kind_of_data(kind, tmp_path):
     (x, y), folds = regression()
     np.save(tmp_path / "x.npy", x)
@@ -165,6 +166,7 @@ def test_an_effect_that_only_held_out_rows_have_stays_at_its_start():
     np.testing.assert_array_equal(fits.scores, 0)
 
 
+@pytest.mark.slow
 def test_a_held_out_row_on_which_the_loss_overflows_spoils_no_fit():
     (x, _), folds = regression(columns=2)
     y = np.float32(np.random.default_rng(1).poisson(np.exp(x[:, 0] / 2)))
@@ -189,6 +191,7 @@ def test_each_parameter_is_right_after_a_warm_start(kind):
     assert model.miss(fits.params[-1]) < 0.3
 
 
+@pytest.mark.slow
 def test_a_count_gives_even_random_folds_by_the_key():
     data, mean = np.arange(103, dtype="f"), lambda w, b: jnp.mean((w - b) ** 2)
     run = lambda score, seed: sq.sweep(
@@ -201,6 +204,7 @@ def test_a_count_gives_even_random_folds_by_the_key():
     assert (sums[0] != sums[2]).any()
 
 
+@pytest.mark.slow
 def test_settings_may_differ_in_their_keys_and_flags():
     (x, y), _ = regression()
     loss = lambda w, batch, flip: squares(-w if flip else w, batch)

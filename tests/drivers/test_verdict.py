@@ -183,6 +183,7 @@ def test_a_column_beyond_float32_is_blamed_on_precision():
         assert_solved(squares, x, y, fit(squares, x, y))
 
 
+@pytest.mark.slow
 def test_the_shift_that_a_softmax_ignores_is_no_hidden_slope():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(50_000, 6)).astype(np.float32)

@@ -82,6 +82,7 @@ def errors(likelihood, data, params, lower=None):
         pytest.param("poisson", (1022,), 2000, marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_effects_do_not_hide_a_shifted_column(likelihood, sets, shift):
     loss, start, data = panel(likelihood, sets, shift)
     for key in jax.random.split(jax.random.key(0), 2):
@@ -90,6 +91,7 @@ def test_effects_do_not_hide_a_shifted_column(likelihood, sets, shift):
         assert errors(likelihood, data, result.params) < 0.3
 
 
+@pytest.mark.slow
 def test_no_budget_ends_converged_in_the_valley():
     loss, start, data = panel("poisson", shift=2000)
     results = [sq.minimize(loss, start, data, max_passes=most) for most in range(5, 120, 7)]
@@ -199,6 +201,7 @@ def softmax_errors(data, weights, intercepts):
         pytest.param({"sparse": True}, 0, marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_a_softmax(options, spread):
     data = classes(**options)
     weights = np.random.default_rng(1).normal(0, spread, (data[0].shape[1], 8))

@@ -185,6 +185,7 @@ class TestRight:
 
 
 class TestAnyLoss:
+    @pytest.mark.slow
     def test_weights_and_a_penalty_in_args(self):
         weights = np.random.default_rng(1).gamma(1, size=ROWS).astype(np.float32)
         w, *covariances = truth(X, Y, weights, penalty=0.5)
@@ -243,6 +244,7 @@ class TestAnyLoss:
 
         assert scratch(2**20) <= 1.1 * scratch(2**14)
 
+    @pytest.mark.slow
     def test_a_mean_that_its_graph_does_not_show_is_checked_by_its_rows(self):
         def loss(w, batch):
             add = lambda sums, row: (sums + row[2] * jnp.array([each_row(w, row), 1]), None)
@@ -254,6 +256,7 @@ class TestAnyLoss:
         with pytest.raises(ValueError, match="not a mean over the rows"):
             sq.covariance(loss, truth(X, Y, weights)[0], (X, Y, weights))
 
+    @pytest.mark.slow
     def test_a_loss_with_a_key(self):
         loss = lambda w, x, key: jnp.mean((x + 3 * jax.random.normal(key, x.shape) - w) ** 2)
         assert fitted(loss, 0.0, np.zeros(ROWS)) == pytest.approx(3 / ROWS**0.5, rel=0.05)
@@ -268,6 +271,7 @@ class TestAnyLoss:
             with pytest.raises(ValueError, match=r"not a mean over the rows.*robust=False"):
                 call(cox, w, (x, seen))
 
+    @pytest.mark.slow
     def test_under_jit_and_vmap_each_lane_has_its_own_outcome(self):
         empty = X * np.float32([1, 1, 1, 1, 1, 0])
         w, expected, _ = truth(X[:, :5], Y)
@@ -365,6 +369,7 @@ class TestUndetermined:
         np.testing.assert_allclose(found, np.where(named, np.inf, roots(expected)), rtol=1e-2)
         assert sum(named) <= 2
 
+    @pytest.mark.slow
     def test_their_covariances_with_the_others_are_nan(self):
         w, expected, _ = truth(X[:, :5], Y)
         with pytest.warns(UserWarning, match=r"params\['unused'\]\[0, 0\], .* and 5 more"):
@@ -373,6 +378,7 @@ class TestUndetermined:
         assert_covariance(found[:5, :5], expected)
         assert np.isnan(found[5:, :5]).all() and np.isposinf(np.diag(found)[5:]).all()
 
+    @pytest.mark.slow
     def test_a_penalty_determines_equal_columns_unless_it_is_near_rounding(self):
         loss = lambda w, batch, penalty: logistic(w, batch) + penalty * w @ w
         x = X[:, [0, 4, 5, 3]]

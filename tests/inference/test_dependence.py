@@ -80,16 +80,19 @@ class TestClusters:
         np.testing.assert_allclose(found, ERRORS, rtol=1e-3)
 
     @pytest.mark.parametrize("kind", [pytest.param("sparse", marks=slow), "on disk"])
+    @pytest.mark.slow
     def test_data_that_is_sparse_or_on_disk(self, kind, tmp_path):
         np.save(tmp_path / "x.npy", X)
         x = scipy.sparse.csr_array(X) if kind == "sparse" else np.load(tmp_path / "x.npy", "r")
         found = sq.standard_errors(squares, W, (x, Y), clusters=LABELS)
         np.testing.assert_allclose(found, ERRORS, rtol=1e-3)
 
+    @pytest.mark.slow
     def test_those_of_one_row_are_the_independent_rows(self):
         found = sq.standard_errors(squares, W, (X, Y), clusters=np.arange(len(X)))
         np.testing.assert_allclose(found, sq.standard_errors(squares, W, (X, Y)), rtol=1e-3)
 
+    @pytest.mark.slow
     def test_few_are_warned_of_and_those_without_weight_do_not_count(self):
         kept = LABELS < 3
         w, expected = clustered(X[kept], Y[kept], LABELS[kept])

@@ -204,6 +204,7 @@ def test_a_sum_is_solved():
     np.testing.assert_allclose(result.params, weighted_fit(np.ones(N), 1 / N), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_weighted_mean_of_sparse_and_mapped_rows_is_read_in_chunks(tmp_path):
     np.save(tmp_path / "w.npy", DATA["w"])
     data = DATA | {"x": scipy.sparse.csr_array(X), "w": np.load(tmp_path / "w.npy", mmap_mode="r")}

@@ -273,6 +273,7 @@ def test_no_cache_keeps_an_array_that_the_loss_read(driver, convert, size):
     assert not alive
 
 
+@pytest.mark.slow
 def test_a_callback_in_the_loss_reaches_its_own_objects(compiles):
     def counting(calls):
         return lambda w, x: jax.debug.callback(lambda: calls.append(1)) or ridge(w, x, 1)
@@ -366,6 +367,7 @@ def test_reading_a_loss_leaves_no_traces_behind(wrap):
     assert kept() - before < 30
 
 
+@pytest.mark.slow
 def test_compiled_programs_are_freed(monkeypatch):
     assert programs.of_kind.cache_info().maxsize == 32
     monkeypatch.setattr(programs, "of_kind", functools.lru_cache(1)(programs.of_kind.__wrapped__))

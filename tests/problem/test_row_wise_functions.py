@@ -104,6 +104,7 @@ def upgraded(flags):
 
 
 @pytest.mark.parametrize("flags", [[], FLAGS], ids=["as it is", "upgraded"])
+@pytest.mark.slow
 def test_searches_rules_and_checkpoints_are_read(flags):
     with upgraded(flags):
         functions = {
@@ -130,6 +131,7 @@ def test_a_rule_of_the_user_s_around_a_function_of_jax_s_is_known_as_such(flags,
 
 @pytest.mark.parametrize("flags", [[], FLAGS], ids=["as it is", "upgraded"])
 @pytest.mark.parametrize("kind", ["jvp", "vjp"])
+@pytest.mark.slow
 def test_a_rule_of_the_user_s_is_read_and_known_as_such(flags, kind):
     def loss(w, x):
         return jnp.average(square(x[:, 0] - w), weights=x[:, 1])

@@ -32,6 +32,7 @@ def shares(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_the_parts_add_up_to_the_loss_also_in_float64(shares, x64):
     data = X, Y, WEIGHTS
     result = sq.minimize(loss, np.zeros(6), data, tol=1e-8)

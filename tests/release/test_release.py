@@ -87,6 +87,7 @@ def test_a_pickled_result_goes_on(release, least):
     assert result.value == pytest.approx(least, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_pickled_result_of_a_stream_goes_on(release, least):
     old = pickle.loads((release / "results.pickle").read_bytes())["minimize_stream"]
     assert (old.batches, old.skipped) == (stored.SAVED_STEPS, 0)

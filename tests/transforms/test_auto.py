@@ -14,6 +14,7 @@ DATA = classification(3000, 8)
 START = np.zeros(8, np.float32)
 
 
+@pytest.mark.slow
 def test_it_converges_in_a_users_own_loop():
     params, state, _ = train(sq.auto_spider_sqn(), LOSS, START, DATA, draw(3000, 300, 64))
     best = sq.eval_params(state, params)

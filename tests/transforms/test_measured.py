@@ -63,6 +63,7 @@ def eager(opt, params, state, seed, most=MOST_STEPS, loss=squares):
     return params, state
 
 
+@pytest.mark.slow
 def test_a_python_loop_stops_at_the_minimum_and_survives_orbax(tmp_path):
     params, state = eager(MEASURING, START, MEASURING.init(START), 0, most=2)
     assert not sq.converged(state)
