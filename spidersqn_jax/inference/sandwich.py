@@ -12,7 +12,7 @@ from spidersqn_jax.inference.clusters import Clusters
 from spidersqn_jax.inference.faults import Fault
 from spidersqn_jax.inference.newton import Minimum, Point
 from spidersqn_jax.problem.evaluator import Evaluator
-from spidersqn_jax.transforms import constraints, linalg, vectors
+from spidersqn_jax.transforms import backend, constraints, linalg, vectors
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.linalg import matmul
@@ -22,6 +22,8 @@ from spidersqn_jax.transforms.linalg import matmul
 QUIET_SHARE = 1e-2
 # A variance is imprecise if rounding makes up more than this share of it.
 ROUNDED_SHARE = 0.02
+# Roundings may cancel by chance, so that share is the largest for so many patterns of them.
+PROBES = 4
 # A parameter that has this share of its variance from a penalty may vary by the pooled dispersion.
 PENALTY_SHARE = 0.1
 # A maximum is steady if so many rows are near it.
@@ -87,7 +89,9 @@ def estimate(
     found = found._replace(undetermined=undetermined)
     roundings = faults.roundings(params, found.space, params_eps)
     spreads = variances, dispersion / rows, roundings
-    furthest = _furthest(evaluator, start, found, inverse, *spreads, robust)
+    # Rounding that blurs a parameter's error also blurs its distance from the minimum.
+    sharp = found._replace(undetermined=undetermined | imprecise)
+    furthest = _furthest(evaluator, start, sharp, inverse, *spreads, robust)
     noise = faults.Noise(axes, scatter / rows, dispersion / rows, roundings.sum(), furthest)
     others = {Fault.EXTREME: ~steady, Fault.ONE_CLUSTER: bool(clusters) & (counts.clusters < 2)}
     verdict = faults.judge(evaluator, start, found, noise, robust, others)
@@ -123,7 +127,8 @@ def _apart(
     """H^-1 G H^-1 from each parameter's own row of H^-1, and which `quiet` ones rounding blurs.
 
     The error of such a row lets the noise of louder rows in. One step of iterative refinement is
-    as large as that error.
+    as large as that error. The rounding of each row's slope lets more in, as much as a change of
+    the last digits would.
     """
     space = found.space
     own = lambda steps: xp.where(same_block(found.hessian, space.free), steps, 0)
@@ -133,7 +138,13 @@ def _apart(
     def blurred() -> jax.Array:
         images = space.only_free(evaluator.run(products.hessian, found.at.params, steps))
         errors = own(matmul(xp.eye(len(steps), dtype=steps.dtype) - images, steps))
-        leaks = xp.diagonal(_scatter(evaluator, found, errors, clusters))
+
+        def probe(count: jax.Array, most: jax.Array) -> jax.Array:
+            signs = xp.cos((1 + count) * xp.arange(len(steps))).astype(steps.dtype)
+            rounded = errors + space.eps / 2 * signs[None] * steps
+            return xp.maximum(most, xp.diagonal(_scatter(evaluator, found, rounded, clusters)))
+
+        leaks = backend.fori_loop(0, PROBES, probe, xp.zeros_like(steps[0]))
         return quiet & (leaks > ROUNDED_SHARE * xp.diagonal(covariance))
 
     return covariance, run_if(quiet.any(), blurred, quiet)

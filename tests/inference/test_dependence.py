@@ -227,8 +227,9 @@ class TestTotals:
 @pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize("outputs", [(), pytest.param((2,), marks=slow)])
 @pytest.mark.parametrize("ratio", [1e3, 1e4, 1e5, 1e6])
-def test_a_quiet_group_beside_a_raw_year_is_right_or_named(ratio, outputs):
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(12))
+def test_a_quiet_group_beside_a_raw_year_is_right_or_named(seed, ratio, outputs):
+    rng = np.random.default_rng(seed)
     loud, year = rng.random(4000) < 0.5, rng.integers(1990, 2021, 4000)
     x = np.float32(np.c_[np.ones(4000), year, loud, loud * year])
     y = np.float32(rng.normal(size=(*outputs, 4000)) * np.where(loud, ratio, 1)).T
