@@ -129,9 +129,13 @@ def test_each_check_has_its_block():
     assert all(sum(word in block for block in BLOCKS) == 1 for word in CHECKS | OWN_MODELS)
 
 
+# NNX's is not marked, since the slow tests run on a JAX beside which it cannot be imported.
 @pytest.mark.filterwarnings("error:Some donated buffers")
-@pytest.mark.parametrize("block", BLOCKS, ids=lambda block: block.split("\n")[0][:30])
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "block",
+    [pytest.param(x, marks=() if "nnx" in x else pytest.mark.slow) for x in BLOCKS],
+    ids=lambda block: block.split("\n")[0][:30],
+)
 def test_recipe_trains_without_a_warning(block):
     if "nnx" in block and jax.__version_info__ >= (0, 12, 2):
         pytest.importorskip("flax.nnx", exc_type=ImportError)  # Flax 0.12.12 fails to, on this JAX
