@@ -78,7 +78,8 @@ def eval_params(state: optax.OptState, params: Tree) -> Tree:
     flags = complex_params.which(params)
     params = complex_params.to_real(params)
     for part in find(state, SafeguardState):
-        params = _overlay(lambda p, anchor: anchor, params, part.anchor)
+        # A copy outlives a step to which the state is donated.
+        params = _overlay(lambda p, anchor: anchor.copy(), params, part.anchor)
     for part in find(state, MomentumState):
         params = _overlay(lambda p, offset: p + offset, params, part.offset)
     return complex_params.to_complex(params, flags)
