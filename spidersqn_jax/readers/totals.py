@@ -43,10 +43,11 @@ def find(sheet: Sheet, frame: Frame, decimal: str) -> list[Total]:
     means = sums / np.maximum(1, np.isfinite(data).sum(0))
     has_terms = np.count_nonzero(np.nan_to_num(data), 0) > 1
     largest = np.fmax.reduce(np.abs(data))
+    matches = {row: _agree(numbers[row], sums) & has_terms for row in rows}
+    word = lambda row: frame[named[row]].iat[row].strip()
 
     def is_total(row: int) -> bool:
-        values = numbers[row]
-        summed = _agree(values, sums) & has_terms
+        values, summed = numbers[row], matches[row]
         if summed.sum() > 1 and _most(summed, values):
             return True
         # One number may agree by chance, so the row must also lie outside the data.
@@ -56,7 +57,6 @@ def find(sheet: Sheet, frame: Frame, decimal: str) -> list[Total]:
         is_larger = (np.abs(values) > 2 * largest).any() and _ALONE.fullmatch(word(row))
         return bool(summed.any() or _most(_agree(values, means) & varied, values) or is_larger)
 
-    word = lambda row: frame[named[row]].iat[row].strip()
     found = [row for row in rows if is_total(row)]
     # The others are subtotals if, in one column, each is the sum of the rows since the one before.
     if others := sorted(set(rows) - set(found)):
@@ -67,8 +67,7 @@ def find(sheet: Sheet, frame: Frame, decimal: str) -> list[Total]:
             found, others = rows, []
     # A word that ordinary rows have too is a category.
     categories = set(map(word, others))
-    is_sure = lambda row: (_agree(numbers[row], sums) & has_terms).sum() > 1
-    found = [row for row in found if word(row) not in categories or is_sure(row)]
+    found = [row for row in found if word(row) not in categories or matches[row].sum() > 1]
     return [Total(row, named[row]) for row in found]
 
 
