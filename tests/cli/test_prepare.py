@@ -178,7 +178,8 @@ def test_a_line_of_totals_and_numbers_with_a_unit_are_named():
 def test_a_column_that_may_be_a_quantity_is_not_left_out_in_silence(name, cell, warning):
     rows = [f"{cell.format(i=i, month=i % 12 + 1)},{np.sin(i)},{i % 2}" for i in range(30)]
     task = prepared("\n".join([f"{name},x,y", *rows]))
-    assert task.layout.feature_names == ["x"] and warning in "".join(task.warnings)
+    place = 1 if name == "fee" else 0  # the warning about its unit comes first
+    assert task.layout.feature_names == ["x"] and warning in task.warnings[place]
 
 
 @pytest.mark.parametrize("cells", ["None Gd Ex", "2010-11 2011-12 2012-13 2013-14 2014-15 2009-10"])

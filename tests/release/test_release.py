@@ -135,10 +135,8 @@ def test_a_checkpoint_that_was_cut_short_goes_on(release, name, tmp_path):
 @pytest.mark.slow
 @since_fourth
 def test_a_checkpoint_of_another_kind_of_fit_goes_on(release, name, tmp_path):
-    (fit, checks), folder = (
-        stored.OTHER_FITS[name],
-        shutil.copytree(release / name, tmp_path / name),
-    )
+    fit, checks = stored.OTHER_FITS[name]
+    folder = shutil.copytree(release / name, tmp_path / name)
     [last] = folder.glob("[0-9]*")
     saved = ocp.PyTreeCheckpointer().restore(last / "default")["run.history"][:checks]
     result = fit(checkpoint=folder)
