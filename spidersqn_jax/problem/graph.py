@@ -264,7 +264,8 @@ def has_users_rule(eqn: core.JaxprEqn) -> bool:
     body = _body(eqn)
     if body is None or not source(body).startswith(_PURE):
         return True
-    if _has_own_rule(body):  # so a user's rule around it has that one inside
+    elsewhere = any(x and not x.startswith(JAX) for x in map(source, rules))
+    if _has_own_rule(body) and not elsewhere:  # so a user's rule around it has that one inside
         inner = (x for x in _equations(body) if _RULES & x.params.keys())
         return any(_name(_body(x)) == _name(body) for x in inner)
     return any(source(rule) != source(body) for rule in rules)

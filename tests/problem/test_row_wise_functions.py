@@ -129,6 +129,12 @@ def test_a_rule_of_the_user_s_around_a_function_of_jax_s_is_known_as_such(flags,
         assert form_of(wrapped).has_rules and not form_of(function).has_rules
 
 
+def test_a_rule_of_the_user_s_in_place_of_jax_s_own_is_known_as_such():
+    relu = jax.custom_jvp(jax.nn.relu.fun)
+    relu.defjvp(lambda inputs, changes: (inputs[0], changes[0]))
+    assert form_of(relu).has_rules
+
+
 @pytest.mark.parametrize("flags", [[], FLAGS], ids=["as it is", "upgraded"])
 @pytest.mark.parametrize("kind", ["jvp", "vjp"])
 @pytest.mark.slow
