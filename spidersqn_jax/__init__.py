@@ -1,6 +1,7 @@
 """Stochastic quasi-Newton optimizers for JAX, in the Optax style."""
 
 from spidersqn_jax import datasets, losses, penalties, theory
+from spidersqn_jax.checkpoints.loading import load_state
 from spidersqn_jax.drivers.minimize import minimize
 from spidersqn_jax.drivers.prepare import prepare_step
 from spidersqn_jax.drivers.results import History, Result, Status, Sweep
@@ -43,6 +44,7 @@ __all__ = [
     "datasets",
     "diagnose",
     "eval_params",
+    "load_state",
     "losses",
     "minimize",
     "minimize_stream",

@@ -17,11 +17,11 @@ from spidersqn_jax.transforms import arguments, momentum, vectors
 from spidersqn_jax.transforms.auto.online import online_auto
 from spidersqn_jax.transforms.auto.transformation import auto
 from spidersqn_jax.transforms.constraint_arguments import Bounds
-from spidersqn_jax.transforms.estimators import spider, svrg
+from spidersqn_jax.transforms.estimators import of_finite_sum
 from spidersqn_jax.transforms.momentum import coupled_momentum
 from spidersqn_jax.transforms.online import online_spider
 from spidersqn_jax.transforms.penalty_arguments import PenaltyArgument
-from spidersqn_jax.transforms.sdlbfgs import scale_by_sdlbfgs
+from spidersqn_jax.transforms.sdlbfgs import of_batches, scale_by_sdlbfgs
 from spidersqn_jax.transforms.vectors import Tree
 
 Optimizer: TypeAlias = optax.GradientTransformationExtraArgs
@@ -45,6 +45,10 @@ def _method(factory: Callable[P, Optimizer]) -> Callable[P, Optimizer]:
 
     @functools.wraps(factory)
     def wrapper(*args: Any, **kwargs: Any) -> Optimizer:
+        args, kwargs = (
+            tuple(map(arguments.real, args)),
+            {k: arguments.real(x) for k, x in kwargs.items()},
+        )
         plain = all(isinstance(x, int | float | None) for x in (*args, *kwargs.values()))
         return (cached if plain else labelled)(*args, **kwargs)
 
@@ -202,8 +206,8 @@ def spider_sqn(
     References:
         Zhang, Huang, Deng and Huang, "Faster Stochastic Quasi-Newton Methods".
     """
-    return optax.chain(
-        spider(refresh_period), scale_by_sdlbfgs(memory_size, delta), _descend(learning_rate)
+    return of_finite_sum(refresh_period).chain(
+        scale_by_sdlbfgs(memory_size, delta), _descend(learning_rate)
     )
 
 
@@ -215,8 +219,7 @@ def spider_sqn_m(
     delta: ArrayLike = 1.0,
 ) -> Optimizer:
     """`spider_sqn` with momentum that diminishes at every step: alpha_k = 2 / (k + 1)."""
-    return optax.chain(
-        spider(refresh_period),
+    return of_finite_sum(refresh_period).chain(
         scale_by_sdlbfgs(memory_size, delta),
         _descend(learning_rate),
         coupled_momentum(momentum.diminishing),
@@ -231,8 +234,7 @@ def spider_sqn_mer(
     delta: ArrayLike = 1.0,
 ) -> Optimizer:
     """`spider_sqn` with momentum restarted each epoch: alpha_k = 2 / (k mod q + 1)."""
-    return optax.chain(
-        spider(refresh_period),
+    return of_finite_sum(refresh_period).chain(
         scale_by_sdlbfgs(memory_size, delta),
         _descend(learning_rate),
         coupled_momentum(momentum.epoch_restart(refresh_period)),
@@ -247,8 +249,7 @@ def spider_sqn_med(
     delta: ArrayLike = 1.0,
 ) -> Optimizer:
     """`spider_sqn` with momentum diminishing by epoch: alpha_k = 2 / (ceil(k / q) + 1)."""
-    return optax.chain(
-        spider(refresh_period),
+    return of_finite_sum(refresh_period).chain(
         scale_by_sdlbfgs(memory_size, delta),
         _descend(learning_rate),
         coupled_momentum(momentum.epoch_diminishing(refresh_period)),
@@ -337,14 +338,13 @@ def online_spider_sqn_med(
 @_method
 def spider_boost(learning_rate: optax.ScalarOrSchedule, refresh_period: ArrayLike) -> Optimizer:
     """SpiderBoost (Wang et al.), a baseline: plain steps along the SPIDER estimate."""
-    return optax.chain(spider(refresh_period), _descend(learning_rate))
+    return of_finite_sum(refresh_period).chain(_descend(learning_rate))
 
 
 @_method
 def spider_med(learning_rate: optax.ScalarOrSchedule, refresh_period: ArrayLike) -> Optimizer:
     """SpiderMED (Zhou et al.), a baseline: `spider_boost` with the momentum of `spider_sqn_med`."""
-    return optax.chain(
-        spider(refresh_period),
+    return of_finite_sum(refresh_period).chain(
         _descend(learning_rate),
         coupled_momentum(momentum.epoch_diminishing(refresh_period)),
     )
@@ -355,9 +355,7 @@ def sdlbfgs(
     learning_rate: optax.ScalarOrSchedule, memory_size: int = 5, delta: ArrayLike = 1.0
 ) -> Optimizer:
     """SdLBFGS (Wang et al.), a baseline: batch gradients as they are. Needs `value_fn`."""
-    return optax.chain(
-        scale_by_sdlbfgs(memory_size, delta, same_batch=True), _descend(learning_rate)
-    )
+    return of_batches(memory_size, delta).chain(_descend(learning_rate))
 
 
 @_method
@@ -368,8 +366,7 @@ def sdlbfgs_vr(
     delta: ArrayLike = 1.0,
 ) -> Optimizer:
     """SdLBFGS-VR (Wang et al.), a baseline: `sdlbfgs` on the SVRG estimate."""
-    return optax.chain(
-        svrg(refresh_period),
+    return of_finite_sum(refresh_period, recursive=False).chain(
         scale_by_sdlbfgs(memory_size, delta, same_batch=True),
         _descend(learning_rate),
     )

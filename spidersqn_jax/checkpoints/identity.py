@@ -32,6 +32,7 @@ class Identity(NamedTuple):
     facts: Facts  # which hold in any release
     traces: Facts  # digests of what JAX traced, which hold only for the same `software`
     format_1: Callable[[], Facts] = dict  # the facts that only format 1 has
+    since_format_4: tuple[str, ...] = ()  # the facts that were otherwise for this run before that
 
 
 def difference(saved: Json, wanted: Json, name: str = "") -> str | None:

@@ -8,32 +8,27 @@ import contextlib
 import json
 import math
 import os
-import tempfile
 import time
 from pathlib import Path
 from typing import Any, NoReturn, Self, TypeAlias
-from urllib.parse import quote
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spidersqn_jax.checkpoints import migrations
+from spidersqn_jax.checkpoints import migrations, trees
 from spidersqn_jax.checkpoints.identity import Identity, Json, as_json, difference, software
-from spidersqn_jax.checkpoints.migrations import FORMAT, may_lack
+from spidersqn_jax.checkpoints.migrations import FORMAT, OF_FORM, is_of_state, may_lack
+from spidersqn_jax.checkpoints.trees import Leaf, Named
 from spidersqn_jax.data import meshes
-from spidersqn_jax.data.meshes import is_key, is_spread
+from spidersqn_jax.data.meshes import is_spread
 from spidersqn_jax.extras import require
 from spidersqn_jax.transforms.vectors import Tree
 
-Leaf: TypeAlias = jax.Array | np.ndarray
 Manager: TypeAlias = Any  # Orbax's, which is optional
 
 MANIFEST = "spidersqn.json"
 KEPT = 2
-# Orbax finds its files by a pattern, in which it does not escape the folder's path.
-# With `[a]` there, it would write checkpoints that it cannot read.
-WILDCARDS = "[*?"
 # A run works this many times as long as its last save took before it saves again.
 WORK_PER_SAVE = 20
 
@@ -83,7 +78,7 @@ class Checkpoints:
         started = time.monotonic()
         self._check_layout(leaves)
         if first := not self._recorded:
-            self._write_manifest(_layout(leaves))
+            self._write_manifest(trees.layout(leaves))
         manager = self._open()
         # Orbax takes no empty arrays, and the manifest says all there is to say about them.
         stored = {name: _storable(x) for name, x in leaves.items() if math.prod(np.shape(x))}
@@ -94,8 +89,11 @@ class Checkpoints:
             self._check_readable(step)
         self._next_save = now + WORK_PER_SAVE * (now - started)
 
-    def restore(self, like: Tree) -> Tree | None:
-        """The last checkpoint, with the structure and sharding of `like`; None if there is none."""
+    def restore(self, like: Tree, params: Tree = None) -> Tree | None:
+        """The last checkpoint, with the structure and sharding of `like`; None if there is none.
+
+        Any states in it are for these `params`.
+        """
         if self._arrays is None:
             return None
         leaves = _named(like)
@@ -104,23 +102,33 @@ class Checkpoints:
         if step is None:
             return None
         try:
-            found = self._contents(step)
-            held = {migrations.name_today(name): name for name in found.keys()}  # noqa: SIM118
-            if lost := [k for k, x in leaves.items() if x.size and not (k in held or may_lack(k))]:
+            stored = migrations.upgraded(
+                self._read(step, leaves), leaves, list(trees.named(params))
+            )
+            shapes, ours = ({k: x.shape for k, x in y.items() if x.size} for y in (stored, leaves))
+            stored = {name: stored[name] for name in migrations.usable(shapes, ours)}
+            if lost := [k for k in ours if not (k in stored or may_lack(k) or is_of_state(k))]:
                 raise KeyError(f"it lacks {lost[0]}")
-            shapes = {today: tuple(found[name].shape) for today, name in held.items()}
-            ours = {name: x.shape for name, x in leaves.items() if x.size}
-            wanted = {k: leaves[k] for k in migrations.usable(shapes, ours) if k in leaves}
-            # Orbax wants to be told of the arrays that are of no use too.
-            how = {name: self._how(wanted.get(today, np.empty(0))) for today, name in held.items()}
-            stored = self._manager.restore(step, args=self._orbax.args.PyTreeRestore(how, how))
         except Exception as error:  # Orbax and TensorStore raise many kinds, Exception included
             raise ValueError(
                 f"The checkpoint {self._folder / str(step)} cannot be read ({error}). If it is "
                 "damaged, move it away, and the run resumes from the one before."
             ) from error
-        restored = [_revive(stored[held[k]] if k in wanted else None, x) for k, x in leaves.items()]
+        self._compare(trees.stored_layout(stored), trees.stored_layout(leaves), of_states=True)
+        restored = [trees.revive(stored.get(name), x) for name, x in leaves.items()]
         return jax.tree.unflatten(jax.tree.structure(like), restored)
+
+    def _read(self, step: int, like: Named) -> Named:
+        """By today's names. An array goes straight to the devices of one `like` it."""
+        found, how = self._contents(step), {}
+        for name in found.keys():  # noqa: SIM118
+            x = like.get(migrations.name_today(name))
+            if isinstance(x, jax.Array) and is_spread(x) and x.shape == tuple(found[name].shape):
+                how[name] = self._orbax.ArrayRestoreArgs(sharding=x.sharding)
+            else:
+                how[name] = self._orbax.RestoreArgs(restore_type=np.ndarray)
+        stored = self._manager.restore(step, args=self._orbax.args.PyTreeRestore(how, how))
+        return {migrations.name_today(name): x for name, x in stored.items()}
 
     def _contents(self, step: int) -> Any:
         """Orbax's record of each array, for which it opens them all."""
@@ -136,11 +144,6 @@ class Checkpoints:
                 f"({error}). Name another folder."
             ) from error
 
-    def _how(self, like: Leaf) -> object:
-        if isinstance(like, jax.Array) and is_spread(like):
-            return self._orbax.ArrayRestoreArgs(sharding=like.sharding)
-        return self._orbax.RestoreArgs(restore_type=np.ndarray)
-
     def _open(self) -> Manager:
         """Orbax's manager. It tidies the folder, so it is opened only after every check."""
         if self._manager is None:
@@ -149,17 +152,10 @@ class Checkpoints:
                 cleanup_tmp_directories=True,
                 enable_async_checkpointing=False,
             )
-            self._manager = self._orbax.CheckpointManager(self._plain_path(), options=options)
+            folder = self._opened.enter_context(trees.plain_path(self._folder))
+            self._manager = self._orbax.CheckpointManager(folder, options=options)
             self._opened.callback(self._manager.close)
         return self._manager
-
-    def _plain_path(self) -> Path:
-        """The folder, or a link to it if its path has `WILDCARDS`."""
-        if set(WILDCARDS).isdisjoint(str(self._folder)):
-            return self._folder
-        link = Path(self._opened.enter_context(tempfile.TemporaryDirectory()), "checkpoint")
-        link.symlink_to(self._folder, target_is_directory=True)
-        return link
 
     def _read_manifest(self) -> dict[str, str] | None:
         """Check whose folder this is, and return its arrays' layout, or None for a new folder."""
@@ -192,6 +188,8 @@ class Checkpoints:
         if self.format == 1:
             ours = migrations.facts_of_format_1(self._identity, facts)
             hint = " (in format 1, another number of devices changes this too)"
+        if self.format < 4:
+            facts, ours = (migrations.comparable(self._identity, x) for x in (facts, ours))
         change = difference(facts, as_json(ours))
         if change is None and software() in traces:
             change = difference(traces[software()], as_json(self._identity.traces))
@@ -210,14 +208,15 @@ class Checkpoints:
             draft.replace(self._folder / MANIFEST)
         self._arrays, self._recorded = arrays, True
 
-    def _check_layout(self, leaves: dict[str, Leaf]) -> None:
-        if self._arrays is None:
-            return
-        ours, theirs = (
-            {k: v for k, v in arrays.items() if not k.startswith(migrations.OF_FORM)}
-            for arrays in (_layout(leaves), self._arrays)
-        )
-        optional = lambda arrays: {k: v for k, v in arrays.items() if may_lack(k)}
+    def _check_layout(self, leaves: Named) -> None:
+        """But for the states, whose layout is known only once they have been upgraded."""
+        if self._arrays is not None:
+            self._compare(self._arrays, trees.layout(leaves), of_states=False)
+
+    def _compare(self, theirs: dict[str, str], ours: dict[str, str], of_states: bool) -> None:
+        counts = lambda name: is_of_state(name) == of_states and not name.startswith(OF_FORM)
+        theirs, ours = ({k: x for k, x in both.items() if counts(k)} for both in (theirs, ours))
+        optional = lambda arrays: {k: x for k, x in arrays.items() if may_lack(k)}
         if change := difference(optional(ours) | theirs, optional(theirs) | ours):
             self.refuse(f"it is from another model or method: {change}")
 
@@ -241,36 +240,10 @@ def saved_batch_size(folder: str | os.PathLike[str]) -> int | None:
     return size if type(size) is int and size > 0 else None
 
 
-def _named(tree: Tree) -> dict[str, Leaf]:
-    """The leaves by paths such as `state.0.memory.rho`, escaped so that no two are alike."""
-
-    def part(key: object) -> str:
-        return quote(jax.tree_util.keystr((key,), simple=True), safe="").replace(".", "%2E")
-
-    return {
-        ".".join(map(part, path)) or "value": leaf if hasattr(leaf, "dtype") else jnp.asarray(leaf)
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
-
-
-def _layout(leaves: dict[str, Leaf]) -> dict[str, str]:
-    return {name: f"{x.dtype}{list(x.shape)}" for name, x in leaves.items()}
+def _named(tree: Tree) -> Named:
+    return {k: x if hasattr(x, "dtype") else jnp.asarray(x) for k, x in trees.named(tree).items()}
 
 
 def _storable(x: Leaf) -> Leaf:
     x = meshes.without_keys(x)
     return x if is_spread(x) else np.asarray(x)
-
-
-def _revive(stored: Leaf | None, like: Leaf) -> Leaf:
-    """A stored array in the form of `like`, which also stands in for one that was not stored."""
-    if stored is None:
-        return like if like.size else jnp.zeros(like.shape, like.dtype)
-    if isinstance(like, np.ndarray | np.generic):
-        return np.asarray(stored)
-    if is_key(like):
-        stored = jax.random.wrap_key_data(
-            jnp.asarray(stored), impl=jax.random.key_impl(jnp.zeros((), like.dtype))
-        )
-    placed = is_spread(like) or getattr(like, "committed", False)
-    return jax.device_put(stored, like.sharding if placed else None)

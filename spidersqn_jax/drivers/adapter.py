@@ -5,18 +5,16 @@ import functools
 import operator
 from typing import Self
 
-import chex
 import jax
-import jax.numpy as jnp
 import optax
 
-from spidersqn_jax.transforms import linalg, vectors
+from spidersqn_jax.transforms import gradients, linalg, packing, vectors
 from spidersqn_jax.transforms.auto.online import OnlineAutoState
 from spidersqn_jax.transforms.auto.transformation import without_measurements
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.estimators import EstimatorState
 from spidersqn_jax.transforms.gradients import ValueFn
-from spidersqn_jax.transforms.inspection import eval_params, find, outermost
+from spidersqn_jax.transforms.inspection import eval_params, find, outermost, replace
 from spidersqn_jax.transforms.online import OnlineSpiderState
 from spidersqn_jax.transforms.sdlbfgs import SdLBFGSState
 from spidersqn_jax.transforms.vectors import Tree
@@ -50,19 +48,16 @@ class Adapter:
         """Without room for measured curvature, which a run holds apart."""
         return without_measurements(self.optimizer.init(params))
 
-    def take(self, state: optax.OptState) -> optax.OptState:
+    def take(self, state: optax.OptState, params: optax.Params) -> optax.OptState:
         """A user's state, checked. Its curvature is measured anew, since the loss may be too."""
         state = without_measurements(state)
-        try:
-            chex.assert_trees_all_equal_shapes(
-                jax.tree.map(lambda x: jax.ShapeDtypeStruct(jnp.shape(x), float), state),
-                without_measurements(self.state_shapes),
-            )
-        except AssertionError as error:
+        # A pickle does not show whether its SdLBFGS had an estimator before it.
+        bare = lambda x: replace(x, SdLBFGSState, lambda part: part._replace(front=None))
+        if not _fits(bare(state), bare(without_measurements(self.state_shapes)), params):
             raise ValueError(
                 "state does not belong to this optimizer and these params. Pass the optimizer of "
                 "the run that gave it, or leave state out to start afresh."
-            ) from error
+            )
         return state
 
     def update(
@@ -75,8 +70,7 @@ class Adapter:
         **ours: object,
     ) -> tuple[optax.Updates, optax.OptState]:
         """The step and the next state. Only our own transformations are given `ours`."""
-        # Optax's line searches refuse arguments that they don't know.
-        extra = {"value": value, "grad": grads, "value_fn": value_fn}
+        extra = {"value": value, "grad": grads, "value_fn": gradients.ignoring_ours(value_fn)}
         extra |= ours if self.holds(_OURS) else {}  # type: ignore[arg-type]
         update = optax.with_extra_args_support(self.optimizer).update
         with linalg.full_precision():  # a line search differentiates `value_fn` by itself
@@ -106,8 +100,20 @@ class Adapter:
         """The points that a stream's run might report."""
         points = [eval_params(state, params)]
         if isinstance(state, OnlineAutoState):  # its last step has not been judged yet
-            points.append(vectors.cast_like(state.anchor, params))
+            points.append(vectors.cast_like(packing.as_tree(state.anchor, params), params))
         return points
+
+
+def _fits(state: optax.OptState, shapes: optax.OptState, params: optax.Params) -> bool:
+    """Whether it has these `shapes`, or would if it were packed."""
+    layout = lambda tree: (jax.tree.structure(tree), vectors.shapes(tree))
+    if layout(state) == layout(shapes):
+        return True
+    try:
+        packed = [jax.eval_shape(lambda x: packing.pack(x, params), x) for x in (state, shapes)]
+    except (TypeError, ValueError):
+        return False
+    return layout(packed[0]) == layout(packed[1])
 
 
 @functools.lru_cache(maxsize=16)

@@ -19,6 +19,7 @@ from spidersqn_jax.data.rows import Rows
 from spidersqn_jax.drivers.solvers.auto import DefaultSolver
 from spidersqn_jax.problem.loss import Loss, merged
 from spidersqn_jax.transforms import constraint_arguments, packing
+from spidersqn_jax.transforms.auto import optimizer
 from spidersqn_jax.transforms.auto.optimizer import AutoState
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
@@ -28,11 +29,10 @@ FACT = "frozen leaves"
 
 
 class Frozen(NamedTuple):
-    """Some leaves of the `params`, for this `solver`."""
+    """Some leaves of the `params`."""
 
     flags: list[bool]
     params: optax.Params
-    solver: DefaultSolver
 
     def without(self, tree: Tree) -> Tree:
         """`tree`, with None for them in each part that is like the params."""
@@ -49,9 +49,12 @@ class Frozen(NamedTuple):
 
     def whole_state(self, state: AutoState) -> AutoState:
         """The inverse of `without`. For those leaves it is as new."""
-        is_part, new = packing.has_structure_of(self.params), self.solver.init(self.params)
+        is_part, params = packing.has_structure_of(self.params), self.params
+        new = optimizer.start(params, len(state.memory.table), None)
         fill = lambda whole, part: merged(part, whole) if is_part(whole) else part
-        return jax.tree.map(fill, new, state, is_leaf=is_part)
+        state = optimizer.with_trees(state, self.without(params))
+        whole = jax.tree.map(fill, new, state, is_leaf=is_part)
+        return packing.pack(whole, params) if packing.is_worthwhile(params) else whole
 
 
 def find(
@@ -79,8 +82,7 @@ def find(
     flags = np.array([slot not in needed for slot in whole.inputs[:count]])
     if limits:
         flags &= constraint_arguments.unconstrained(*limits.separable)
-    assert isinstance(solver, DefaultSolver)
-    return Frozen(flags.tolist(), params, solver) if 0 < flags.sum() < count else None
+    return Frozen(flags.tolist(), params) if 0 < flags.sum() < count else None
 
 
 def _only(tree: Tree, flags: list[bool], wanted: bool) -> Tree:

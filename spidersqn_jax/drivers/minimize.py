@@ -25,6 +25,7 @@ from spidersqn_jax.transforms import (
     complex_params,
     constraint_arguments,
 )
+from spidersqn_jax.transforms.auto.optimizer import with_trees
 from spidersqn_jax.transforms.constraint_arguments import Bounds
 from spidersqn_jax.transforms.penalty_arguments import PenaltyArgument
 from spidersqn_jax.transforms.vectors import Tree
@@ -119,7 +120,7 @@ def minimize(
     solver = solver_for(optimizer, params)
     constraints = read_penalty(constraint_arguments.define(start, **parts), params)
     if state is not None:
-        state = solver.take(state)
+        state = solver.take(state, params)
     # The default changes with the device and the release, so a run that is resumed keeps its own.
     saved = None if checkpoint is None else saved_batch_size(checkpoint)
     asked = saved if batch_size is None else arguments.static_size("batch_size", batch_size)
@@ -131,6 +132,7 @@ def minimize(
         rows, arrays, constraints = varying.cast((rows, loss.arrays, constraints), loss.axes)
         loss = dataclasses.replace(loss, arrays=arrays)
     if fixed := frozen.find(loss, params, rows, key, solver, constraints, checkpoint):
+        state = state and with_trees(state, params)
         params, state, constraints = map(fixed.without, (params, state, constraints))
         loss, solver = fixed.in_args(loss), solver_for(optimizer, params)
 

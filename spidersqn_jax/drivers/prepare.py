@@ -8,6 +8,7 @@ import chex
 import jax
 import optax
 
+from spidersqn_jax.data import meshes
 from spidersqn_jax.data.devices import suits_host
 from spidersqn_jax.data.rows import Batch, Rows, checked_batch, rows_of
 from spidersqn_jax.drivers import options
@@ -16,11 +17,15 @@ from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.problem.full_value import full_value
 from spidersqn_jax.problem.loss import FORMS, Loss, LossFn, bind
 from spidersqn_jax.problem.penalty import read_penalty
-from spidersqn_jax.transforms import backend, complex_params, gradients, linalg, vectors
+from spidersqn_jax.transforms import backend, complex_params, gradients, lanes, linalg, vectors
 from spidersqn_jax.transforms.auto.oracle import CurvatureForm
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.vectors import Tree
+
+# On a CPU every step allocates the room for a refresh. The system hands over more than so many
+# bytes page by page, each time anew, which can take as long as the step itself.
+STEP_BYTES = 2**25
 
 
 def prepare_step(
@@ -51,7 +56,8 @@ def prepare_step(
         has_aux: Whether the loss returns `(value, aux)`, such as metrics or batch statistics.
 
     Returns:
-        `grads`, and a dict with `value_fn`, which is the loss on `batch`. Given `data`, it also
+        `grads`, and a dict. Its `value_fn` is the loss on `batch`, and `value` and `grad` are that
+        loss and its gradient at `params`, as Optax's line searches take them. Given `data`, it also
         has `full_value_fn`, which is the loss on that, and `batch_fraction`. With `has_aux`,
         a third result is the `aux` of this batch at these params. The gradient of a complex leaf
         is the conjugate of `jax.grad`'s, as Optax's optimizers expect it.
@@ -71,35 +77,50 @@ def prepare_step(
     batch, params = checked_batch(batch), point if loss.complex_leaves else params
     same_key = lambda: None if key is None else jax.random.clone(key)  # reused on purpose
     on_batch = lambda at: loss.with_aux(at, batch, same_key(), loss.arrays)
-    functions: dict[str, Tree] = {
-        "value_fn": gradients.unmasked(lambda at: on_batch(at)[0], params)
-    }
-    extra: dict[str, Tree] = {}
+    of_given = lambda fn: gradients.composed(fn, complex_params.to_real)
+    value_fn = gradients.unmasked(lambda at: on_batch(at)[0], params)
+    extra: dict[str, Tree] = {"value_fn": gradients.ignoring_ours(of_given(value_fn))}
     if data is not None or batch is None:
         rows = rows_of(data, beside=params)
-        share = 1.0 if data is None else min(1.0, rows_of(batch, "batch").count / rows.count)
-        functions["full_value_fn"] = _on_all_rows(loss, point, rows, chunk_size)
+        batch_rows = rows.count if data is None else rows_of(batch, "batch").count
+        share = min(1.0, batch_rows / rows.count)
         # Only an optimizer that measures curvature asks for it, and so pays for reading the loss.
         oracle = functools.partial(_oracle, loss, point, rows, chunk_size, share)
-        functions["full_value_fn"].oracle, extra["batch_fraction"] = oracle, share
-    for name, fn in functions.items():
-        extra[name] = complex_params.composed(fn, complex_params.to_real)
+        full = of_given(_on_all_rows(loss, point, rows, chunk_size, batch_rows))
+        extra["full_value_fn"] = gradients.FullValue(full, lanes.Shared.of(rows), oracle)
+        extra["batch_fraction"] = share
     with linalg.full_precision():
-        grads, aux = jax.grad(on_batch, has_aux=True)(params)
-    grads = complex_params.to_complex(grads, loss.complex_leaves)
+        (extra["value"], aux), grads = jax.value_and_grad(on_batch, has_aux=True)(params)
+    extra["grad"] = grads = complex_params.to_complex(grads, loss.complex_leaves)
     return (grads, extra, aux) if has_aux else (grads, extra)
 
 
-def _on_all_rows(loss: Loss, params: optax.Params, rows: Rows, chunk_size: int | None) -> ValueFn:
+def _on_all_rows(
+    loss: Loss, params: optax.Params, rows: Rows, chunk_size: int | None, batch_rows: int
+) -> ValueFn:
     # One key at every step, so that the full losses at two points can be compared.
     key, sizes = options.check_key(None), objective.sizes_for(loss, params, rows, chunk_size, False)
-    if sizes.chunk == rows.count or jax.sharding.get_abstract_mesh().manual_axes:
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    if sizes.quick_chunk and rows.device.is_host and backend.is_tracing() and not manual:
+        sizes = _for_steps(sizes, loss, params, rows, batch_rows)
+    if manual or min(sizes.chunk, sizes.quick_chunk or sizes.chunk) == rows.count:
         whole = lambda at: loss(
             at, rows.chunk(0, rows.per_shard), jax.random.fold_in(key, 0), loss.arrays
         )
         return gradients.unmasked(whole, params)
     full = _define(loss, params, rows, dataclasses.replace(sizes, keep_chunk=False))
     return gradients.unmasked(functools.partial(full_value, full), params)
+
+
+def _for_steps(
+    sizes: form.Sizes, loss: Loss, params: optax.Params, rows: Rows, batch_rows: int
+) -> form.Sizes:
+    """With chunks within `STEP_BYTES`, or like a batch, whose kernels XLA then compiles once."""
+    mesh = meshes.auto_mesh((params, rows, loss.arrays))
+    whole = loss.trace(params, rows.shapes(rows.count), options.check_key(None), mesh)[0]
+    batches = max(1, STEP_BYTES * rows.count // max(1, form.bytes_made(whole)) // batch_rows)
+    most = min(sizes.quick_chunk or rows.count, max(2, batches * batch_rows))
+    return dataclasses.replace(sizes, quick_chunk=rows.even_chunk_size(most))
 
 
 def _oracle(

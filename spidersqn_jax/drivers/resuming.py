@@ -28,6 +28,9 @@ from spidersqn_jax.problem.penalty import penalty_digests
 from spidersqn_jax.problem.programs import program
 from spidersqn_jax.transforms import gradients, vectors
 from spidersqn_jax.transforms.auto.distance import PLAIN_TOL
+from spidersqn_jax.transforms.front import Front
+from spidersqn_jax.transforms.inspection import find
+from spidersqn_jax.transforms.vectors import Tree
 
 # Far from zero, so that a weight decay shows beside the gradient.
 PROBE_POINT = 100.0
@@ -41,9 +44,10 @@ def _identify(
 ) -> Identity:
     """What both drivers record of a run."""
     step = tracing.trace(functools.partial(_one_step, adapter), shapes_of(params))
-    method = methods.describe(adapter.optimizer) or {
-        "steps on a quadratic": float(_probe(adapter)(params))
-    }
+    method, behind = methods.describe(adapter.optimizer), False
+    if not method:
+        length, behind = _probe(adapter)(params)
+        method = {"steps on a quadratic": float(length)}
     return Identity(
         facts={"driver": driver, "method": method, "args": _digest(loss.arrays)},
         traces={
@@ -52,6 +56,7 @@ def _identify(
             "the optimizer": identity.of_digest(step[0].digest),
             "an array that the optimizer reads": _digest(step[1]),
         },
+        since_format_4=("method",) if behind else (),
     )
 
 
@@ -128,6 +133,8 @@ def _open_fit(
         "the starting state": _digest(jax.tree.map(jnp.asarray, state)),
     }
 
+    if state is not None:
+        known = known._replace(since_format_4=(*known.since_format_4, "the starting state"))
     if loss.frozen:
         facts[frozen.FACT] = loss.frozen
     if limits := objective.constraints:
@@ -156,7 +163,7 @@ def _resume(store: Checkpoints, fit: Fit, loss: Loss, chunk_size: int) -> None:
     ours = fit.snapshot()
     # A checkpoint that does not say whether a check is due leaves that to the optimizer's state.
     ours["run"] = ours["run"]._replace(due=ours["run"].due & False)
-    if (saved := store.restore(ours)) is None:
+    if (saved := store.restore(ours, ours["run"].best.params)) is None:
         return
     run, tol = saved["run"], fit.task.tol
     value, grad_norm = map(float, fit.measure(run.best.params))
@@ -218,17 +225,20 @@ def _step_on_quadratic(
 
 
 @functools.lru_cache(maxsize=16)
-def _probe(adapter: Adapter) -> Callable[[optax.Params], jax.Array]:
-    """The length of the optimizer's first steps, which outlasts a change in how it is traced."""
+def _probe(adapter: Adapter) -> Callable[[optax.Params], Tree]:
+    """The length of the optimizer's first steps, which outlasts a change in how it is traced.
 
-    def path(params: optax.Params) -> jax.Array:
+    Also whether a method of ours in it has other transforms in front.
+    """
+
+    def path(params: optax.Params) -> Tree:
         # It reads the params, or else it would not run on their devices.
         point = jax.tree.map(lambda x: 0 * x + PROBE_POINT, vectors.widen(params))
         state, length = adapter.init(point), vectors.scalar(0, params)
         for _ in range(PROBE_STEPS):
             updates, state = _step_on_quadratic(adapter, point, state)
             point, length = optax.apply_updates(point, updates), length + vectors.norm(updates)
-        return length
+        return length, jnp.array([x.calls > 0 for x in find(state, Front)]).any()
 
     return program(lambda params: meshes.with_auto_axes(path, params))
 

@@ -118,7 +118,7 @@ def minimize_stream(
             "out, or use an online method such as online_spider_sqn."
         )
     if state is not None:
-        state = adapter.take(state)
+        state = adapter.take(state, params)
     limit = None if max_batches is None else arguments.static_size("max_batches", max_batches)
     size = None if batch_size is None else arguments.static_size("batch_size", batch_size)
 
@@ -164,7 +164,7 @@ class _Job:
     def resume(self, store: Checkpoints) -> None:
         """Take up the last checkpoint, if there is one."""
         self.store, ours = store, self._snapshot()
-        saved = store.restore(ours) or ours
+        saved = store.restore(ours, self.origin) or ours
         self.run, self.done = saved["run"], Cursor(*map(int, saved["used"]))
         self.saved = self.checked = self.done.pieces
         self.same_start = bool(np.isclose(saved["checksum"], ours["checksum"]))

@@ -133,13 +133,17 @@ def largest_array(of: Graph, nodes: list[Node]) -> int:
     return max(sizes, default=0)
 
 
+def bytes_made(of: Graph) -> int:
+    """About those of all that it computes, if no array is fused away."""
+    return sum(largest_array(of, [node]) for node in of.nodes)
+
+
 def _most_rows(whole: Graph, rows: Rows) -> int:
     """Those of a chunk that fills an accelerator's room for one, if no array is fused away."""
     if rows.device.is_host:
         return rows.count
-    made = sum(largest_array(whole, [node]) for node in whole.nodes)
     read = 0 if rows.sparse else sum(_bytes(whole.types[slot]) for slot in whole.inputs)
-    chunks = -(-(made + read) // (CHUNK_BYTES * rows.shards))
+    chunks = -(-(bytes_made(whole) + read) // (CHUNK_BYTES * rows.shards))
     return rows.round_up(max(2, -(-rows.count // max(1, chunks))))
 
 

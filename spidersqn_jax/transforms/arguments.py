@@ -14,6 +14,18 @@ _HOW_TO_PASS = {
     "value_fn": "pass value_fn=lambda p: loss(p, batch) to update, with the batch of grads",
     "full_value_fn": "pass full_value_fn=lambda p: loss(p, data) to update",
 }
+# Where `value_fn` is missing, the user has most likely given it.
+_HOW_TO_PASS_ON = (
+    "call update(grads, state, params, **extra) yourself, with the extra arguments of "
+    "prepare_step. The apply_gradients of Flax's TrainState drops them, so there call state.tx.update"
+)
+
+
+def real(value: Tree) -> Tree:
+    """Beside complex params, `optax.inject_hyperparams` makes every float a complex array."""
+    if not (isinstance(value, jax.Array) and jnp.iscomplexobj(value)):
+        return value
+    return value.real if isinstance(value, jax.core.Tracer) or not value.imag.any() else value
 
 
 def check_number(name: str, value: object, valid: Callable[[float], bool], wanted: str) -> None:
@@ -51,7 +63,8 @@ def require(owner: str, **arguments: object) -> None:
     """Refuse a call of `update` that lacks one of `arguments`."""
     for name, value in arguments.items():
         if value is None:
-            raise ValueError(f"{owner} needs {name}: {_HOW_TO_PASS[name]}.")
+            how = _HOW_TO_PASS_ON if name == "value_fn" else _HOW_TO_PASS[name]
+            raise ValueError(f"{owner} needs {name}: {how}.")
         if name.endswith("_fn") and not callable(value):
             raise TypeError(f"{name} must be a function of the params: {_HOW_TO_PASS[name]}.")
 

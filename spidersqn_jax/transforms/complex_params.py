@@ -4,7 +4,6 @@ As in Optax, a complex update or gradient is the real part's plus i times the im
 That is the conjugate of what `jax.grad` gives.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 import optax
 from jax import lax
 
-from spidersqn_jax.transforms import arguments
+from spidersqn_jax.transforms import gradients
 from spidersqn_jax.transforms.vectors import Tree
 
 Flags = tuple[bool, ...]
@@ -36,34 +35,18 @@ def to_complex(tree: Tree, flags: Flags) -> Tree:
     return each(lambda x: lax.complex(x[..., 0], x[..., 1]), tree, flags)
 
 
-def composed(fn: Callable[[Tree], Tree], convert: Callable[[Tree], Tree]) -> Callable[[Tree], Tree]:
-    """`fn` of the converted params, with any attributes that it has."""
-    return functools.wraps(fn)(lambda params: fn(convert(params)))
-
-
-def accepting(
-    init: optax.TransformInitFn,
-    update: optax.TransformUpdateExtraArgsFn,
-    check: Callable[[Tree], object] = lambda _: None,
-) -> optax.GradientTransformationExtraArgs:
-    """A transformation from these, which takes complex params too if they pass the `check`."""
-
-    def init_fn(params: Tree) -> optax.OptState:
-        params = arguments.concrete(params)
-        if which(params):
-            check(params)
-        return init(to_real(params))
+def on_real(update: optax.TransformUpdateExtraArgsFn) -> optax.TransformUpdateExtraArgsFn:
+    """An `update` for real params, made to take complex ones too."""
 
     def update_fn(updates: Tree, state: Tree, params: Tree = None, **extra: Tree) -> Tree:
         if not (flags := which(updates if params is None else params)):
             return update(updates, state, params, **extra)
-        for name in ("value_fn", "full_value_fn"):
-            if callable(fn := extra.get(name)):
-                extra[name] = composed(fn, lambda point: to_complex(point, flags))
-        new, state = update(to_real(updates, flags), state, to_real(params), **extra)
-        return to_complex(new, flags), state
+        inward, outward = lambda x: to_real(x, flags), lambda x: to_complex(x, flags)
+        updates, extra = gradients.converted(updates, extra, inward, outward)
+        new, state = update(updates, state, to_real(params), **extra)
+        return outward(new), state
 
-    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+    return update_fn
 
 
 def each(fn: Callable[[Tree], Tree], tree: Tree, flags: Flags) -> Tree:

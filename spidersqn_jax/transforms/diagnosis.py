@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.audit import Audit
 from spidersqn_jax.transforms.auto import safeguard
 from spidersqn_jax.transforms.auto.model import Model
+from spidersqn_jax.transforms.auto.online import OnlineAutoState
 from spidersqn_jax.transforms.auto.optimizer import AutoState
 from spidersqn_jax.transforms.auto.refresh_rule import RefreshRuleState
 from spidersqn_jax.transforms.auto.transformation import MeasuredAutoState
 from spidersqn_jax.transforms.estimators import EstimatorState
+from spidersqn_jax.transforms.front import Front
 from spidersqn_jax.transforms.inspection import find, replace, unboxed
 from spidersqn_jax.transforms.online import OnlineSpiderState
 from spidersqn_jax.transforms.sdlbfgs import SdLBFGSState
@@ -22,6 +25,13 @@ from spidersqn_jax.transforms.sdlbfgs import SdLBFGSState
 # first figure, and a product above the second, which one unlucky batch hardly reaches.
 SUM_RATIO = 3.0
 SUM_EVIDENCE = 8.0
+# Two computations of one gradient may differ by this share of the largest batch gradient seen,
+# since a loss may compute in bfloat16 whatever the params' dtype.
+MISMATCH_TOLERANCE = 0.02
+# At a solution a gradient may be all rounding error, of so many roundings of the params.
+MISMATCH_ROUNDINGS = 8
+# A mean that is so many of its standard errors from 0 is no noise.
+SURE_ERRORS = 4
 
 _CAUSES = {
     safeguard.Cause.PRECISION: (
@@ -74,6 +84,7 @@ def diagnose(state: optax.OptState) -> str:
                 "lane of a vmapped state with jax.tree.map(lambda x: x[0], state)."
             )
         lines += _describe(part)
+    lines += _describe_fronts(state)
     if not _finite(state):
         lines.append(
             "Warning: the params or the gradient estimate are not finite. Check the data, or try "
@@ -83,7 +94,9 @@ def diagnose(state: optax.OptState) -> str:
 
 
 def _with_cause(state: MeasuredAutoState) -> AutoState:
-    guard = safeguard.with_cause(state.steps.safeguard, state.test.cause, state.test.converged)
+    assert state.steps.front is not None
+    cause = jnp.where(state.steps.front.adds, safeguard.Cause.CHAINED.value, state.test.cause)
+    guard = safeguard.with_cause(state.steps.safeguard, cause, state.test.converged)
     return state.steps._replace(safeguard=guard)
 
 
@@ -104,10 +117,40 @@ def _describe(part: object) -> Iterator[str]:
         yield "The curvature has been measured, so the steps are those of full-batch L-BFGS."
     elif isinstance(part, safeguard.SafeguardState):
         yield f"Epochs rolled back: {part.rejections}."
-        if cause := safeguard.cause(part):
+        if (cause := safeguard.cause(part)) == safeguard.Cause.CHAINED:
+            yield (
+                "Warning: a transform in front does more than rescale the gradient. The test for "
+                "convergence sees the loss alone, so that was ignored, and the run cannot "
+                "converge. Put any penalty in the loss, and leave the transform out."
+            )
+        elif cause:
             yield f"Stalled: {_CAUSES[cause]}"
         if part.rejections and math.isinf(part.start_value):
             yield "Warning: the full loss or its gradient is not finite at the starting point."
+
+
+def _describe_fronts(state: optax.OptState) -> Iterator[str]:
+    if any(front.computes_grad and _mismatches(front) for front in find(state, Front)):
+        yield (
+            "Warning: the updates differ from the gradient of value_fn, in another way at each "
+            "batch. Most likely value_fn uses another batch or random key than grads, unless a "
+            "transform such as MultiSteps is the cause. Use prepare_step."
+        )
+    for front in (part.front for part in find(state, (AutoState, OnlineAutoState))):
+        if front.is_steady:
+            continue
+        square = vectors.dot(front.penalty_grad, front.penalty_grad)
+        sure = front.calls * square > SURE_ERRORS**2 * front.error_square
+        yield (
+            f"{'Warning: what' if sure else 'What'} stands in front changes each batch's gradient "
+            "in another way, so it was ignored, with any penalty in it. Put a penalty in the loss."
+        )
+
+
+def _mismatches(front: Front) -> jax.Array:
+    floor = MISMATCH_ROUNDINGS * jnp.finfo(front.ss.dtype).eps * vectors.norm(front.last_params)
+    least = MISMATCH_TOLERANCE * front.peak_square**0.5 + floor
+    return ~front.is_steady & (front.error_square**0.5 > least)
 
 
 def _describe_audit(audit: Audit) -> Iterator[str]:
@@ -117,19 +160,6 @@ def _describe_audit(audit: Audit) -> Iterator[str]:
         yield "Estimator error at the last refresh: not finite."
     elif error > 0:
         yield f"Estimator error at the last refresh: {error:.2g} times the gradient's norm."
-    if audit.mismatches:
-        chained = (
-            "a transform is chained before the estimator. Put weight decay after the estimator, "
-            "and clipping after SdLBFGS"
-        )
-        unpaired = "value_fn uses another batch or random key than grads. Use prepare_step"
-        likely, other = (
-            (chained, unpaired) if 2 * audit.reshaped > audit.mismatches else (unpaired, chained)
-        )
-        yield (
-            f"Warning: at {audit.mismatches} of the refreshes, the estimator's input was not the "
-            f"gradient of value_fn, so the estimate drifts. Most likely {likely}. Or else {other}."
-        )
     total, count = float(audit.log_loss_ratio), int(audit.loss_ratios)
     bar = max(math.log(SUM_EVIDENCE), count * math.log(SUM_RATIO))
     if total > bar and not audit.opposite_losses:

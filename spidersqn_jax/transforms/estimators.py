@@ -1,5 +1,7 @@
 """Variance-reduced gradient estimators for finite sums."""
 
+import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,15 +9,16 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from spidersqn_jax.transforms import arguments, audit, complex_params, gradients, vectors
+from spidersqn_jax.transforms import arguments, audit, boundary, front, gradients, vectors
 from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.front import Batch, Front
 from spidersqn_jax.transforms.gradients import Precomputed, ValueFn
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
 
 
 class EstimatorState(NamedTuple):
-    """State of `spider` and `svrg`: a reference point, and the gradient estimate there."""
+    """State of `spider` and `svrg`: a reference point, and the raw gradient's estimate there."""
 
     count: jax.Array  # type: ignore[assignment]  # Optax's name; hides tuple.count
     point: Tree
@@ -23,11 +26,47 @@ class EstimatorState(NamedTuple):
     refresh_due: jax.Array  # whether the next step takes the full gradient
     evaluations: jax.Array  # calls of value_fn in the last update
     audit: audit.Audit
+    front: Front | None = None  # None within the default, which has its own
+
+
+class Raw(NamedTuple):
+    """The gradients of the loss itself, from which an estimator has made its updates."""
+
+    batch: Batch
+    estimate: Tree
+    carried: Tree  # the last estimate plus this batch's change, which a refresh replaces
+
+    def updates(self, params: Tree) -> Tree:
+        reading, v = self.batch.reading, self.estimate
+        return vectors.cast_like(v if reading is None else reading.gradient(v), params)
+
+
+class Estimator(NamedTuple):
+    """A transformation whose `step` also returns the `Raw` gradients, if it has any to hand on."""
+
+    init: optax.TransformInitFn
+    step: Callable[..., tuple[Tree, Tree, Raw | None]]
+    vector_of: Callable[[Tree], Tree] = operator.attrgetter("point")
+
+    def alone(self) -> optax.GradientTransformationExtraArgs:
+        update_fn = lambda *args, **extra: self.step(*args, **extra)[:2]
+        return boundary.transformation(self.init, update_fn, self.vector_of)
+
+    def chain(self, *links: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
+        """As `optax.chain`, but the `links` also get the argument `raw`."""
+        rest = optax.chain(*links)
+
+        def update_fn(updates: Tree, state: Tree, params: Tree = None, **extra: Tree) -> Tree:
+            v, first, raw = self.step(updates, state[0], params, **extra)
+            updates, others = rest.update(v, state[1:], params, **extra | {"raw": raw})
+            return updates, (first, *others)
+
+        init_fn = lambda params: (self.init(params), *rest.init(params))
+        return boundary.transformation(init_fn, update_fn, lambda state: self.vector_of(state[0]))
 
 
 def start(params: Tree) -> EstimatorState:
     """The state before the first step, which is a refresh."""
-    arguments.check_params(params)
     return EstimatorState(
         count=xp.int32(0),
         point=vectors.zeros(params),
@@ -48,26 +87,20 @@ def correction(state: EstimatorState, grads: Tree, params: Tree, value_fn: Value
 def refresh(
     record: audit.Audit,
     estimate: Tree,
-    grads: Tree,
+    batch_value: jax.Array | None,
     params: Tree,
-    value_fn: ValueFn | None,
     full_value_fn: ValueFn | None,
     known: Precomputed | None,
 ) -> tuple[jax.Array, Tree, audit.Audit]:
-    """The full loss and gradient, and the audit of the `estimate` and `grads` that they replace."""
+    """The full loss and gradient, and the audit of the `estimate` that they replace."""
     if known is None or known.full is None:
         value, gradient = gradients.value_and_grad(full_value_fn, params, params)
+        if batch_value is not None:
+            record = audit.compare_losses(record, batch_value, value)
     else:
-        value, gradient = (
-            vectors.scalar(known.full[0], params),
-            gradients.restrict(known.full[1], params),
-        )
-    if known is None or known.grad is None:
-        batch_value, batch_grad = gradients.value_and_grad(value_fn, params, params)
-        record = audit.compare_losses(record, batch_value, value)
-    else:
-        batch_grad = gradients.restrict(known.grad, params)
-    record = audit.compare_updates(record, grads, batch_grad, params)
+        value = vectors.scalar(known.full[0], params)
+        gradient = vectors.cast_like(gradients.without_masked(known.full[1], params), params)
+        gradient = vectors.widen(gradient)
     return value, gradient, audit.compare_estimate(record, estimate, gradient)
 
 
@@ -77,8 +110,10 @@ def spider(refresh_period: ArrayLike) -> optax.GradientTransformationExtraArgs:
         v_k = g(z_k)                                if k mod refresh_period = 0
         v_k = g_B(z_k) - g_B(z_{k-1}) + v_{k-1}     otherwise
 
-    It must come first in a chain. `update` needs `params`, `value_fn` (the loss on the batch
-    that gave the gradients) and `full_value_fn` (the loss on all the data).
+    `update` needs `params`, `value_fn` (the loss on the batch that gave the gradients) and
+    `full_value_fn` (the loss on all the data). It also takes `grad`, the gradient of `value_fn`,
+    which it otherwise computes. A scale or a penalty's gradient that transforms in front have
+    applied to that gradient is applied to the estimate.
 
     Args:
         refresh_period: Steps from one full gradient to the next.
@@ -90,7 +125,7 @@ def spider(refresh_period: ArrayLike) -> optax.GradientTransformationExtraArgs:
         Fang, Li, Lin and Zhang, "SPIDER: Near-Optimal Non-Convex Optimization via Stochastic
         Path-Integrated Differential Estimator", 2018.
     """
-    return _estimator("spider", refresh_period, recursive=True)
+    return of_finite_sum(refresh_period).alone()
 
 
 def svrg(refresh_period: ArrayLike) -> optax.GradientTransformationExtraArgs:
@@ -108,45 +143,51 @@ def svrg(refresh_period: ArrayLike) -> optax.GradientTransformationExtraArgs:
         Johnson and Zhang, "Accelerating Stochastic Gradient Descent using Predictive Variance
         Reduction", 2013.
     """
-    return _estimator("svrg", refresh_period, recursive=False)
+    return of_finite_sum(refresh_period, recursive=False).alone()
 
 
-def _estimator(
-    name: str, refresh_period: ArrayLike, recursive: bool
-) -> optax.GradientTransformationExtraArgs:
+def of_finite_sum(refresh_period: ArrayLike, recursive: bool = True) -> Estimator:
     """SPIDER moves the reference point at every step (`recursive`), SVRG only at a refresh."""
+    name, refresh_period = "spider" if recursive else "svrg", arguments.real(refresh_period)
     arguments.check_count("refresh_period", refresh_period)
 
-    def update_fn(
+    def step(
         updates: Tree,
         state: EstimatorState,
         params: Tree = None,
         *,
         value_fn: ValueFn | None = None,
         full_value_fn: ValueFn | None = None,
+        value: jax.Array | None = None,
+        grad: Tree = None,
         precomputed: Precomputed | None = None,
         **extra_args: object,
-    ) -> tuple[Tree, EstimatorState]:
+    ) -> tuple[Tree, EstimatorState, Raw]:
         arguments.require(name, params=params, value_fn=value_fn, full_value_fn=full_value_fn)
-        z, grads = vectors.cast_like((params, updates), (state.point,) * 2)
+        batch, seen = front.observe(state.front, updates, params, value_fn, value, grad)
         due = state.refresh_due if precomputed is None else precomputed.full is not None
-        guess = optax.tree.add(state.estimate, correction(state, grads, params, value_fn))
+        carried = vectors.add(state.estimate, correction(state, batch.grad, params, value_fn))
+        carried = batch.unless_dropped(carried, state.estimate)
         v, record = run_if(
             due,
-            lambda: refresh(
-                state.audit, guess, grads, params, value_fn, full_value_fn, precomputed
-            )[1:],
-            (guess, state.audit),
+            lambda: refresh(state.audit, carried, batch.value, params, full_value_fn, precomputed)[
+                1:
+            ],
+            (carried, state.audit),
         )
-        point, estimate = optax.tree.where(recursive or due, (z, v), (state.point, state.estimate))
-        count = optax.safe_increment(state.count)
-        return vectors.cast_like(v, params), EstimatorState(
+        point, estimate = vectors.cast_like(params, state.point), v
+        if not recursive:
+            point, estimate = vectors.where(due, (point, v), (state.point, state.estimate))
+        count, raw = optax.safe_increment(state.count), Raw(batch, v, carried)
+        new = EstimatorState(
             count=count,
             point=point,
             estimate=estimate,
             refresh_due=count % jnp.asarray(refresh_period, jnp.int32) == 0,
-            evaluations=jnp.int32(1) + (due if precomputed is None else 0),
+            evaluations=jnp.int32(1 + batch.evaluations),
             audit=record,
+            front=seen,
         )
+        return raw.updates(params), new, raw
 
-    return complex_params.accepting(start, update_fn)
+    return Estimator(lambda params: start(params)._replace(front=front.start(params)), step)

@@ -1,5 +1,7 @@
 """Derivatives of the `value_fn` and `full_value_fn` that callers pass to `update`."""
 
+import dataclasses
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from spidersqn_jax.transforms import backend, linalg, vectors
+from spidersqn_jax.transforms import backend, lanes, linalg, vectors
 from spidersqn_jax.transforms.constraints import Constraints, project
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -22,9 +24,64 @@ class Precomputed(NamedTuple):
     branch from the compiled step.
     """
 
-    grad: Tree  # of value_fn at the params
-    previous_grad: Tree = None  # and at the estimator's point, if the driver has it
+    previous_grad: Tree = None  # of value_fn at the estimator's point, if the driver has it
     full: tuple[chex.Numeric, Tree] | None = None  # the loss and gradient on all rows, at a refresh
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FullValue:
+    """The `full_value_fn` of `prepare_step`, which knows its data."""
+
+    fn: ValueFn
+    data: lanes.Shared
+    oracle: Callable[..., Tree]  # for an optimizer that measures curvature
+
+    def __call__(self, params: Tree) -> chex.Numeric:
+        return self.fn(params)
+
+
+def ignoring_ours(fn: ValueFn) -> ValueFn:
+    """A `value_fn` for Optax's line searches, which refuse any argument that it does not name."""
+
+    def value_fn(
+        params: Tree,
+        full_value_fn: object = None,
+        batch_fraction: object = None,
+        precomputed: object = None,
+        limits: object = None,
+        oracle: object = None,
+        goal: object = None,
+    ) -> chex.Numeric:
+        return fn(params)
+
+    return value_fn
+
+
+def converted(
+    updates: Tree, extra: dict[str, Tree], inward: Callable[..., Tree], outward: Callable[..., Tree]
+) -> tuple[Tree, dict[str, Tree]]:
+    """These arguments of `update`, for the params in another form. `outward` undoes `inward`."""
+    new, extra = inward(updates), dict(extra)
+    if (grad := extra.get("grad")) is not None:
+        extra["grad"] = new if is_same(updates, grad) else inward(grad)
+    if (known := extra.get("precomputed")) and known.full:
+        extra["precomputed"] = known._replace(full=(known.full[0], inward(known.full[1])))
+    for name in ("value_fn", "full_value_fn"):
+        if callable(fn := extra.get(name)):
+            extra[name] = composed(fn, outward)
+    return new, extra
+
+
+def composed(fn: ValueFn, convert: Callable[[Tree], Tree]) -> ValueFn:
+    """`fn` of the converted params."""
+    if isinstance(fn, FullValue):
+        return dataclasses.replace(fn, fn=composed(fn.fn, convert))
+    return lambda params: fn(convert(params))
+
+
+def is_same(updates: Tree, grad: Tree) -> bool:
+    """Whether they are the very same arrays, so that no transform has touched them."""
+    return updates is grad or all(map(operator.is_, *map(jax.tree.leaves, (updates, grad))))
 
 
 def value_and_grad(fn: ValueFn | None, point: Tree, params: Tree) -> tuple[jax.Array, Tree]:
@@ -50,15 +107,6 @@ def value_and_grad(fn: ValueFn | None, point: Tree, params: Tree) -> tuple[jax.A
             "those leaves back."
         ) from error
     return vectors.scalar(value, params), vectors.widen(grad)
-
-
-def gradient_change(
-    fn: ValueFn | None, params: Tree, previous: Tree, known: Precomputed | None
-) -> tuple[Tree, int]:
-    """The gradient of `fn` at `params` less that at `previous`, and the calls of `fn` it took."""
-    now = value_and_grad(fn, params, params)[1] if known is None else restrict(known.grad, params)
-    change = optax.tree.sub(now, value_and_grad(fn, previous, params)[1])
-    return change, 2 if known is None else 1
 
 
 def hessian_times(
@@ -94,14 +142,11 @@ def check_scalar(value: chex.Numeric) -> None:
     )
 
 
-def restrict(tree: Tree, params: Tree) -> Tree:
-    """`tree`, widened, without the leaves that `optax.masked` has removed from `params`."""
-    return jax.tree.map(
-        lambda p, x: p if is_masked(p) else vectors.widen(vectors.cast_like(x, p)),
-        params,
-        tree,
-        is_leaf=is_masked,
-    )
+def without_masked(tree: Tree, like: Tree) -> Tree:
+    """`tree`, without the leaves that `optax.masked` has removed from `like`."""
+    if not any(map(is_masked, jax.tree.leaves(like, is_leaf=is_masked))):
+        return tree
+    return jax.tree.map(lambda p, x: p if is_masked(p) else x, like, tree, is_leaf=is_masked)
 
 
 def unmasked(fn: ValueFn, params: Tree) -> ValueFn:

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from spidersqn_jax.transforms import complex_params, vectors
-from spidersqn_jax.transforms.auto.convergence import ConvergenceState
+from spidersqn_jax.transforms import complex_params, packing, vectors
 from spidersqn_jax.transforms.auto.safeguard import SafeguardState
+from spidersqn_jax.transforms.auto.transformation import MeasuredAutoState
 from spidersqn_jax.transforms.gradients import is_masked
 from spidersqn_jax.transforms.momentum import MomentumState
 from spidersqn_jax.transforms.vectors import Tree
@@ -46,6 +46,7 @@ def converged(state: optax.OptState) -> jax.Array:
 
     It is a boolean array, so it can end a `lax.while_loop`, and has an entry for each run of a
     vmapped state. A loss with a kink or without a minimum may never pass, so limit the steps too.
+    Nor does a run with a transform in front that does more than rescale; see `diagnose`.
 
     Args:
         state: That of `auto_spider_sqn(measure_curvature=True)`, or of a chain that holds it.
@@ -55,13 +56,14 @@ def converged(state: optax.OptState) -> jax.Array:
         >>> bool(sq.converged(opt.init(jnp.zeros(3))))
         False
     """
-    tests = find(unboxed(state), ConvergenceState)
-    if not tests:
+    parts = find(unboxed(state), MeasuredAutoState)
+    if not parts:
         raise TypeError(
             "This state cannot know whether its run has converged. That of "
             "auto_spider_sqn(measure_curvature=True) can. For a run of minimize, see result.status."
         )
-    return functools.reduce(operator.and_, (jnp.asarray(test.converged) for test in tests))
+    passed = (jnp.asarray(x.test.converged) & ~x.steps.front.adds for x in parts)
+    return functools.reduce(operator.and_, passed)
 
 
 def eval_params(state: optax.OptState, params: Tree) -> Tree:
@@ -75,6 +77,7 @@ def eval_params(state: optax.OptState, params: Tree) -> Tree:
         >>> sq.eval_params(opt.init(params), params).tolist()
         [1.0, 1.0]
     """
+    given, (state, params) = params, unboxed((state, params))
     flags = complex_params.which(params)
     params = complex_params.to_real(params)
     for part in find(state, SafeguardState):
@@ -82,13 +85,15 @@ def eval_params(state: optax.OptState, params: Tree) -> Tree:
         params = _overlay(lambda p, anchor: anchor.copy(), params, part.anchor)
     for part in find(state, MomentumState):
         params = _overlay(lambda p, offset: p + offset, params, part.offset)
-    return complex_params.to_complex(params, flags)
+    leaves = jax.tree.leaves(complex_params.to_complex(params, flags))
+    return jax.tree.unflatten(jax.tree.structure(given), leaves)
 
 
 def _overlay(
     combine: Callable[[jax.Array, jax.Array], jax.Array], params: Tree, part: Tree
 ) -> Tree:
     """Combine the leaves of `params` with those of `part`, from which some may be masked out."""
+    part = packing.as_tree(part, params)
     merged = jax.tree.map(
         lambda x, p: p if is_masked(x) else combine(p, x), part, params, is_leaf=is_masked
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from spidersqn_jax.transforms import arguments, complex_params, vectors
+from spidersqn_jax.transforms import arguments, boundary, vectors
 from spidersqn_jax.transforms.vectors import Tree
 
 Schedule = Callable[[jax.Array], ArrayLike]
@@ -42,10 +42,10 @@ def coupled_momentum(
     """
     if not callable(schedule):
         raise TypeError(f"schedule must be a function from k to alpha_k, but got {schedule!r}.")
+    boost = arguments.real(boost)
     arguments.check_number("boost", boost, lambda x: 0 <= x <= 1, "a number in [0, 1]")
 
     def init_fn(params: Tree) -> MomentumState:
-        arguments.check_params(params)
         return MomentumState(jnp.int32(0), vectors.zeros(params))
 
     def update_fn(
@@ -61,7 +61,7 @@ def coupled_momentum(
         )
         return out, MomentumState(optax.safe_increment(state.step), vectors.scale(1 - ahead, w))
 
-    return complex_params.accepting(init_fn, update_fn)
+    return boundary.transformation(init_fn, update_fn, lambda state: state.offset)
 
 
 def diminishing(k: jax.Array) -> jax.Array:

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from spidersqn_jax.transforms import arguments, audit, complex_params, gradients, vectors
+from spidersqn_jax.transforms import arguments, audit, boundary, front, gradients, vectors
+from spidersqn_jax.transforms.estimators import Raw
+from spidersqn_jax.transforms.front import Front
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
@@ -24,6 +26,7 @@ class OnlineSpiderState(NamedTuple):
     evaluations: jax.Array  # calls of value_fn in the last update
     audit: audit.Audit
     inner_state: optax.OptState
+    front: Front
 
 
 def online_spider(
@@ -39,7 +42,6 @@ def online_spider(
     step = optax.with_extra_args_support(inner)
 
     def init_fn(params: Tree) -> OnlineSpiderState:
-        arguments.check_params(params)
         return OnlineSpiderState(
             count=jnp.int32(0),
             point=vectors.zeros(params),
@@ -49,6 +51,7 @@ def online_spider(
             evaluations=jnp.int32(0),
             audit=audit.start(params),
             inner_state=step.init(params),
+            front=front.start(params),
         )
 
     def update_fn(
@@ -57,24 +60,24 @@ def online_spider(
         params: Tree = None,
         *,
         value_fn: ValueFn | None = None,
+        grad: Tree = None,
         **extra_args: object,
     ) -> tuple[Tree, OnlineSpiderState]:
         arguments.require("An online method", params=params, value_fn=value_fn)
-        z, grads = vectors.cast_like((params, updates), (state.point,) * 2)
+        batch, seen = front.observe(state.front, updates, params, value_fn, None, grad)
+        assert seen is not None
+        z = vectors.cast_like(params, state.point)
+        grads = batch.unless_dropped(batch.grad, state.estimate)
         refreshing = state.count % jnp.asarray(refresh_period, jnp.int32) == 0
         opening = refreshing & (state.gathered == 0)
         moved = (state.gathered == 0) & (state.count > 0)
-
-        def inspect() -> audit.Audit:
-            batch_grad = gradients.value_and_grad(value_fn, params, params)[1]
-            return audit.compare_updates(state.audit, grads, batch_grad, params)
 
         def recurse() -> Tree:
             previous = gradients.value_and_grad(value_fn, state.point, params)[1]
             return optax.tree.add(state.estimate, optax.tree.sub(grads, previous))
 
         # The recursion also runs as a refresh opens, so that its error can be measured.
-        guess = run_if(moved, recurse, state.estimate)
+        guess = batch.unless_dropped(run_if(moved, recurse, state.estimate), state.estimate)
         gathered = state.gathered + 1
         mean = optax.tree.where(opening, vectors.zeros(z), state.mean)
         mean = vectors.add_scaled(
@@ -83,17 +86,13 @@ def online_spider(
         ready = ~refreshing | (gathered >= refresh_batches)
         closing = refreshing & ready
         v = optax.tree.where(closing, mean, guess)
-        record = run_if(opening, inspect, state.audit)
-        record = run_if(closing, lambda: audit.compare_estimate(record, guess, mean), record)
+        record = run_if(
+            closing, lambda: audit.compare_estimate(state.audit, guess, mean), state.audit
+        )
 
         def take_step() -> tuple[Tree, optax.OptState]:
-            out, inner_state = step.update(
-                vectors.cast_like(v, params),
-                state.inner_state,
-                params,
-                value_fn=value_fn,
-                **extra_args,
-            )
+            raw = Raw(batch, v, guess)
+            out, inner_state = step.update(raw.updates(params), state.inner_state, params, raw=raw)
             return vectors.cast_like(out, params), inner_state
 
         idle = vectors.cast_like(vectors.zeros(params), params), state.inner_state
@@ -104,9 +103,10 @@ def online_spider(
             estimate=v,
             mean=mean,
             gathered=jnp.where(ready, 0, gathered),
-            evaluations=opening.astype(jnp.int32) + moved,
+            evaluations=jnp.int32(batch.evaluations) + moved,
             audit=record,
             inner_state=inner_state,
+            front=seen,
         )
 
-    return complex_params.accepting(init_fn, update_fn)
+    return boundary.transformation(init_fn, update_fn, lambda state: state.point)

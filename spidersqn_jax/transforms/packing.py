@@ -1,7 +1,7 @@
-"""A model of several small leaves as one vector, for the length of a loop or of an update.
+"""A model of several leaves as one vector, which is how the states hold it.
 
-The default optimizer compiles and runs about a hundred kernels per leaf, however small it is.
-Sharded params are never packed, since that would lose their sharding.
+An update compiles and runs dozens of kernels for each leaf, however small it is. Sharded params are
+never packed, since that would lose their sharding.
 """
 
 from collections.abc import Callable
@@ -10,15 +10,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from spidersqn_jax.transforms import vectors
-from spidersqn_jax.transforms.constraints import as_vectors
+from spidersqn_jax.transforms import gradients, vectors
 from spidersqn_jax.transforms.gradients import is_masked
 from spidersqn_jax.transforms.vectors import Tree
 
-# Packing holds the optimizer's state twice over, which a larger model should be spared.
-MAX_ENTRIES = 2**20
-# For one update, copying the state costs less than the kernels up to this mean size of a leaf.
-SMALL_LEAF = 512
+# An update packs the params and the gradient anew. A larger model is spared those copies.
+MAX_ENTRIES = 2**22
 
 
 def is_worthwhile(params: Tree) -> bool:
@@ -27,37 +24,40 @@ def is_worthwhile(params: Tree) -> bool:
         len(leaves) > 1
         and not any(map(is_masked, leaves))
         and len(set(map(jnp.result_type, leaves))) == 1
-        and 0 < sum(map(jnp.size, leaves)) <= MAX_ENTRIES
+        and 0 < vectors.size(leaves) <= MAX_ENTRIES
         and vectors.is_unsharded(leaves)
     )
 
 
-def has_small_leaves(params: Tree) -> bool:
-    """Whether it is worthwhile for the length of one update."""
-    return is_worthwhile(params) and vectors.size(params) <= SMALL_LEAF * len(
-        jax.tree.leaves(params)
-    )
+def packed(params: Tree) -> Tree:
+    """As a new state holds them."""
+    return vectors.ravel(params)[0] if is_worthwhile(params) else params
 
 
-def for_small_leaves(
-    update_fn: optax.TransformUpdateExtraArgsFn,
+def is_packed(part: Tree, params: Tree) -> bool:
+    """Whether a `part` of a state holds these params as one vector."""
+    is_leaf = lambda tree: jax.tree_util.all_leaves([tree])
+    return is_leaf(part) and not is_leaf(params)
+
+
+def as_tree(part: Tree, params: Tree) -> Tree:
+    """Such a part, packed or not, with the params' structure."""
+    return vectors.Unravel.to(vectors.widen(params))(part) if is_packed(part, params) else part
+
+
+def on_vector(
+    update_fn: optax.TransformUpdateExtraArgsFn, vector_of: Callable[[Tree], Tree]
 ) -> optax.TransformUpdateExtraArgsFn:
-    """`update_fn`, which must treat all leaves alike, on one vector where that is quicker."""
+    """`update_fn`, with its arguments packed if `vector_of(state)` is."""
 
     def update(updates: Tree, state: Tree, params: Tree = None, **extra: Tree) -> tuple[Tree, Tree]:
-        # A driver packs its whole loop, if it can.
-        if "precomputed" in extra or not has_small_leaves(params):
+        like = updates if params is None else params
+        if not is_packed(vector_of(state), like):
             return update_fn(updates, state, params, **extra)
-        vector, unravel = vectors.ravel(params)
-        for name in ("value_fn", "full_value_fn"):
-            if callable(fn := extra.get(name)):
-                extra[name] = lambda point, fn=fn: fn(unravel(point))
-        if (constraints := extra.get("limits")) is not None:
-            extra["limits"] = as_vectors(constraints, params)
-        if (oracle := extra.get("oracle")) is not None:
-            extra["oracle"] = oracle.packed(params)
-        step, new = update_fn(pack(updates, params), pack(state, params), vector, **extra)
-        return unravel(step), unpack(new, params, like=state)
+        ravel, unravel = lambda tree: vectors.ravel(tree)[0], vectors.Unravel.to(like)
+        updates, extra = gradients.converted(updates, extra, ravel, unravel)
+        step, state = update_fn(updates, state, None if params is None else ravel(params), **extra)
+        return unravel(step), state
 
     return update
 

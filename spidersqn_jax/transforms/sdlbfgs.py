@@ -1,5 +1,6 @@
 """Stochastic damped L-BFGS."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,8 +8,10 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from spidersqn_jax.transforms import arguments, complex_params, memory, vectors
-from spidersqn_jax.transforms.gradients import Precomputed, ValueFn, gradient_change
+from spidersqn_jax.transforms import arguments, boundary, front, gradients, memory, vectors
+from spidersqn_jax.transforms.estimators import Estimator, Raw
+from spidersqn_jax.transforms.front import Front
+from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.vectors import Tree
 
 # Damping keeps s.y_hat at or above this share of gamma s.s.
@@ -21,11 +24,12 @@ class SdLBFGSState(NamedTuple):
     memory: memory.CurvatureMemory
     gamma: jax.Array
     last_params: Tree
-    last_updates: Tree  # None with same_batch=True
+    last_gradient: Tree  # None with same_batch=True
     pairs: jax.Array  # pairs offered so far; -1 before the first step, which offers none
     skipped: jax.Array
     damped: jax.Array
     evaluations: jax.Array  # calls of value_fn in the last update
+    front: Front | None = None  # if no estimator stands before it, in the method `sdlbfgs`
 
 
 def scale_by_sdlbfgs(
@@ -48,7 +52,8 @@ def scale_by_sdlbfgs(
         memory_size: How many pairs to keep. Static.
         delta: The least curvature assumed. Smaller values allow longer, less stable steps.
         same_batch: Take y as the change in the gradient of `value_fn` between the two points.
-            Choose it when the incoming updates are noisy. It costs two more batch gradients.
+            Choose it when the incoming updates are noisy. It costs one more batch gradient, or
+            two if `update` is not given `grad`.
 
     Examples:
         >>> opt = optax.chain(sq.scale_by_sdlbfgs(), optax.scale(-1.0))
@@ -64,16 +69,35 @@ def scale_by_sdlbfgs(
         Wang, Ma, Goldfarb and Liu, "Stochastic Quasi-Newton Methods for Nonconvex Stochastic
         Optimization", 2017.
     """
-    size = arguments.static_size("memory_size", memory_size)
+    return boundary.transformation(*_functions(memory_size, delta, same_batch), _last_params)
+
+
+def of_batches(memory_size: int, delta: ArrayLike) -> Estimator:
+    """With `same_batch=True`, at the head of a chain, where the pairs must follow the `Front`."""
+    init_fn, update_fn = _functions(memory_size, delta, same_batch=True)
+    return Estimator(
+        lambda params: init_fn(params)._replace(front=front.start(params)),
+        lambda *args, **extra: (*update_fn(*args, **extra), None),
+        _last_params,
+    )
+
+
+def _last_params(state: SdLBFGSState) -> Tree:
+    return state.last_params
+
+
+def _functions(
+    memory_size: int, delta: ArrayLike, same_batch: bool
+) -> tuple[Callable[[Tree], SdLBFGSState], Callable[..., tuple[Tree, SdLBFGSState]]]:
+    size, delta = arguments.static_size("memory_size", memory_size), arguments.real(delta)
     arguments.check_positive("delta", delta)
 
     def init_fn(params: Tree) -> SdLBFGSState:
-        arguments.check_params(params)
         return SdLBFGSState(
             memory=memory.empty(params, size),
             gamma=jnp.maximum(1, vectors.scalar(delta, params)),
             last_params=vectors.zeros(params),
-            last_updates=None if same_batch else vectors.zeros(params),
+            last_gradient=None if same_batch else vectors.zeros(params),
             pairs=jnp.int32(-1),
             skipped=jnp.int32(0),
             damped=jnp.int32(0),
@@ -86,22 +110,33 @@ def scale_by_sdlbfgs(
         params: Tree = None,
         *,
         value_fn: ValueFn | None = None,
-        precomputed: Precomputed | None = None,
+        grad: Tree = None,
+        raw: Raw | None = None,
         **extra_args: object,
     ) -> tuple[Tree, SdLBFGSState]:
         arguments.require("scale_by_sdlbfgs", params=params)
         z, v = vectors.cast_like((params, updates), (state.last_params,) * 2)
-        started = state.pairs >= 0
+        started, s = state.pairs >= 0, vectors.sub(z, state.last_params)
+        batch, seen, evaluations = raw and raw.batch, state.front, 0
+        gradient = raw.estimate if raw else v
         if same_batch:
             arguments.require("scale_by_sdlbfgs(same_batch=True)", value_fn=value_fn)
-            previous = optax.tree.where(started, state.last_params, z)
-            y, evaluations = gradient_change(value_fn, params, previous, precomputed)
+            if batch is None:
+                batch, seen = front.observe(seen, updates, params, value_fn, None, grad)
+                evaluations = batch.evaluations
+            previous = vectors.where(started, state.last_params, z)
+            y = vectors.sub(batch.grad, gradients.value_and_grad(value_fn, previous, params)[1])
         else:
-            y, evaluations = optax.tree.sub(v, state.last_updates), 0
-        s = optax.tree.sub(z, state.last_params)
+            y = vectors.sub(gradient, state.last_gradient)
+        if reading := batch and batch.reading:
+            # The pair of a refresh holds the estimate's error, and can throw the steps off. Once
+            # the method is not the paper's anyway, it takes the batch's change there too.
+            own = vectors.sub(raw.carried, state.last_gradient) if raw and not same_batch else y
+            y = vectors.where(reading.changed, reading.change(s, own), y)
 
         least = vectors.scalar(delta, z)
         y_hat, curvature, gamma, damped, valid = _damp(s, y, least)
+        valid &= reading.scale > 0 if reading else True
         keep = started & valid
         gamma = jnp.where(keep, gamma, jnp.where(started, state.gamma, jnp.maximum(1, least)))
         pairs = memory.push(state.memory, s, y_hat, curvature, keep)
@@ -110,14 +145,15 @@ def scale_by_sdlbfgs(
             memory=pairs,
             gamma=gamma,
             last_params=z,
-            last_updates=None if same_batch else v,
+            last_gradient=None if same_batch else gradient,
             pairs=optax.safe_increment(state.pairs),
             skipped=state.skipped + (started & ~valid),
             damped=state.damped + (keep & damped),
-            evaluations=jnp.int32(evaluations),
+            evaluations=jnp.int32(evaluations + same_batch),
+            front=seen,
         )
 
-    return complex_params.accepting(init_fn, update_fn)
+    return init_fn, update_fn
 
 
 def _damp(

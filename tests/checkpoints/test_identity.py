@@ -186,7 +186,7 @@ class TestFormat1:
         for passes in (12, 17):
             result = self.resume("adam", tmp_path, optimizer=optax.adam(0.1), max_passes=passes)
             assert passes - 1 < result.passes <= passes
-            assert json.loads((tmp_path / "adam" / store.MANIFEST).read_text())["format"] == 3
+            assert json.loads((tmp_path / "adam" / store.MANIFEST).read_text())["format"] == 4
 
     def test_a_weighted_mean_that_was_solved_wrongly_is_solved_anew(self, tmp_path):
         result = self.resume("weighted", tmp_path, weighted, (X, Y, WEIGHTS), chunk_size=500)

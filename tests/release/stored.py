@@ -15,6 +15,7 @@ import re
 import shutil
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -104,16 +105,86 @@ def batches(start, stop):
     return ((X[50 * i : 50 * i + 50], Y[50 * i : 50 * i + 50]) for i in range(start, stop))
 
 
-def own_loop(opt, params, state, start, stop):
+def own_loop(opt, params, state, start, stop, loss=LOSS):
     @jax.jit
     def step(params, state, batch):
-        grads, extra = sq.prepare_step(LOSS, params, batch, (X, Y))
+        grads, extra = sq.prepare_step(loss, params, batch, (X, Y))
         updates, state = opt.update(grads, state, params, **extra)
         return optax.apply_updates(params, updates), state
 
     for batch in batches(start, stop):
         params, state = step(params, state, batch)
     return params, state
+
+
+class Weights(NamedTuple):
+    """Its leaves are not in the order of their names."""
+
+    second: dict
+    first: jax.Array
+
+
+TREE = Weights({10: np.zeros((1, 1), np.float32), 2: np.float32(0)}, np.zeros(1, np.float32))
+# States for several leaves, each with whether it is one of the paper's.
+OF_TREES = {
+    "spider_sqn_med": (sq.spider_sqn_med(0.1, 8, delta=0.1), True),
+    "sdlbfgs": (sq.sdlbfgs(0.1), True),
+    "sdlbfgs_vr": (optax.apply_if_finite(sq.sdlbfgs_vr(0.1, 8), 3), True),
+    "online_spider_sqn_m": (sq.online_spider_sqn_m(0.1, 4, 2), True),
+    "pieces": (optax.chain(sq.spider(8), sq.scale_by_sdlbfgs(), optax.sgd(0.1, 0.5)), True),
+    "auto_spider_sqn": (sq.auto_spider_sqn(5), False),
+    "online_auto_spider_sqn": (sq.online_auto_spider_sqn(5), False),
+    "measuring": (sq.auto_spider_sqn(5, measure_curvature=True), False),
+}
+LATER_STEP = 15
+
+
+def in_one(tree):
+    return jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(tree)])
+
+
+def tree_loss(tree, batch):
+    return LOSS(in_one(tree), batch)
+
+
+def chained_fit(**options):
+    """It has a transform in front, and begins with a state."""
+    opt = optax.chain(optax.clip_by_global_norm(10.0), sq.spider_sqn_m(0.3, 8))
+    return sq.minimize(tree_loss, TREE, (X, Y), optimizer=opt, state=opt.init(TREE), **options)
+
+
+def write_trees(folder):
+    """Since 0.4.0: the states, and for the paper's methods where the run went from there."""
+    from flax import nnx
+
+    saved, later = {}, {}
+    for name, (opt, exact) in OF_TREES.items():
+        params, state = own_loop(opt, TREE, opt.init(TREE), 0, saved_steps(name), tree_loss)
+        saved[name] = {"params": params, "state": state}
+        if exact:
+            end = own_loop(opt, params, state, SAVED_STEPS, LATER_STEP, tree_loss)[0]
+            later[name] = in_one(end).tolist()
+    (folder / "trees.json").write_text(json.dumps(later, indent=1) + "\n")
+    (folder / "trees.pickle").write_bytes(pickle.dumps(saved))
+    with ocp.CheckpointManager(folder / "trees") as manager:
+        manager.save(1, args=ocp.args.StandardSave(saved | {"epoch": 3}))
+    with ocp.StandardCheckpointer() as orbax:
+        orbax.save(folder / "nnx", nnx.state(nnx_run(SAVED_STEPS)[1]))
+    cut_short(functools.partial(chained_fit, checkpoint=folder / "chained"), SAVED_CHECKS)
+
+
+def nnx_run(steps):
+    from flax import nnx
+
+    zeros = nnx.initializers.zeros
+    model = nnx.Linear(3, 1, kernel_init=zeros, rngs=nnx.Rngs(0))
+    optimizer = nnx.Optimizer(model, sq.spider_sqn_m(0.1, 8), wrt=nnx.Param)
+    graph = nnx.graphdef(model)
+    loss = lambda p, b: jax.nn.softplus(-b[1] * nnx.merge(graph, p)(b[0])[:, 0]).mean()
+    for batch in batches(0, steps):
+        grads, extra = sq.prepare_step(loss, nnx.state(model), batch, (X, Y))
+        optimizer.update(model, grads, **extra)
+    return model, optimizer
 
 
 def fit_command(folder):
@@ -200,6 +271,11 @@ def write(folder):
     for name, (fit, at_check) in OTHER_FITS.items():
         cut_short(functools.partial(fit, checkpoint=folder / name), at_check)
     sq.minimize_stream(LOSS, START, batches(0, 16), checkpoint=folder / "stream")
+    write_trees(folder)
+    tidy(folder)
+
+
+def tidy(folder):
     for manifest in folder.glob("*/spidersqn.json"):
         *earlier, _ = sorted(manifest.parent.glob("[0-9]*"), key=lambda path: int(path.name))
         for path in earlier:

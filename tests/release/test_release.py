@@ -1,10 +1,11 @@
 """Programs written against a release keep working, and what they stored opens and goes on."""
 
 import json
-import pickle
 import shutil
 from pathlib import Path
 
+import chex
+import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pandas as pd
@@ -76,7 +77,7 @@ def test_every_flag_is_still_there(release):
 
 
 def test_a_pickled_result_goes_on(release, least):
-    old = pickle.loads((release / "results.pickle").read_bytes())["minimize"]
+    old = sq.load_state(release / "results.pickle")["minimize"]
     params, value, _, passes, status, history, state = old
     assert status is sq.Status.MAX_PASSES
     assert history.passes[-1] == passes
@@ -89,7 +90,7 @@ def test_a_pickled_result_goes_on(release, least):
 
 @pytest.mark.slow
 def test_a_pickled_result_of_a_stream_goes_on(release, least):
-    old = pickle.loads((release / "results.pickle").read_bytes())["minimize_stream"]
+    old = sq.load_state(release / "results.pickle")["minimize_stream"]
     assert (old.batches, old.skipped) == (stored.SAVED_STEPS, 0)
     result = sq.minimize_stream(LOSS, old.params, stored.batches(old.batches, 40), state=old.state)
     assert result.state.pool.batches == 40
@@ -105,12 +106,63 @@ def test_a_pickled_result_of_a_stream_goes_on(release, least):
 def test_a_state_saved_with_orbax_goes_on(folder):
     opt, limits = stored.OPTIMIZERS[folder.name], stored.CONSTRAINTS.get(folder.name, {})
     least, loss = minimum(**limits), lambda w: numpy_loss(w, l1=limits.get("l1", 0))
-    with ocp.StandardCheckpointer() as orbax:
-        saved = orbax.restore(folder, {"params": START, "state": opt.init(START)})
+    saved = sq.load_state(folder, {"params": START, "state": opt.init(START)})
     assert loss(saved["params"]) > least + 1e-3
     done = stored.saved_steps(folder.name)
     params, state = stored.own_loop(opt, saved["params"], saved["state"], done, 40)
     assert loss(sq.eval_params(state, params)) == pytest.approx(least, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", stored.OF_TREES)
+@pytest.mark.slow
+@since_fourth
+def test_a_state_for_several_leaves_goes_on_as_it_would_have(release, name, least):
+    like = {
+        name: jax.eval_shape(lambda p, opt=opt: {"params": p, "state": opt.init(p)}, stored.TREE)
+        for name, (opt, _) in stored.OF_TREES.items()
+    }
+    whole = sq.load_state(release / "trees" / "1", like | {"epoch": 0})
+    assert whole.pop("epoch") == 3
+    chex.assert_trees_all_equal_shapes_and_dtypes(whole, like)
+    chex.assert_trees_all_equal(sq.load_state(release / "trees.pickle", like), whole)
+    (opt, exact), done = stored.OF_TREES[name], stored.saved_steps(name)
+    for saved in (whole[name], sq.load_state(release / "trees.pickle")[name]):
+        stop = stored.LATER_STEP if exact else 40
+        params, state = stored.own_loop(opt, *saved.values(), done, stop, stored.tree_loss)
+        if exact:
+            later = json.loads((release / "trees.json").read_text())[name]
+            np.testing.assert_allclose(stored.in_one(params), later, rtol=1e-4)
+        else:
+            found = numpy_loss(stored.in_one(sq.eval_params(state, params)))
+            assert found == pytest.approx(least, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["spider_sqn_med", "sdlbfgs", "auto_spider_sqn", "measuring"])
+@pytest.mark.slow
+@since_fourth
+def test_minimize_takes_up_a_pickled_state(release, name, least):
+    params, state = sq.load_state(release / "trees.pickle")[name].values()
+    options = {"optimizer": stored.OF_TREES[name][0], "state": state, "max_passes": 60}
+    result = sq.minimize(stored.tree_loss, params, (X, Y), **options)
+    assert result.value == pytest.approx(least, abs=1e-3)
+
+
+@since_fourth
+def test_the_state_of_an_nnx_optimizer_opens(release):
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
+    expected = nnx.state(stored.nnx_run(stored.SAVED_STEPS)[1])
+    found = sq.load_state(release / "nnx", nnx.state(stored.nnx_run(0)[1]))
+    chex.assert_trees_all_close(found, expected, rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.slow
+@since_fourth
+def test_the_checkpoint_of_a_chain_that_began_with_a_state_goes_on(release, tmp_path):
+    folder = shutil.copytree(release / "chained", tmp_path / "run")
+    result, fresh = stored.chained_fit(checkpoint=folder), stored.chained_fit()
+    assert result.status is sq.Status.CONVERGED
+    np.testing.assert_allclose(result.history.value[:4], fresh.history.value[:4], rtol=1e-5)
+    assert result.history.passes[1] == fresh.history.passes[1]
 
 
 @pytest.mark.parametrize("name", stored.CUT_SHORT)
@@ -147,7 +199,7 @@ def test_a_checkpoint_of_another_kind_of_fit_goes_on(release, name, tmp_path):
 
 @since_fourth
 def test_a_pickled_sweep_opens(release):
-    old = pickle.loads((release / "results.pickle").read_bytes())["sweep"]
+    old = sq.load_state(release / "results.pickle")["sweep"]
     assert (old.best, old.scores.shape) == (1, (2, 2))
     least = [minimum(penalty=0, l1=l1) for l1 in (0.06, 0)]
     np.testing.assert_allclose(old.value, least, atol=1e-5)

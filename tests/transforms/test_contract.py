@@ -76,7 +76,7 @@ class TestEveryMethod:
         update = functools.partial(
             opt.update, start, opt.init(start), start, value_fn=value_fn, full_value_fn=value_fn
         )
-        chex.assert_trees_all_equal(update(value=1.0, grad=start, anything="else"), update())
+        chex.assert_trees_all_equal(update(anything="else", metrics=start), update())
 
 
 @pytest.mark.parametrize("name", REPRESENTATIVES)

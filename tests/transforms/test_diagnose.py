@@ -9,7 +9,6 @@ from problems import BATCHES, DATA, START, build, draw, logistic, logistic_gradi
 
 import spidersqn_jax as sq
 
-CHAINED = "Most likely a transform is chained before the estimator"
 UNPAIRED = "Most likely value_fn uses another batch or random key"
 SUMMED = "Most likely the batch loss is a sum"
 ESTIMATORS = ["spider_sqn", "sdlbfgs_vr", "online_spider_sqn", "auto_spider_sqn"]
@@ -43,9 +42,8 @@ class TestMisuse:
     @pytest.mark.parametrize(
         "first", [optax.add_decayed_weights(1e-4), optax.clip_by_global_norm(0.1)]
     )
-    def test_a_transform_before_the_estimator(self, name, first):
-        (warning,) = warnings(optax.chain(first, build(name)))
-        assert CHAINED in warning
+    def test_is_not_a_transform_before_the_estimator(self, name, first):
+        assert not warnings(optax.chain(first, build(name)))
 
     def test_another_batch(self, name):
         (warning,) = warnings(build(name), value_fn=lambda rows: on(47 - rows))
@@ -106,12 +104,6 @@ def test_a_run_on_nan_is_not_reported_as_healthy(name, steps):
     data = DATA[0] * np.nan, DATA[1]
     state = train_eagerly(build(name), data=data, batches=BATCHES[:steps])[1]
     assert re.search("Warning: .* not finite", sq.diagnose(state))
-
-
-def test_a_transform_before_the_estimator_is_found_through_minimize():
-    opt = optax.chain(optax.add_decayed_weights(0.1), build("spider_boost"))
-    result = sq.minimize(logistic, START, DATA, optimizer=opt, batch_size=8, max_passes=10)
-    assert CHAINED in sq.diagnose(result.state)
 
 
 def test_states_that_cannot_be_described():

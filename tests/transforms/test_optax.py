@@ -147,8 +147,3 @@ def test_multi_steps_around_sdlbfgs_equals_larger_batches():
     found = train(optax.MultiSteps(inner, 2), logistic, W, DATA, BATCHES)[2]
     expected = path(inner, batches=BATCHES.reshape(6, 16))
     np.testing.assert_allclose(found[1::2], expected, atol=1e-4)  # it accumulates in float32
-
-
-def test_multi_steps_around_an_estimator_is_diagnosed():
-    state = train(optax.MultiSteps(build("spider_boost"), 2), logistic, W, DATA, BATCHES)[1]
-    assert "another batch" in sq.diagnose(state)

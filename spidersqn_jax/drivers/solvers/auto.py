@@ -20,11 +20,11 @@ from spidersqn_jax.drivers.run import (
     affordable,
 )
 from spidersqn_jax.drivers.solvers import batch_size, shared
-from spidersqn_jax.transforms import linalg, vectors
+from spidersqn_jax.transforms import linalg, packing, vectors
 from spidersqn_jax.transforms.auto import forms, refresh_rule, safeguard, transformation
 from spidersqn_jax.transforms.auto.convergence import ConvergenceState, Goal
 from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, checked
-from spidersqn_jax.transforms.auto.optimizer import AutoState
+from spidersqn_jax.transforms.auto.optimizer import AutoState, with_trees
 from spidersqn_jax.transforms.auto.transformation import MeasuredAutoState, Measuring
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints, penalty_of, subgradient
@@ -63,11 +63,12 @@ class AutoSolver(Adapter):
         value, grad = evaluate() if last is None else run_if(~last.unused, evaluate, last[:2])
         run = run._replace(full_passes=run.full_passes + (1 if last is None else ~last.unused))
         at = checked(task.objective.constraints, here.params, value, grad)
-        known = Precomputed(vectors.cast_like(grad, here.params), None, (value, grad))
+        known, both = Precomputed(full=(value, grad)), (value, vectors.cast_like(grad, here.params))
         value_fn = lambda point: shared.draw(task, here, samplers.sweep)[0](point)
         goal = Goal(task.tol, shared.budget(task, run))
-        position, test = self._step(task, run, here, value, value_fn, known, here.cursor, goal)
-        guards = [part.safeguard for part in outermost(position.state, AutoState)]
+        position, test = self._step(task, run, here, both, value_fn, known, here.cursor, goal)
+        parts = outermost(position.state, AutoState)
+        guards = [part.safeguard for part in parts]
         accepted = functools.reduce(operator.and_, (guard.accepted for guard in guards))
         stalled = functools.reduce(operator.and_, map(safeguard.stalled, guards))
         run = run._replace(position=position, test=test)
@@ -85,7 +86,10 @@ class AutoSolver(Adapter):
         failed = first & ~(xp.isfinite(at.value) & xp.isfinite(at.grad_norm))
         if penalty_of(task.objective.constraints):  # its prox gave NaN
             failed = failed | xp.isnan(vectors.norm(here.params))
-        return run, at, Verdict(converged, run.test.cause > 0 if run.test else stalled, failed)
+        # The checks know nothing of what a transform adds to the gradient.
+        adds = functools.reduce(operator.or_, (part.front.adds for part in parts))
+        stalled = run.test.cause > 0 if run.test else stalled
+        return run, at, Verdict(converged & ~adds, stalled | (converged & adds), failed)
 
     def begin_epoch(self, task: Task, run: RunState) -> RunState:
         return run
@@ -93,8 +97,8 @@ class AutoSolver(Adapter):
     def step(self, task: Task, run: RunState, at: Position) -> Position:
         value_fn, cursor = shared.draw(task, at, samplers.sweep)
         with linalg.full_precision():
-            value, grad = jax.value_and_grad(value_fn)(at.params)
-        return self._step(task, run, at, value, value_fn, Precomputed(grad), cursor, Goal())[0]
+            both = jax.value_and_grad(value_fn)(at.params)
+        return self._step(task, run, at, both, value_fn, Precomputed(), cursor, Goal())[0]
 
     def check_due(self, task: Task, at: Position) -> jax.Array:
         due, limits = self.refresh_due(at.state), task.objective.constraints
@@ -111,16 +115,17 @@ class AutoSolver(Adapter):
 
         def report(own: Tree, steps: Tree) -> Tree:
             if isinstance(own, AutoState):
-                guard = safeguard.with_cause(steps.safeguard, cause, converged)
+                why = xp.where(steps.front.adds, safeguard.Cause.CHAINED.value, cause)
+                guard = safeguard.with_cause(steps.safeguard, why, converged)
                 return steps._replace(safeguard=guard)
             if not isinstance(own, MeasuredAutoState):
                 return steps
-            limits = task.objective.constraints
-            fresh = transformation.with_room(steps, steps.safeguard.anchor, limits)
+            limits, params = task.objective.constraints, run.best.params
             if not (test and self._steers):
-                return fresh
+                seen = steps.safeguard.anchor  # without any leaves that are masked out
+                return transformation.with_room(steps, packing.as_tree(seen, params), limits)
             whole = Measuring(steps, test._replace(cause=cause), at.face)
-            return fresh.holding(task.objective.plan.form, whole)
+            return transformation.with_test(whole, params, limits, task.objective.plan.form)
 
         is_auto = lambda node: isinstance(node, AutoState | MeasuredAutoState)
         return jax.tree.map(report, self.state_shapes, at.state, is_leaf=is_auto)
@@ -136,7 +141,7 @@ class AutoSolver(Adapter):
         task: Task,
         run: RunState,
         at: Position,
-        value: jax.Array,
+        value_and_grad: tuple[jax.Array, optax.Updates],
         value_fn: ValueFn,
         known: Precomputed,
         cursor: jax.Array,
@@ -148,7 +153,7 @@ class AutoSolver(Adapter):
             state = replace(state, AutoState, lambda steps: Measuring(steps, joined, face))
         ours = shared.our_arguments(task, at, known)
         ours |= {"limits": task.objective.constraints, "oracle": task.evaluator, "goal": goal}
-        updates, state = self.update(at.params, state, value, known.grad, value_fn, **ours)
+        updates, state = self.update(at.params, state, *value_and_grad, value_fn, **ours)
         if joined:
             [(_, test, face)] = outermost(state, Measuring)
             state = transformation.without_measurements(state)
@@ -161,12 +166,17 @@ class DefaultSolver(AutoSolver):
 
     checks_on_numpy = steps_on_numpy = packs = _steers = True
 
+    def take(self, state: optax.OptState, params: optax.Params) -> optax.OptState:
+        """In the form in which the loop takes the params, or else one that it packs."""
+        state = super().take(state, params)
+        return state if packing.is_worthwhile(params) else with_trees(state, params)
+
     def step(self, task: Task, run: RunState, at: Position) -> Position:
         inputs = at.params, at.state.estimator.point, at.cursor, at.key_index
         value, grad, previous, cursor = task.evaluator.batch_gradients(*inputs)
-        known = Precomputed(vectors.cast_like(grad, at.params), previous)
+        known, both = Precomputed(previous), (value, vectors.cast_like(grad, at.params))
         value_fn = lambda point: shared.draw(task, at, samplers.sweep)[0](point)
-        return self._step(task, run, at, value, value_fn, known, cursor, Goal())[0]
+        return self._step(task, run, at, both, value_fn, known, cursor, Goal())[0]
 
     def update(
         self,
@@ -177,7 +187,7 @@ class DefaultSolver(AutoSolver):
         value_fn: ValueFn,
         **ours: object,
     ) -> tuple[optax.Updates, optax.OptState]:
-        return self.optimizer.update(grads, state, params, value_fn=value_fn, **ours)
+        return self.optimizer.update(grads, state, params, grad=grads, value_fn=value_fn, **ours)
 
     def evaluations(self, state: AutoState) -> jax.Array:
         return state.estimator.evaluations

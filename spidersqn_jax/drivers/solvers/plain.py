@@ -114,6 +114,6 @@ class PlainSolver(Adapter):
             with linalg.full_precision():
                 (value, grad), cost = jax.value_and_grad(value_fn)(at.params), 1
         grads = vectors.cast_like(grad, at.params)
-        ours = shared.our_arguments(task, at, Precomputed(grads, None, full))
+        ours = shared.our_arguments(task, at, Precomputed(full=full))
         updates, state = self.update(at.params, at.state, value, grads, value_fn, **ours)
         return shared.moved(at, updates, state, cursor, cost + self.evaluations(state))

@@ -24,6 +24,7 @@ from spidersqn_jax.transforms.auto import (
 from spidersqn_jax.transforms.auto.bases import Basis
 from spidersqn_jax.transforms.auto.curvature import Curvature, Scatter
 from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, Distance, distance
+from spidersqn_jax.transforms.auto.marquardt import Turns
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.auto.safeguard import NOISE_ROUNDINGS, Cause
 from spidersqn_jax.transforms.auto.schedule import ScheduleState
@@ -76,6 +77,7 @@ class ConvergenceState(NamedTuple):
     start_value: jax.Array  # infinite until a point has been accepted
     converged: jax.Array
     cause: jax.Array  # the `Cause` of a stall, or 0
+    marquardt: Turns
 
     @property
     def curvature(self) -> Curvature:
@@ -100,6 +102,7 @@ def start(params: Tree, basis: Basis | None) -> ConvergenceState:
         start_value=vectors.scalar(math.inf, params),
         converged=xp.array(False),
         cause=xp.int32(0),
+        marquardt=Turns.start(params),
     )
 
 

@@ -52,31 +52,22 @@ class Measurement(NamedTuple):
     curvature: Curvature
     diagonal: Tree  # its root; zero for a parameter that nothing was seen to depend on
     spread: jax.Array  # the mean square of a row's whitened gradient
-    usual_spread: jax.Array  # see `least_spread`; as a form gives it, the square of the mean size
+    usual_spread: jax.Array  # the square of its mean size
     plain_spread: jax.Array  # the root mean square of a row's gradient, in the params' own units
     convex: jax.Array  # whether nothing was seen to curve downwards
     hidden: jax.Array  # whether the loss slopes along an axis whose curvature is lost in rounding
     rank: jax.Array  # the axes that have curvature, and those that have it beyond doubt
     least_share: jax.Array  # of this curvature, that the true one surely has in any direction
+    least_spread: jax.Array  # if all directions were as quiet as the quietest, or else infinite
+    spread_holds: jax.Array  # whether that was measured so near the minimum that it holds there
 
     @property
     def is_blank(self) -> jax.Array:
         """Whether nothing was seen to depend on any parameter."""
         return ~vectors.any_of(vectors.each(lambda x: x > 0, self.diagonal))
 
-    # Saved states fix the fields, so the next two share one.
-    @property
-    def least_spread(self) -> jax.Array:
-        """The `spread` if all directions were as quiet as the quietest. Infinite if not known."""
-        return xp.abs(self.usual_spread)
-
-    @property
-    def spread_holds(self) -> jax.Array:
-        """Whether that was measured so near the minimum that it holds there."""
-        return self.usual_spread < 0
-
     def with_least_spread(self, least: jax.Array, holds: jax.Array | bool) -> "Measurement":
-        return self._replace(usual_spread=xp.where(holds, -least, least))
+        return self._replace(least_spread=least, spread_holds=xp.array(holds))
 
 
 class Scatter(NamedTuple):
@@ -113,7 +104,9 @@ def unmeasured(params: Tree, basis: Basis | None) -> Measurement:
     ones = lambda: vectors.ones(params)
     identity, rank = Curvature(ones(), basis, ones(), xp.int32(-1), no()), xp.zeros(2, xp.int32)
     spreads, share = (zero(), zero(), zero()), vectors.scalar(1, params)
-    return Measurement(identity, vectors.zeros(params), *spreads, no(), no(), rank, share)
+    return Measurement(
+        identity, vectors.zeros(params), *spreads, no(), no(), rank, share, zero(), no()
+    )
 
 
 def unseen_root(slope: jax.Array, old: jax.Array, weight: jax.Array, rows: int) -> jax.Array:

@@ -33,6 +33,26 @@ LEAST_CHANGE = 0.03
 ROUND_PASSES = 2
 
 
+class Turns(NamedTuple):
+    """How these steps and the ordinary ones take turns; see `marquardt_schedule`."""
+
+    damping: jax.Array
+    gain: jax.Array  # of the kind of steps that is waiting; 0 if Marquardt's gained nothing
+    value: jax.Array  # of the loss, before the ordinary steps' turn, or before Marquardt's last
+    wait: jax.Array  # the checks that are left of that turn
+    length: jax.Array  # and all of them; 0 before the first check
+
+    @classmethod
+    def start(cls, params: Tree) -> "Turns":
+        zero = lambda: vectors.scalar(0, params)
+        return cls(zero(), zero(), zero(), xp.int32(0), xp.int32(0))
+
+    @property
+    def exhausted(self) -> jax.Array:
+        """Whether Marquardt's steps have nothing to add. Until then the run has not ended."""
+        return (self.wait > 0) & (self.gain == 0)
+
+
 class Step(NamedTuple):
     """The best that was found, which is the start if none was lower."""
 

@@ -15,6 +15,7 @@ from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.auto import marquardt, refresh_rule
 from spidersqn_jax.transforms.auto.convergence import ConvergenceState, Goal, Jump, Progress
 from spidersqn_jax.transforms.auto.distance import STANDARD_ERRORS
+from spidersqn_jax.transforms.auto.marquardt import Turns
 from spidersqn_jax.transforms.auto.oracle import Oracle
 from spidersqn_jax.transforms.auto.safeguard import SURE_ROUNDINGS
 from spidersqn_jax.transforms.backend import xp
@@ -34,21 +35,6 @@ LEAST_GAIN = 0.03
 TURN_GROWTH = 3
 
 
-class Turns(NamedTuple):
-    """It is saved as the last five fields of a `RefreshRuleState`."""
-
-    damping: jax.Array
-    gain: jax.Array  # of the kind of steps that is waiting; 0 if Marquardt's gained nothing
-    value: jax.Array  # of the loss, before the ordinary steps' turn, or before Marquardt's last
-    wait: jax.Array  # the checks that are left of that turn
-    length: jax.Array  # and all of them; 0 before the first check
-
-    @property
-    def exhausted(self) -> jax.Array:
-        """Whether Marquardt's steps have nothing to add. Until then the run has not ended."""
-        return (self.wait > 0) & (self.gain == 0)
-
-
 class _Cost(NamedTuple):
     """Of a step of Marquardt's."""
 
@@ -62,10 +48,15 @@ class _Cost(NamedTuple):
 
 
 def take(
-    old: Turns, test: ConvergenceState, oracle: Oracle, goal: Goal, now: Progress, turn: jax.Array
+    test: ConvergenceState, oracle: Oracle, goal: Goal, now: Progress, turn: jax.Array
 ) -> tuple[Turns, Jump, jax.Array]:
     """At a check, take such a step if one is due. Also gives its passes."""
-    best, cost, share = now.best, _cost(oracle, vectors.size(now.grad)), marquardt.share(oracle)
+    old, best, cost, share = (
+        test.marquardt,
+        now.best,
+        _cost(oracle, vectors.size(now.grad)),
+        marquardt.share(oracle),
+    )
     usual = math.ceil(cost.checks(STEP_PASSES * share))
     wait = 0 if share == 1 and cost.work < STEP_PASSES else usual + 1
     guess = vectors.scalar(LEAST_GAIN / usual, old.gain)

@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from spidersqn_jax.transforms import arguments, complex_params, gradients, memory, packing, vectors
+from spidersqn_jax.transforms import arguments, boundary, front, gradients, memory, vectors
 from spidersqn_jax.transforms.auto import model, safeguard, scaling, step_size
+from spidersqn_jax.transforms.auto.added_penalty import Quadratic
+from spidersqn_jax.transforms.front import Front
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.vectors import Tree
@@ -73,6 +75,7 @@ class OnlineAutoState(NamedTuple):
     skipped: jax.Array  # batches that were not finite
     model: model.Model
     memory: memory.CurvatureMemory
+    front: Front
 
 
 def online_auto(memory_size: int) -> optax.GradientTransformationExtraArgs:
@@ -80,7 +83,6 @@ def online_auto(memory_size: int) -> optax.GradientTransformationExtraArgs:
     size = arguments.static_size("memory_size", memory_size)
 
     def init_fn(params: Tree) -> OnlineAutoState:
-        arguments.check_params(params)
         zero, zeros = lambda: vectors.scalar(0, params), lambda: vectors.zeros(params)
         return OnlineAutoState(
             steps=jnp.int32(0),
@@ -94,6 +96,7 @@ def online_auto(memory_size: int) -> optax.GradientTransformationExtraArgs:
             skipped=jnp.int32(0),
             model=model.start(params),
             memory=memory.empty(params, size),
+            front=front.start(params),
         )
 
     def update_fn(
@@ -103,19 +106,45 @@ def online_auto(memory_size: int) -> optax.GradientTransformationExtraArgs:
         *,
         value_fn: ValueFn | None = None,
         value: jax.Array | None = None,
+        grad: Tree = None,
         **extra_args: object,
     ) -> tuple[Tree, OnlineAutoState]:
         arguments.require("online_auto_spider_sqn", params=params, value_fn=value_fn)
         assert value_fn is not None
-        z, grads = vectors.cast_like((params, updates), (state.anchor,) * 2)
-        here = vectors.scalar(value_fn(params) if value is None else value, params), grads
-        state = _gather(state, here, gradients.value_and_grad(value_fn, state.anchor, params))
-        complete = (state.gathered >= state.wanted) | ~_finite(state.sample)
-        idle = vectors.zeros(z), state
-        step, state = run_if(complete, lambda: _step(_refresh(state, z), z), idle)
-        return vectors.cast_like(step, params), state
+        batch, seen = front.observe(state.front, updates, params, value_fn, value, grad)
+        assert seen is not None
+        value = vectors.scalar(value_fn(params), params) if batch.value is None else batch.value
+        state = state._replace(front=seen)
+        if batch.reading is None:
+            return _update(state, params, (value, batch.grad), value_fn)
+        penalty = Quadratic.of(seen, params)
 
-    return complex_params.accepting(init_fn, packing.for_small_leaves(update_fn))
+        def shifted(state: OnlineAutoState, sign: int) -> OnlineAutoState:
+            pool, slope = state.pool, penalty.gradient(state.anchor)
+            estimate, last = (
+                vectors.add_scaled(x, sign, slope) for x in (pool.estimate, pool.last_grad)
+            )
+            return state._replace(pool=pool._replace(estimate=estimate, last_grad=last))
+
+        here = value + penalty.rise(state.anchor, params), vectors.add(batch.grad, penalty.slope)
+        step, new = _update(
+            shifted(state, 1), params, here, penalty.added_to(value_fn, state.anchor)
+        )
+        return step, shifted(new, -1)
+
+    return boundary.transformation(init_fn, update_fn, lambda state: state.anchor)
+
+
+def _update(
+    state: OnlineAutoState, params: Tree, here: Tree, value_fn: ValueFn
+) -> tuple[Tree, OnlineAutoState]:
+    """Given a batch's loss and gradient `here`."""
+    z = vectors.cast_like(params, state.anchor)
+    state = _gather(state, here, gradients.value_and_grad(value_fn, state.anchor, params))
+    complete = (state.gathered >= state.wanted) | ~_finite(state.sample)
+    idle = vectors.zeros(z), state
+    step, state = run_if(complete, lambda: _step(_refresh(state, z), z), idle)
+    return vectors.cast_like(step, params), state
 
 
 def _gather(state: OnlineAutoState, here: Tree, at_anchor: Tree) -> OnlineAutoState:
@@ -177,6 +206,7 @@ def _refresh(state: OnlineAutoState, z: Tree) -> OnlineAutoState:
         skipped=state.skipped,
         model=learnt._replace(scaling=scale),
         memory=pairs,
+        front=state.front,
     )
 
 

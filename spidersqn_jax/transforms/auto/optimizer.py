@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 
-from spidersqn_jax.transforms import constraints, estimators, memory, vectors
+from spidersqn_jax.transforms import constraints, estimators, front, memory, packing, vectors
 from spidersqn_jax.transforms.auto import (
     feasible,
     model,
@@ -19,6 +19,7 @@ from spidersqn_jax.transforms.auto.active_set import Face
 from spidersqn_jax.transforms.auto.refresh import Iterate, Setting
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints
+from spidersqn_jax.transforms.front import Front
 from spidersqn_jax.transforms.vectors import Tree
 
 # A pair is summed over this many steps, to average its noise.
@@ -33,16 +34,26 @@ class AutoState(NamedTuple):
     refresh_rule: refresh_rule.RefreshRuleState
     safeguard: safeguard.SafeguardState
     memory: memory.CurvatureMemory
+    front: Front | None = None  # None within a step
 
 
 def start(params: Tree, memory_size: int, limits: Constraints | None) -> AutoState:
     return AutoState(
         estimator=estimators.start(params),
         model=model.start(params),
-        refresh_rule=refresh_rule.start(params),
+        refresh_rule=refresh_rule.start(),
         safeguard=safeguard.start(constraints.project(limits, params)),
         memory=memory.empty(params, memory_size),
+        front=front.start(params),
     )
+
+
+def with_trees(state: AutoState, params: Tree) -> AutoState:
+    """With the params' structure, also if it was packed."""
+    if not packing.is_packed(state.estimator.point, params):
+        return state
+    like = jax.eval_shape(lambda x: start(x, len(state.memory.table), None), params)
+    return packing.unpack(state, vectors.widen(params), like)
 
 
 def move_inside(state: Iterate, strayed: jax.Array, limits: Constraints) -> Iterate:

@@ -10,9 +10,7 @@ import chex
 import jax
 from jax.typing import ArrayLike
 
-from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.backend import xp
-from spidersqn_jax.transforms.vectors import Tree
 
 # The cost of an epoch's batches. Its error falls only with the root of this, so it pays to stay
 # a little under the cost of the refresh.
@@ -24,17 +22,10 @@ MIN_STEPS = 3
 class RefreshRuleState(NamedTuple):
     exact: jax.Array  # whether a measured matrix has ended the batch steps
     position: jax.Array  # batches seen in this epoch
-    # Saved states fix the names of the rest, which hold `marquardt_schedule.Turns`.
-    travel: jax.Array
-    rival_gain: jax.Array
-    credit: jax.Array
-    wait: jax.Array
-    next_wait: jax.Array
 
 
-def start(params: Tree) -> RefreshRuleState:
-    turns = *(vectors.scalar(0, params) for _ in range(3)), xp.int32(0), xp.int32(0)
-    return RefreshRuleState(xp.array(False), xp.int32(0), *turns)
+def start() -> RefreshRuleState:
+    return RefreshRuleState(xp.array(False), xp.int32(0))
 
 
 def sampled_steps(batch_fraction: ArrayLike) -> chex.Numeric:

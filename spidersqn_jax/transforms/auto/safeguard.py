@@ -39,6 +39,7 @@ class Cause(enum.IntEnum):
     PLATEAU = 4
     UNKNOWN = 5
     NO_DESCENT = 6
+    CHAINED = 7
 
 
 class SafeguardState(NamedTuple):
@@ -50,14 +51,13 @@ class SafeguardState(NamedTuple):
     anchor_norm: jax.Array
     start_value: jax.Array  # no point above it is accepted; infinite before the first check
     radius: jax.Array  # the longest path of one epoch
-    clipped: (
-        jax.Array
-    )  # the share of this epoch's steps that it has shortened; see also `with_cause`
+    clipped: jax.Array  # the share of this epoch's steps that it has shortened
     accepted: jax.Array
     rejections: jax.Array
     record_value: jax.Array  # the loss and the gradient norm that last counted as progress
     record_norm: jax.Array
     idle_passes: jax.Array
+    cause: jax.Array  # the `Cause` of a stall that ended the last run, or 0
 
 
 def start(params: Tree) -> SafeguardState:
@@ -74,6 +74,7 @@ def start(params: Tree) -> SafeguardState:
         record_value=vectors.scalar(xp.inf, params),
         record_norm=vectors.scalar(xp.inf, params),
         idle_passes=vectors.scalar(0, params),
+        cause=xp.int32(0),
     )
 
 
@@ -135,6 +136,7 @@ def judge(
         record_value=xp.where(new_value, value, state.record_value),
         record_norm=xp.where(new_norm, steepness, state.record_norm),
         idle_passes=xp.where(new_value | new_norm, 0, idle),
+        cause=xp.zeros_like(state.cause),
     )
 
 
@@ -174,16 +176,22 @@ def stalled(state: SafeguardState) -> jax.Array:
 
 
 def with_cause(state: SafeguardState, cause: jax.Array, converged: jax.Array) -> SafeguardState:
-    """For `diagnose`, at the end of a run whose `result.state` has no field for a stall's `Cause`.
-
-    Saved states fix the fields, so it goes, negated, in one that the next check clears.
-    """
-    note = xp.where(cause > 0, -cause.astype(state.clipped.dtype), state.clipped)
-    return state._replace(clipped=note, idle_passes=xp.where(converged, 0, state.idle_passes))
+    """For `diagnose`, at the end of a run."""
+    return state._replace(cause=cause, idle_passes=xp.where(converged, 0, state.idle_passes))
 
 
 def cause(state: SafeguardState) -> Cause | None:
     """That of `with_cause`, or else what the state's counters say."""
-    if state.clipped <= -1:
-        return Cause(round(-float(state.clipped)))
+    if state.cause:
+        return Cause(int(state.cause))
     return Cause.UNKNOWN if stalled(state) else None
+
+
+def shifted(state: SafeguardState, gradient: Tree, value: jax.Array | float) -> SafeguardState:
+    """For a loss with a further term, which has this `gradient` and `value` at the anchor."""
+    return state._replace(
+        anchor_grad=vectors.add(state.anchor_grad, gradient),
+        anchor_value=state.anchor_value + value,
+        start_value=state.start_value + value,
+        record_value=state.record_value + value,
+    )

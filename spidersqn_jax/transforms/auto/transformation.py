@@ -11,9 +11,11 @@ from spidersqn_jax.transforms import (
     arguments,
     backend,
     blas,
-    complex_params,
+    boundary,
     constraints,
     estimators,
+    front,
+    gradients,
     packing,
     vectors,
 )
@@ -29,6 +31,7 @@ from spidersqn_jax.transforms.auto import (
     safeguard,
 )
 from spidersqn_jax.transforms.auto.active_set import Face
+from spidersqn_jax.transforms.auto.added_penalty import Quadratic
 from spidersqn_jax.transforms.auto.bases import Basis
 from spidersqn_jax.transforms.auto.convergence import ConvergenceState, Goal, Jump, Progress
 from spidersqn_jax.transforms.auto.distance import Checked, checked
@@ -90,10 +93,32 @@ def room(
 
 
 def with_room(steps: AutoState, params: Tree, limits: Constraints | None) -> MeasuredAutoState:
+    """Packed, if the `steps` are."""
+    if not jax.tree.leaves(params):  # `optax.tree_map_params` asks where the params go: not here
+        return MeasuredAutoState(steps, convergence.start(params, None), 0)  # type: ignore[arg-type]
     rooms = {x.name: room(params, limits, x) for x in forms.fitting(params, limits)}
     if limits and not limits.penalty and vectors.size(params) > SAVED_FACE:
         rooms.pop(forms.dense.FORM.name, None)
-    return MeasuredAutoState(steps, convergence.start(params, None), rooms)
+    return MeasuredAutoState(steps, _like(steps, convergence.start(params, None), params), rooms)
+
+
+def with_test(
+    found: Measuring, params: Tree, limits: Constraints | None, form: CurvatureForm
+) -> MeasuredAutoState:
+    """Likewise with what a driver has `found` in this `form`."""
+    return with_room(found.steps, params, limits).holding(form, _like(found.steps, found, params))
+
+
+def _like(steps: AutoState, tree: Tree, params: Tree) -> Tree:
+    return packing.pack(tree, params) if packing.is_packed(_point(steps), params) else tree
+
+
+def _steps(state: AutoState | Measuring) -> AutoState:
+    return state if isinstance(state, AutoState) else state.steps
+
+
+def _point(state: AutoState | Measuring) -> Tree:
+    return _steps(state).estimator.point
 
 
 def without_measurements(state: optax.OptState) -> optax.OptState:
@@ -116,7 +141,9 @@ def auto(
 
     def init_fn(params: Tree) -> AutoState | MeasuredAutoState:
         limits = define(params, bounds, l1, penalty)
-        steps = optimizer.start(params, size, limits)
+        point = packing.packed(params)
+        flat = constraints.as_vectors(limits, params) if limits and point is not params else limits
+        steps = optimizer.start(point, size, flat)
         if not measure_curvature:
             return steps
         return with_room(steps, constraints.project(limits, params), limits)
@@ -131,31 +158,24 @@ def auto(
                     "minimize cannot keep to the bounds, l1 or penalty of an auto_spider_sqn that "
                     "is chained or wrapped. Pass it as the optimizer by itself."
                 )
-            return _update(updates, state, params, **extra)
+            return _packed_update(updates, state, params, **extra)
         arguments.check_positive("batch_fraction", extra.get("batch_fraction", BATCH_FRACTION))
-        update, extra["limits"] = packing.for_small_leaves(_update), limits
+        extra["limits"] = limits
         if isinstance(state, AutoState):
-            return update(updates, state, params, **extra)
+            return _packed_update(updates, state, params, **extra)
         oracle = _oracle(extra["full_value_fn"], params, limits, tuple(state.forms))
         extra["oracle"], old = oracle, state.chosen(oracle.plan.form)
-        if oracle.on_host:
-            updates, params = vectors.cast_like((updates, params), (params, params))  # or Python's
-            with backend.on_host(), blas.one_thread():
-                inputs = backend.to_host((updates, old, params))
-                extra["limits"] = oracle.constraints
-                outputs = vectors.cast_like(update(*inputs, **extra), (params, old))
-            updates, new = backend.to_device(outputs)
-        else:
-            updates, new = update(updates, old, params, **extra)
+        update = _host_update if oracle.on_host else _packed_update
+        updates, new = update(updates, old, params, **extra)
         return updates, state.holding(oracle.plan.form, new)
 
-    return complex_params.accepting(init_fn, update_fn, lambda x: define(x, bounds, l1, penalty))
+    return boundary.with_leaves(init_fn, update_fn, lambda x: define(x, bounds, l1, penalty))
 
 
 def _oracle(
     full_value_fn: ValueFn, params: Tree, limits: Constraints | None, rooms: tuple[str, ...]
 ) -> Oracle:
-    if not hasattr(full_value_fn, "oracle"):
+    if not isinstance(full_value_fn, gradients.FullValue):
         raise TypeError(
             "auto_spider_sqn(measure_curvature=True) has to see single rows of the data. Build the "
             "arguments of update with prepare_step(loss_fn, params, batch, data), and pass its "
@@ -164,10 +184,78 @@ def _oracle(
     return full_value_fn.oracle(params, limits, tuple(x for x in forms.FORMS if x.name in rooms))
 
 
+def _host_update(updates: Tree, state: Measuring, params: Tree, **extra: Tree) -> Tree:
+    params = vectors.cast_like(params, params)  # they may be Python's numbers
+    fetch = lambda tree: backend.to_host(vectors.cast_like(tree, params))
+    updates, extra = gradients.converted(updates, extra, fetch, lambda point: point)
+    extra |= {"limits": extra["oracle"].constraints, "value": None}
+    with backend.on_host(), blas.one_thread():
+        outputs = _packed_update(updates, *backend.to_host((state, params)), **extra)
+        outputs = vectors.cast_like(outputs, (params, state))
+    return backend.to_device(outputs)
+
+
+def _packed_update(
+    updates: Tree, state: AutoState | Measuring, params: Tree, **extra: Tree
+) -> Tree:
+    """On one vector, if the state holds that."""
+    if not packing.is_packed(_point(state), params):
+        return _update_behind(updates, state, params, **extra)
+    if limits := extra.get("limits"):
+        extra["limits"] = constraints.as_vectors(limits, params)
+    if oracle := extra.get("oracle"):
+        extra["oracle"] = oracle.packed(params)
+    # A driver's test has the params' structure.
+    update = packing.on_vector(_update_behind, _point)
+    updates, new = update(updates, packing.pack(state, params), params, **extra)
+    return updates, packing.unpack(new, params, like=state)
+
+
+def _update_behind(
+    updates: Tree,
+    state: AutoState | Measuring,
+    params: Tree,
+    *,
+    value: jax.Array | None = None,
+    grad: Tree = None,
+    **extra: Tree,
+) -> tuple[Tree, AutoState | Measuring]:
+    """Behind any transforms. Where all the rows are seen apart from `update`, no penalty is."""
+    batch, seen = front.observe(
+        _steps(state).front, updates, params, extra["value_fn"], value, grad
+    )
+    if not isinstance(state, AutoState):
+        updates, new = _update(batch.grad, state, params, batch.value, **extra)
+        return updates, new._replace(steps=new.steps._replace(front=seen))
+    if batch.reading is None or seen is None or "precomputed" in extra:
+        updates, new = _update(batch.grad, state, params, batch.value, **extra)
+        return updates, new._replace(front=seen)
+    penalty, anchor = Quadratic.of(seen, params), state.safeguard.anchor
+
+    def shifted(state: AutoState, sign: int) -> AutoState:
+        estimator, guard = state.estimator, state.safeguard
+        at_point, at_anchor = (
+            vectors.scale(sign, penalty.gradient(x)) for x in (estimator.point, guard.anchor)
+        )
+        return state._replace(
+            estimator=estimator._replace(estimate=vectors.add(estimator.estimate, at_point)),
+            safeguard=safeguard.shifted(
+                guard, at_anchor, sign * penalty.rise(anchor, guard.anchor)
+            ),
+        )
+
+    extra |= {name: penalty.added_to(extra[name], anchor) for name in ("value_fn", "full_value_fn")}
+    grads = vectors.add(batch.grad, penalty.slope)
+    value = None if batch.value is None else batch.value + penalty.rise(anchor, params)
+    updates, new = _update(grads, shifted(state, 1), params, value, **extra)
+    return updates, shifted(new, -1)._replace(front=seen)
+
+
 def _update(
     updates: Tree,
     state: AutoState | Measuring,
     params: Tree,
+    batch_value: jax.Array | None,
     *,
     value_fn: ValueFn,
     full_value_fn: ValueFn,
@@ -177,7 +265,7 @@ def _update(
     oracle: Oracle | None = None,
     goal: Goal = Goal(endless=True),  # noqa: B008
     **extra_args: object,
-) -> tuple[Tree, AutoState | Measuring]:
+) -> Tree:
     """Learn from a refresh if one is due, and otherwise from the batch. Then take a step."""
     steps, test, face = (state, None, None) if isinstance(state, AutoState) else state
     now = Iterate(*steps[:4], pair_complete=xp.array(False), forget=xp.array(False))
@@ -200,9 +288,9 @@ def _update(
     def refresh() -> Tree:
         old, known = now.estimator, precomputed
         if known is None and oracle and test:
-            known = Precomputed(None, full=oracle.value_and_grad(point))
+            known = Precomputed(full=oracle.value_and_grad(point))
         value, grad, audit = estimators.refresh(
-            old.audit, old.estimate, grads, point, value_fn, full_value_fn, known
+            old.audit, old.estimate, batch_value, point, full_value_fn, known
         )
         # A gradient that was taken outside is not the one expected, and that is no fault to report.
         audit = vectors.where(strayed, old.audit, audit) if limits else audit
@@ -265,8 +353,7 @@ def _refresh(
         progress = Progress(at, slope, before, best, guard.anchor_grad, *verdict, passes)
         far = test.schedule.is_brief
         if oracle.plan.squares:
-            rule, test, jump = _with_marquardt(state, test, oracle, goal, progress)
-            state = state._replace(refresh_rule=rule)
+            test, jump = _with_marquardt(test, oracle, goal, progress, state.estimator.count)
         else:
             test, jump = convergence.check(test, oracle, goal, progress)
         setting, slope = _setting(fraction, limits, test, inside and inside.face), test.slope
@@ -282,17 +369,14 @@ def _refresh(
 
 
 def _with_marquardt(
-    state: Iterate, test: ConvergenceState, oracle: Oracle, goal: Goal, now: Progress
-) -> tuple[refresh_rule.RefreshRuleState, ConvergenceState, Jump]:
+    test: ConvergenceState, oracle: Oracle, goal: Goal, now: Progress, count: jax.Array
+) -> tuple[ConvergenceState, Jump]:
     """As `convergence.check`, which has nothing to say while Marquardt's steps have their turn."""
-    rule, count = state.refresh_rule, state.estimator.count
-    old = marquardt_schedule.Turns(*rule[2:])
-    turns, jump, passes = marquardt_schedule.take(old, test, oracle, goal, now, count)
+    turns, jump, passes = marquardt_schedule.take(test, oracle, goal, now, count)
     timing = test.schedule._replace(spent=test.schedule.spent + passes)
-    test = test._replace(schedule=timing, slope=now.grad)
+    test = test._replace(schedule=timing, slope=now.grad, marquardt=turns)
     now = now._replace(stalled=now.stalled & turns.exhausted)
     check = lambda: convergence.check(test, oracle, goal, now, turns.exhausted)
     # The ordinary steps need the scales that it measures only if they are the first to start.
     wanted = turns.exhausted if marquardt.share(oracle) == 1 else ~jump.found
-    new = run_if(wanted, check, (test, jump))
-    return refresh_rule.RefreshRuleState(*rule[:2], *turns), *new
+    return run_if(wanted, check, (test, jump))

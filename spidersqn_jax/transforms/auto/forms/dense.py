@@ -15,6 +15,7 @@ from spidersqn_jax.transforms.auto.curvature import (
     Scatter,
     no_scatter,
     scatter_of,
+    unmeasured,
     unseen_root,
 )
 from spidersqn_jax.transforms.auto.oracle import CurvatureForm, Oracle
@@ -113,7 +114,7 @@ def measure(
     whitened = matmul(last.directions, rotation / scales[:, None] / roots)
     spreads = last.slopes**2 * linalg.row_squares(whitened)
     hidden = lambda: _slopes_along(lost, oracle, last, whitened, roots)
-    measured = Measurement(
+    measured = unmeasured(params, None)._replace(
         curvature=old._replace(scales=unravel(scales), basis=Block(rotation), roots=unravel(roots)),
         diagonal=unravel(diagonal),
         spread=spreads.sum(),
@@ -122,7 +123,6 @@ def measure(
         convex=found.convex,
         hidden=redo_if(lost.any(), hidden, xp.array(False)),
         rank=rank,
-        least_share=vectors.scalar(1, params),
     )
     scatter = lambda: _scatter(oracle, found, measured, lost, draws)
     blank = no_scatter(params, has_whole_scatter(params))
