@@ -72,7 +72,10 @@ class Adapter:
         """The step and the next state. Only our own transformations are given `ours`."""
         extra = {"value": value, "grad": grads, "value_fn": gradients.ignoring_ours(value_fn)}
         extra |= ours if self.holds(_OURS) else {}  # type: ignore[arg-type]
-        update = optax.with_extra_args_support(self.optimizer).update
+        update = self.optimizer.update
+        # `MultiSteps` passes extra arguments on, although its class does not say so.
+        if not isinstance(getattr(update, "__self__", None), optax.MultiSteps):
+            update = optax.with_extra_args_support(self.optimizer).update
         with linalg.full_precision():  # a line search differentiates `value_fn` by itself
             updates, new = update(grads, state, params, **extra)
         return updates, vectors.cast_like(new, state)

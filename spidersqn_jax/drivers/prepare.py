@@ -17,7 +17,7 @@ from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.problem.full_value import full_value
 from spidersqn_jax.problem.loss import FORMS, Loss, LossFn, bind
 from spidersqn_jax.problem.penalty import read_penalty
-from spidersqn_jax.transforms import backend, complex_params, gradients, lanes, linalg, vectors
+from spidersqn_jax.transforms import backend, complex_params, gradients, linalg, sharing, vectors
 from spidersqn_jax.transforms.auto.oracle import CurvatureForm
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.gradients import ValueFn
@@ -87,7 +87,7 @@ def prepare_step(
         # Only an optimizer that measures curvature asks for it, and so pays for reading the loss.
         oracle = functools.partial(_oracle, loss, point, rows, chunk_size, share)
         full = of_given(_on_all_rows(loss, point, rows, chunk_size, batch_rows))
-        extra["full_value_fn"] = gradients.FullValue(full, lanes.Shared.of(rows), oracle)
+        extra["full_value_fn"] = gradients.FullValue(full, sharing.note(rows), oracle)
         extra["batch_fraction"] = share
     with linalg.full_precision():
         (extra["value"], aux), grads = jax.value_and_grad(on_batch, has_aux=True)(params)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 
 from spidersqn_jax.transforms import vectors
-from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.backend import is_host, xp
 from spidersqn_jax.transforms.vectors import Tree
 
 
@@ -31,6 +31,8 @@ def start(params: Tree) -> Audit:
 
 def compare_estimate(audit: Audit, estimate: Tree, gradient: Tree) -> Audit:
     """Record a refresh that replaced `estimate` by `gradient`."""
+    if not is_host():  # a norm has no derivative at 0
+        estimate, gradient = jax.lax.stop_gradient((estimate, gradient))
     error = vectors.ratio(*vectors.norms(vectors.sub(estimate, gradient), gradient))
     error = xp.where(audit.refreshes > 0, error, 0)
     return audit._replace(refreshes=audit.refreshes + 1, estimator_error=error)

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import optax
 
-from spidersqn_jax.transforms import arguments, complex_params, gradients, lanes, packing
+from spidersqn_jax.transforms import arguments, complex_params, gradients, packing, sharing
 from spidersqn_jax.transforms.vectors import Tree
 
 Update: TypeAlias = optax.TransformUpdateExtraArgsFn
@@ -37,7 +37,8 @@ def with_leaves(
         if extra.get("grad") is not None:
             extra["grad"] = gradients.without_masked(extra["grad"], updates)
         call = lambda: complex_params.on_real(update)(updates, state, params, **extra)
-        full = extra.get("full_value_fn")
-        return lanes.sharing(full.data, call) if isinstance(full, gradients.FullValue) else call()
+        if isinstance(full := extra.get("full_value_fn"), gradients.FullValue):
+            return sharing.with_one_copy(full.data, call)
+        return call()
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

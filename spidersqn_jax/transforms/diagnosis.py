@@ -9,7 +9,7 @@ import optax
 
 from spidersqn_jax.transforms import vectors
 from spidersqn_jax.transforms.audit import Audit
-from spidersqn_jax.transforms.auto import safeguard
+from spidersqn_jax.transforms.auto import added_penalty, safeguard
 from spidersqn_jax.transforms.auto.model import Model
 from spidersqn_jax.transforms.auto.online import OnlineAutoState
 from spidersqn_jax.transforms.auto.optimizer import AutoState
@@ -30,8 +30,6 @@ SUM_EVIDENCE = 8.0
 MISMATCH_TOLERANCE = 0.02
 # At a solution a gradient may be all rounding error, of so many roundings of the params.
 MISMATCH_ROUNDINGS = 8
-# A mean that is so many of its standard errors from 0 is no noise.
-SURE_ERRORS = 4
 
 _CAUSES = {
     safeguard.Cause.PRECISION: (
@@ -137,20 +135,23 @@ def _describe_fronts(state: optax.OptState) -> Iterator[str]:
             "transform such as MultiSteps is the cause. Use prepare_step."
         )
     for front in (part.front for part in find(state, (AutoState, OnlineAutoState))):
-        if front.is_steady:
-            continue
-        square = vectors.dot(front.penalty_grad, front.penalty_grad)
-        sure = front.calls * square > SURE_ERRORS**2 * front.error_square
-        yield (
-            f"{'Warning: what' if sure else 'What'} stands in front changes each batch's gradient "
-            "in another way, so it was ignored, with any penalty in it. Put a penalty in the loss."
-        )
+        if not added_penalty.is_sure(front):
+            yield (
+                "What the transforms in front add to the gradient cannot be told from noise, so it "
+                "was ignored. A weak penalty among them belongs in the loss."
+            )
+        elif not added_penalty.is_penalty(front):
+            yield (
+                "Warning: what the transforms in front add to the gradient does not act as a "
+                "penalty does, so it was ignored. Put any penalty in the loss."
+            )
 
 
 def _mismatches(front: Front) -> jax.Array:
+    """Whether what is added follows the batches, rather than the params."""
     floor = MISMATCH_ROUNDINGS * jnp.finfo(front.ss.dtype).eps * vectors.norm(front.last_params)
     least = MISMATCH_TOLERANCE * front.peak_square**0.5 + floor
-    return ~front.is_steady & (front.error_square**0.5 > least)
+    return front.error_square**0.5 > jnp.maximum(least, vectors.norm(front.penalty_grad))
 
 
 def _describe_audit(audit: Audit) -> Iterator[str]:

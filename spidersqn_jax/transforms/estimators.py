@@ -168,13 +168,10 @@ def of_finite_sum(refresh_period: ArrayLike, recursive: bool = True) -> Estimato
         due = state.refresh_due if precomputed is None else precomputed.full is not None
         carried = vectors.add(state.estimate, correction(state, batch.grad, params, value_fn))
         carried = batch.unless_dropped(carried, state.estimate)
-        v, record = run_if(
-            due,
-            lambda: refresh(state.audit, carried, batch.value, params, full_value_fn, precomputed)[
-                1:
-            ],
-            (carried, state.audit),
+        exact = lambda: refresh(
+            state.audit, carried, batch.value, params, full_value_fn, precomputed
         )
+        v, record = run_if(due, lambda: exact()[1:], (carried, state.audit))
         point, estimate = vectors.cast_like(params, state.point), v
         if not recursive:
             point, estimate = vectors.where(due, (point, v), (state.point, state.estimate))

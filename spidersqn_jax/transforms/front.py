@@ -46,11 +46,6 @@ class Front(NamedTuple):
         """The penalty's, along the recent steps."""
         return vectors.ratio(xp.maximum(self.sy, 0), self.ss)
 
-    @property
-    def is_steady(self) -> jax.Array:
-        """Whether p follows the params, rather than the batches."""
-        return vectors.dot(self.penalty_grad, self.penalty_grad) >= self.error_square
-
 
 class Reading(NamedTuple):
     """Of one call's updates."""

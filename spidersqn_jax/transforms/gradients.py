@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from spidersqn_jax.transforms import backend, lanes, linalg, vectors
+from spidersqn_jax.transforms import backend, linalg, sharing, vectors
 from spidersqn_jax.transforms.constraints import Constraints, project
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -33,7 +33,7 @@ class FullValue:
     """The `full_value_fn` of `prepare_step`, which knows its data."""
 
     fn: ValueFn
-    data: lanes.Shared
+    data: sharing.Note
     oracle: Callable[..., Tree]  # for an optimizer that measures curvature
 
     def __call__(self, params: Tree) -> chex.Numeric:

@@ -5,13 +5,12 @@ branch gives an unbatched predicate, so an expensive side runs only when some la
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap, sequential_vmap
-from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
 
@@ -70,65 +69,6 @@ def either(flag: jax.Array, then: Callable[[], T], otherwise: Callable[[], T]) -
 def redo_if(flag: jax.Array, compute: Callable[[], T], known: T) -> T:
     """`compute()`, whose result is `known` already unless `flag` holds."""
     return compute() if isinstance(flag, jax.core.Tracer) or flag else known
-
-
-class Shared(NamedTuple):
-    """Large arrays, with a note of whether all the lanes have the same ones."""
-
-    arrays: list[jax.Array]
-    in_all_lanes: jax.Array | bool
-    trace: object  # JAX's, where that was noted
-
-    @classmethod
-    def of(cls, tree: object) -> "Shared":
-        traced = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.core.Tracer)]
-        flag = _is_unbatched(jnp.array(True), lax.stop_gradient(traced)) if traced else True
-        return cls(traced, flag, get_opaque_trace_state())  # type: ignore[arg-type]
-
-
-def sharing(shared: Shared, call: Callable[[], T]) -> T:
-    """`call()`, with one copy of the `shared` arrays for all the lanes, also in another's branch.
-
-    Under `vmap`, a `cond` such as that of `optax.apply_if_finite` broadcasts all that it reads. To
-    the code within, the arrays then seem to differ by lane. So this has a branch for either case,
-    of which XLA keeps one, and there it cancels the broadcast against taking the first lane.
-    """
-    if shared.trace == get_opaque_trace_state():
-        return call()
-    closed, shapes = jax.make_jaxpr(call, return_shape=True)()
-    run = jax.jit(lambda consts: jax.core.eval_jaxpr(closed.jaxpr, consts))  # lowered once
-    traced = lambda x: isinstance(x, jax.core.Tracer)
-    own = [x if traced(x) or not hasattr(x, "shape") else _first_lane(x) for x in closed.consts]
-    common = [_first_lane(x) if any(x is y for y in shared.arrays) else x for x in own]
-    if shared.in_all_lanes is True:
-        results = run(own)
-    else:
-        differ = any_lane(jnp.logical_not(shared.in_all_lanes))
-        results = lax.cond(differ, lambda: run(own), lambda: run(common))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-
-@custom_vmap
-def _is_unbatched(flag: jax.Array, arrays: list[jax.Array]) -> jax.Array:
-    return flag
-
-
-@_is_unbatched.def_vmap
-def _is_unbatched_batched(
-    size: int, batched: list[list[bool]], flag: jax.Array, arrays: list[jax.Array]
-) -> tuple[jax.Array, bool]:
-    return jnp.array(False) if any(batched[1]) else _is_unbatched(flag, arrays), False
-
-
-@jax.custom_jvp
-@custom_vmap
-def _first_lane(x: jax.Array) -> jax.Array:
-    """Of an array that is the same in all of them."""
-    return x
-
-
-_first_lane.defjvp(lambda x, change: (_first_lane(*x), *change))
-_first_lane.fun.def_vmap(lambda size, batched, x: (_first_lane(x[0]), False))  # type: ignore[attr-defined]
 
 
 def _select(flag: bool | jax.Array, new: T, old: T) -> T:
