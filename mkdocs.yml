@@ -13,6 +13,7 @@ nav:
       - Small networks to many digits: networks.md
       - Derivatives of a fit: derivatives.md
       - Recipes: recipes.md
+      - Optax chains: chains.md
       - Large data and many devices: scale.md
       - GPUs and TPUs: accelerators.md
       - Streams: streams.md

@@ -140,3 +140,32 @@ def sweeps(folder: Path) -> None:
         )
         rows.append([label, len(values), f"{together:.2f}", ratio(apart, together)])
     publish("sweeps", ["On w8a", "Runs", "Under `vmap`, s", "A loop"], rows)
+
+
+def wrappers(folder: Path) -> None:
+    start, data = _cell(folder, "w8a")
+    batches = jax.random.randint(jax.random.key(0), (500, 256), 0, len(data[1]))
+    front = optax.clip_by_global_norm(1.0), optax.add_decayed_weights(1e-4)
+    wraps = {
+        "Nothing": lambda opt: opt,
+        "`apply_if_finite`": lambda opt: optax.apply_if_finite(opt, 3),
+        "`MultiSteps`, skipping what is not finite": lambda opt: optax.MultiSteps(
+            opt, 2, should_skip_update_fn=optax.skip_not_finite
+        ),
+        "Clipping and decay in front": lambda opt: optax.chain(*front, opt),
+    }
+
+    def run(wrap: Any, rate: jax.Array, data: Any) -> jax.Array:
+        def step(carry: Any, rows: Any) -> Any:
+            params, state = carry
+            grads, extra = sq.prepare_step(LOGISTIC, params, (data[0][rows], data[1][rows]), data)
+            updates, state = opt.update(grads, state, params, **extra)
+            return (optax.apply_updates(params, updates), state), None
+
+        opt = wrap(sq.spider_sqn(rate, refresh_period=100))
+        return jax.lax.scan(step, (start, opt.init(start)), batches)[0][0]
+
+    lanes = (jax.jit(jax.vmap(functools.partial(run, x), (0, None))) for x in wraps.values())
+    times = race(*(functools.partial(x, jnp.geomspace(1e-3, 3e-2, 8), data) for x in lanes))
+    rows = [[name, f"{t:.2f}", ratio(times[0], t)] for name, t in zip(wraps, times, strict=True)]
+    publish("wrappers", ["Around `spider_sqn`", "Eight runs, s", "Without it"], rows)

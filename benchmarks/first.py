@@ -76,7 +76,6 @@ def leaves(folder: Path) -> None:
     for name, optimizer in {
         "auto_spider_sqn()": sq.auto_spider_sqn(),
         "auto_spider_sqn(measure_curvature=True)": sq.auto_spider_sqn(measure_curvature=True),
-        "spider_sqn": sq.spider_sqn(0.01, 50),
     }.items():
         few, many = seconds(optimizer, 4), seconds(optimizer, 40)
         rows.append([f"`{name}`", f"{few:.1f}", f"{many:.1f}"])

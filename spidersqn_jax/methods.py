@@ -45,10 +45,8 @@ def _method(factory: Callable[P, Optimizer]) -> Callable[P, Optimizer]:
 
     @functools.wraps(factory)
     def wrapper(*args: Any, **kwargs: Any) -> Optimizer:
-        args, kwargs = (
-            tuple(map(arguments.real, args)),
-            {k: arguments.real(x) for k, x in kwargs.items()},
-        )
+        args = tuple(map(arguments.real, args))
+        kwargs = {name: arguments.real(x) for name, x in kwargs.items()}
         plain = all(isinstance(x, int | float | None) for x in (*args, *kwargs.values()))
         return (cached if plain else labelled)(*args, **kwargs)
 
@@ -123,15 +121,15 @@ def auto_spider_sqn(
 
     It measures its step size, and rolls back an epoch that raised the loss. With large batches, or
     once it has measured a matrix of curvature, it turns into full-batch L-BFGS. The paper's
-    theorems do not cover it. Put any penalty in the loss instead of chaining weight decay, since
-    it judges points by `full_value_fn`.
+    theorems do not cover it. It follows weight decay in front of it, except with
+    `measure_curvature`, and takes no notice of clipping.
 
     `update` needs `params`, `value_fn` and `full_value_fn`. It also takes `batch_fraction`, the
     batch's share of the rows, to space its refreshes; without it, it assumes 1/64. `prepare_step`
     gives all of these. `eval_params` gives the best checked point.
 
     Args:
-        memory_size: How many curvature pairs to keep. The state holds 2 memory_size + 10 copies
+        memory_size: How many curvature pairs to keep. The state holds 2 memory_size + 12 copies
             of the params. Static.
         bounds: `(lower, upper)`, as in `minimize`. No update leads outside them. Chain nothing
             after it that changes the updates.
@@ -159,11 +157,10 @@ def online_auto_spider_sqn(memory_size: int = 20) -> Optimizer:
     Call `update` once per batch, with `params` and `value_fn`, on batches of one size. A step is
     taken when a refresh sample is complete, and the other calls return zero updates. The sample
     starts at one batch and grows as the gradient shrinks. A batch that is not finite is skipped,
-    and a step that overshoots is taken back. The paper's theorems do not cover it. Put any penalty
-    in the loss.
+    and a step that overshoots is taken back. The paper's theorems do not cover it.
 
     Args:
-        memory_size: How many curvature pairs to keep. The state holds 2 memory_size + 11 copies
+        memory_size: How many curvature pairs to keep. The state holds 2 memory_size + 13 copies
             of the params. Static.
 
     Examples:

@@ -1,5 +1,7 @@
 """What we assume of JAX, Optax, Orbax and threadpoolctl."""
 
+import collections
+import json
 import re
 from concurrent.futures import ThreadPoolExecutor
 
@@ -7,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint as ocp
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -169,3 +172,12 @@ def test_every_product_has_full_precision(product, call, columns):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert not [x for x in products if "HIGHEST" not in x]
+
+
+def test_orbax_lists_a_tree_s_leaves_in_their_order(tmp_path):
+    pair = collections.namedtuple("Pair", "second first")
+    with ocp.StandardCheckpointer() as orbax:
+        orbax.save(tmp_path / "tree", pair({10: np.ones(1), 2: np.ones(1)}, np.ones(1)))
+    entries = json.loads((tmp_path / "tree" / "_METADATA").read_text())["tree_metadata"].values()
+    keys = [[key["key"] for key in entry["key_metadata"]] for entry in entries]
+    assert keys == [["second", "2"], ["second", "10"], ["first"]]

@@ -1,6 +1,9 @@
 """Runs the code of docs/recipes.md, which is also the test of each library's integration."""
 
+import json
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -18,6 +21,10 @@ SETUP, *BLOCKS = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 
 def hyperparameter_was_set(names):
     assert optax.tree.get(names["state"], "learning_rate") == np.float32(0.05)
+
+
+def every_step_was_counted(names):
+    assert names["training"].step == 100
 
 
 def leaf_stayed_frozen(names):
@@ -111,6 +118,7 @@ OWN_MODELS = {
 CHECKS = {
     "while_loop": it_stopped_at_the_exact_fit,
     "inject_hyperparams": hyperparameter_was_set,
+    "TrainState": every_step_was_counted,
     "set_to_zero": leaf_stayed_frozen,
     "stop_gradient": converged_with_a_frozen_leaf,
     "validation": stopped_at_the_best_validation_loss,
@@ -158,3 +166,14 @@ def test_recipe_trains_without_a_warning(block):
     for word, check in CHECKS.items():
         if word in block:
             check(names)
+
+
+@pytest.mark.slow
+def test_the_example_trains_a_flax_network_on_mnist_behind_clipping_and_decay(shared):
+    example = Path(__file__).parents[1] / "examples" / "flax_mnist.py"
+    command = [sys.executable, example, shared / "data" / "mnist.npz", "--steps=800"]
+    lines = subprocess.run(command, capture_output=True, check=True, text=True).stdout
+    runs = list(map(json.loads, lines.splitlines()))
+    assert len(runs) == 5
+    # A linear model reaches 0.93.
+    assert all(run["accuracy"] > 0.94 and not run["warnings"] for run in runs), runs

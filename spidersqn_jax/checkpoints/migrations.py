@@ -175,12 +175,7 @@ def for_pickle(kind: Tree) -> Tree:
         return kind
     today: Tree = kind
 
-    def build(_: type, *values: Tree) -> Tree:
-        fields, change = dict(zip(today._fields, values, strict=False)), CHANGES.get(kind)
-        if change and len(values) == len(change.old.split()):
-            fields = change.apply(dict(zip(change.old.split(), values, strict=True)))
-        if kind not in POINTS:
-            return today(**fields)
+    def completed(fields: Fields) -> Tree:
         point, last = POINTS[kind](fields), today._fields[-1]
         if last not in fields and kind is not SdLBFGSState:  # few of those have a front
             fields[last] = Turns.start(point) if last == "marquardt" else front.start(point)
@@ -188,6 +183,17 @@ def for_pickle(kind: Tree) -> Tree:
             fields["estimator"] = fields["estimator"]._replace(front=None)
         state = today(**fields)
         return packing.pack(state, point) if packing.is_worthwhile(point) else state
+
+    def build(_: type, *values: Tree) -> Tree:
+        fields, change = dict(zip(today._fields, values, strict=False)), CHANGES.get(kind)
+        if change and len(values) == len(change.old.split()):
+            fields = change.apply(dict(zip(change.old.split(), values, strict=True)))
+        if kind not in POINTS:
+            return today(**fields)
+        whole = completed
+        for _ in range(min(map(np.ndim, jax.tree.leaves(fields)))):  # of runs under `vmap`
+            whole = jax.vmap(whole)
+        return whole(fields)
 
     return type(kind.__name__, (), {"__new__": build})
 
@@ -199,25 +205,18 @@ def upgraded(stored: Named, like: Named, order: Sequence[str] | None = None) -> 
     """
 
     def upgrade(node: Tree, wanted: Tree) -> Tree:
-        if not isinstance(node, dict):
-            return (
-                _unpacked(node, wanted)
-                if isinstance(wanted, dict) and "value" not in wanted
-                else node
-            )
         if not isinstance(wanted, dict):
-            return _packed(node, wanted, order)
+            return _packed(node, wanted, order) if isinstance(node, dict) else node
+        if not isinstance(node, dict):
+            return _unpacked(node, wanted)
         if wanted.keys() == {"value"} != node.keys():  # in a variable of Flax's NNX
             return {"value": upgrade(node, wanted["value"])}
         for change in CHANGES.values():
             if change.mark in node and node.keys() <= set(change.old.split()):
                 node = change.apply(node)
         for name, kind in ADDED.items():
-            if (
-                name not in node
-                and isinstance(part := wanted.get(name), dict)
-                and tuple(sorted(part)) == tuple(sorted(kind._fields))
-            ):
+            part = wanted.get(name)
+            if name not in node and isinstance(part, dict) and part.keys() == set(kind._fields):
                 node = node | {name: jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), part)}
         return {k: upgrade(x, wanted[k]) if k in wanted else x for k, x in node.items()}
 
@@ -225,14 +224,11 @@ def upgraded(stored: Named, like: Named, order: Sequence[str] | None = None) -> 
 
 
 def _packed(node: Fields, like: Tree, order: Sequence[str] | None) -> Tree:
-    """One vector, or a stack of them."""
-    parts = _flat(node)
-    if np.ndim(like) not in (1, 2) or len(parts) < 2:
+    """Along the last axis. What does not fit is left as it is, for the caller to refuse."""
+    parts, rows = _flat(node), np.shape(like)[:-1]
+    if not np.ndim(like) or any(np.shape(x)[: len(rows)] != rows for x in parts.values()):
         return node
     names = list(parts) if order is None else sorted(parts, key=order.index)
-    rows = like.shape[:-1]
-    if any(np.shape(parts[k])[: len(rows)] != rows for k in names):
-        return node
     return np.concatenate([np.reshape(parts[k], (*rows, -1)) for k in names], -1)
 
 
@@ -240,7 +236,7 @@ def _unpacked(packed: Tree, like: Fields) -> Tree:
     """For params that have been sharded since."""
     parts, lead = _flat(like), np.ndim(packed) - 1
     sizes = [math.prod(np.shape(x)[lead:]) for x in parts.values()]
-    if lead not in (0, 1) or sum(sizes) != packed.shape[-1]:
+    if lead < 0 or sum(sizes) != packed.shape[-1]:
         return packed
     pieces = zip(parts.items(), np.split(packed, np.cumsum(sizes)[:-1], -1), strict=True)
     return _nested(

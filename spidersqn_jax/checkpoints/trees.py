@@ -49,7 +49,7 @@ def revive(stored: Leaf | None, like: Leaf) -> Leaf:
         return like if like.size else jnp.zeros(like.shape, like.dtype)
     if isinstance(like, np.ndarray | np.generic):
         return np.asarray(stored)
-    if is_key(like):
+    if is_key(like) and not is_key(stored):
         stored = jax.random.wrap_key_data(
             jnp.asarray(stored), impl=jax.random.key_impl(jnp.zeros((), like.dtype))
         )

@@ -17,7 +17,8 @@ _HOW_TO_PASS = {
 # Where `value_fn` is missing, the user has most likely given it.
 _HOW_TO_PASS_ON = (
     "call update(grads, state, params, **extra) yourself, with the extra arguments of "
-    "prepare_step. The apply_gradients of Flax's TrainState drops them, so there call state.tx.update"
+    "prepare_step. The apply_gradients of Flax's TrainState drops them, so there call "
+    "state.tx.update"
 )
 
 

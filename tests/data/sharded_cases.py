@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint as ocp
 import pytest
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
@@ -97,6 +98,44 @@ def test_sharded_params_keep_their_sharding_in_the_state(place):
     for leaf in jax.tree.leaves((first, state, result.state, result.params)):
         if leaf.shape[-1:] == (8,):
             assert leaf.sharding.shard_shape(leaf.shape)[-1] == 2
+
+
+def test_several_sharded_leaves_keep_their_sharding_and_open_on_one_device(place, tmp_path):
+    loss = lambda p, x: jnp.mean(x) * sum(jnp.sum((w - 1) ** 2) for w in p.values())
+    opt = optax.chain(optax.add_decayed_weights(2.0), sq.spider_sqn_m(0.3, 4))
+    start = {"a": START, "b": np.zeros((8, 3), "f")}
+
+    @jax.jit
+    def step(params, state):
+        grads, extra = sq.prepare_step(loss, params, jnp.ones(2), jnp.ones(4))
+        updates, state = opt.update(grads, state, params, **extra)
+        return optax.apply_updates(params, updates), state
+
+    spread, single = ((x, opt.init(x)) for x in (place(start), start))
+    for _ in range(3):
+        spread, single = step(*spread), step(*single)
+    assert all(not x.is_fully_replicated for x in jax.tree.leaves(spread) if 8 in x.shape)
+    with ocp.StandardCheckpointer() as orbax:
+        orbax.save(tmp_path / "spread", spread)
+        orbax.save(tmp_path / "single", single)
+    for name, like in (("spread", single), ("single", spread)):
+        found = sq.load_state(tmp_path / name, like)
+        for x, y in zip(*map(jax.tree.leaves, (found, like)), strict=True):
+            np.testing.assert_allclose(x, y, rtol=1e-3, atol=1e-4)
+            assert x.sharding.is_equivalent_to(y.sharding, x.ndim)
+
+
+@pytest.mark.parametrize("opt", [None, sq.spider_sqn_m(0.3, 8)], ids=["default", "paper's"])
+def test_a_checkpoint_of_several_leaves_goes_to_a_mesh_and_back(place, tmp_path, opt):
+    loss = lambda params, batch: LOSS(jnp.concatenate(params), batch)
+    start, options = [START[:4], START[4:]], {"optimizer": opt, "tol": 0, "checkpoint": tmp_path}
+    values = []
+    for passes, put in ((6, lambda x: x), (12, place), (18, lambda x: x)):
+        result = sq.minimize(loss, put(start), put((X, Y)), max_passes=passes, **options)
+        assert list(result.history.value[: len(values)]) == values
+        assert len(result.history.value) > len(values)
+        values = list(result.history.value)
+    assert result.value < values[1]
 
 
 def test_a_weighted_mean_of_sharded_rows_compiles_once_and_resumes_on_one_device(

@@ -166,6 +166,10 @@ def write_trees(folder):
             later[name] = in_one(end).tolist()
     (folder / "trees.json").write_text(json.dumps(later, indent=1) + "\n")
     (folder / "trees.pickle").write_bytes(pickle.dumps(saved))
+    lanes = jax.tree.map(lambda x: jnp.stack([x, x]), saved)  # as of two runs under vmap
+    (folder / "lanes.pickle").write_bytes(pickle.dumps(lanes))
+    with ocp.StandardCheckpointer() as orbax:
+        orbax.save(folder / "lanes", lanes)
     with ocp.CheckpointManager(folder / "trees") as manager:
         manager.save(1, args=ocp.args.StandardSave(saved | {"epoch": 3}))
     with ocp.StandardCheckpointer() as orbax:

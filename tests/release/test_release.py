@@ -137,6 +137,15 @@ def test_a_state_for_several_leaves_goes_on_as_it_would_have(release, name, leas
             assert found == pytest.approx(least, abs=1e-3)
 
 
+@pytest.mark.slow
+@since_fourth
+def test_the_states_of_runs_under_vmap_keep_their_lanes(release):
+    stacked = lambda tree: jax.tree.map(lambda x: np.stack([x, x]), tree)
+    expected = stacked(sq.load_state(release / "trees.pickle"))
+    chex.assert_trees_all_equal(sq.load_state(release / "lanes.pickle"), expected, strict=True)
+    chex.assert_trees_all_equal(sq.load_state(release / "lanes", expected), expected, strict=True)
+
+
 @pytest.mark.parametrize("name", ["spider_sqn_med", "sdlbfgs", "auto_spider_sqn", "measuring"])
 @pytest.mark.slow
 @since_fourth

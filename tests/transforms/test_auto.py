@@ -100,4 +100,4 @@ def test_a_tree_of_params_gives_the_result_and_state_of_a_flat_vector():
     loss = lambda p, batch: LOSS(jnp.hstack([p["a"], p["b"][0].ravel(), p["b"][1]]), batch)
     tree, flat = sq.minimize(loss, split(START), DATA), sq.minimize(LOSS, START, DATA)
     chex.assert_trees_all_close(tree.params, split(flat.params), atol=1e-4)
-    chex.assert_trees_all_close(tree.state.memory.s, split(flat.state.memory.s), atol=1e-3)
+    chex.assert_trees_all_close(tree.state.memory.s, flat.state.memory.s, atol=1e-3)
