@@ -40,7 +40,7 @@ def with_one_copy(data: Note, call: Callable[[], T]) -> T:
         return call()
     closed, shapes = jax.make_jaxpr(call, return_shape=True)()
     run = jax.jit(lambda consts: jax.core.eval_jaxpr(closed.jaxpr, consts))  # lowered only once
-    own = [x if isinstance(x, jax.core.Tracer) else _first_lane(x) for x in closed.consts]
+    own = [_first_lane(x) if _is_concrete(x) else x for x in closed.consts]
     if data.varies is None:
         results = run(own)
     else:
@@ -48,6 +48,10 @@ def with_one_copy(data: Note, call: Callable[[], T]) -> T:
         common = [_first_lane(lax.stop_gradient(x)) if is_data(x) else x for x in own]
         results = lax.cond(any_lane(data.varies > 0), lambda: run(own), lambda: run(common))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _is_concrete(x: Tree) -> bool:
+    return not isinstance(x, jax.core.Tracer) and isinstance(jax.typeof(x), jax.core.ShapedArray)
 
 
 @jax.custom_jvp

@@ -340,8 +340,8 @@ class TestUnderVmap:
             0
         ]
 
-    guarded = functools.partial(run, lambda opt: optax.apply_if_finite(opt, 3))
-    bare = functools.partial(run, lambda opt: opt)
+    guarded = staticmethod(functools.partial(run, lambda opt: optax.apply_if_finite(opt, 3)))
+    bare = staticmethod(functools.partial(run, lambda opt: opt))
     rates = np.float32([0.1, 0.2, 0.3])
 
     @pytest.mark.slow
