@@ -211,7 +211,8 @@ class Unravel:
     @classmethod
     def to(cls, tree: Tree) -> Self:
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple((np.shape(x), xp.result_type(x)) for x in leaves))
+        dtype = lambda x: xp.result_type(getattr(x, "dtype", x) if is_host() else x)
+        return cls(structure, tuple((np.shape(x), dtype(x)) for x in leaves))
 
     def __call__(self, flat: jax.Array) -> Tree:
         shapes, dtypes = zip(*self.types, strict=True)
