@@ -184,7 +184,7 @@ def for_pickle(kind: Tree) -> Tree:
         state = today(**fields)
         return packing.pack(state, point) if packing.is_worthwhile(point) else state
 
-    def build(_: type, *values: Tree) -> Tree:
+    def build(stub: type, *values: Tree) -> Tree:
         fields, change = dict(zip(today._fields, values, strict=False)), CHANGES.get(kind)
         if change and len(values) == len(change.old.split()):
             fields = change.apply(dict(zip(change.old.split(), values, strict=True)))
