@@ -172,9 +172,8 @@ def of_finite_sum(refresh_period: ArrayLike, recursive: bool = True) -> Estimato
             state.audit, carried, batch.value, params, full_value_fn, precomputed
         )
         v, record = run_if(due, lambda: exact()[1:], (carried, state.audit))
-        point, estimate = vectors.cast_like(params, state.point), v
-        if not recursive:
-            point, estimate = vectors.where(due, (point, v), (state.point, state.estimate))
+        z = vectors.cast_like(params, state.point)
+        point, estimate = optax.tree.where(recursive or due, (z, v), (state.point, state.estimate))
         count, raw = optax.safe_increment(state.count), Raw(batch, v, carried)
         new = EstimatorState(
             count=count,
