@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import spidersqn_jax as sq
 from spidersqn_jax.checkpoints.store import Checkpoints
-from spidersqn_jax.transforms import blas
+from spidersqn_jax.transforms import blas, linalg
 
 X = np.arange(50, dtype="f")
 
@@ -181,3 +181,12 @@ def test_orbax_lists_a_tree_s_leaves_in_their_order(tmp_path):
     entries = json.loads((tmp_path / "tree" / "_METADATA").read_text())["tree_metadata"].values()
     keys = [[key["key"] for key in entry["key_metadata"]] for entry in entries]
     assert keys == [["second", "2"], ["second", "10"], ["first"]]
+
+
+@pytest.mark.parametrize("name", ["eigh", "svd"])
+def test_no_nan_reaches_a_decomposition_that_iterates(name, monkeypatch):
+    seen, method = [], getattr(jnp.linalg, name)
+    monkeypatch.setattr(jnp.linalg, name, lambda x: seen.append(x) or method(x))
+    found = getattr(linalg, name)(jnp.array([[1, np.nan], [0, np.inf]]))
+    assert np.isfinite(seen[0]).all()
+    assert all(np.isnan(x).all() for x in found)

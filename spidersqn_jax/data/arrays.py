@@ -31,7 +31,7 @@ def narrowed(x: np.ndarray, dtype: np.dtype, name: str) -> np.ndarray:
             if not np.iinfo(dtype).min <= extreme <= np.iinfo(dtype).max:
                 raise _too_large(name, extreme, dtype)
     try:
-        with np.errstate(over="raise"):
+        with np.errstate(all="ignore", over="raise"):
             return x.astype(dtype, copy=False)
     except FloatingPointError:
         raise _too_large(name, np.abs(x[np.isfinite(x)]).max(), dtype) from None

@@ -117,7 +117,7 @@ def hessian_times(
     try:
         with linalg.full_precision():
             return jax.jit(lambda step: jax.vjp(gradient, point)[1](step)[0], inline=True)(step)
-    except (TypeError, ValueError, NotImplementedError):
+    except Exception:  # JAX has no one kind for what it cannot differentiate twice
         reach = jnp.maximum(1, vectors.ratio(vectors.norm(point), vectors.norm(step)))
         length = reach * jnp.finfo(reach.dtype).eps ** 0.5
         wanted = vectors.add_scaled(point, length, step)

@@ -84,22 +84,26 @@ def shifted_inverse(matrix: jax.Array, shift: jax.Array) -> Callable[[jax.Array]
 
 
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
-    try:
-        return xp.linalg.eigh((matrix + matrix.T) / 2)
-    except np.linalg.LinAlgError:
-        return matrix[0] * np.nan, matrix * np.nan
+    return _decomposed(xp.linalg.eigh, (matrix + matrix.T) / 2)
 
 
 def svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Of a square matrix: the singular values, largest first, and V^T."""
-    if is_host() and not np.isfinite(matrix).all():
-        return matrix[0] * np.nan, matrix * np.nan
     if is_host() and matrix.dtype == np.float32:
         squares, vectors = eigh(gram_of(matrix))
         roots = xp.sqrt(xp.abs(squares[::-1]))
         return roots.astype(matrix.dtype), vectors.T[::-1].astype(matrix.dtype)
-    _, roots, turned = xp.linalg.svd(matrix)
-    return roots, turned
+    return _decomposed(lambda x: xp.linalg.svd(x)[1:], matrix)
+
+
+def _decomposed(method: Callable[[jax.Array], Any], matrix: jax.Array) -> tuple[Any, Any]:
+    """The `method` sees only finite numbers. Given NaN, that of a TPU may iterate for ever."""
+    finite = xp.isfinite(matrix).all()
+    try:
+        values, vectors = method(xp.where(finite, matrix, 0))
+    except np.linalg.LinAlgError:
+        return matrix[0] * np.nan, matrix * np.nan
+    return xp.where(finite, values, np.nan), xp.where(finite, vectors, np.nan)
 
 
 def gram_of(rows: jax.Array) -> Any:

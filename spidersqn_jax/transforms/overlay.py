@@ -57,7 +57,7 @@ def _leaf(argument: Argument, given: Tree, x: jax.Array, path: KeyPath) -> jax.A
         return leaf.astype(int if is_known(leaf) else jnp.int32).reshape(shape)
     dtype = jnp.result_type(x)
     wide = jnp.promote_types(dtype, jnp.float32)
-    with np.errstate(over="ignore"):  # a bound beyond the dtype's range is an open side
+    with np.errstate(all="ignore"):  # a bound beyond the dtype's range is an open side
         return leaf.astype(wide if argument.name == "l1" else dtype).astype(wide).reshape(shape)
 
 

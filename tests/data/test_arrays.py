@@ -108,3 +108,10 @@ def test_a_digest_sees_any_entry_and_any_order_but_not_where_the_data_lies(tmp_p
     others = [x, last, x[::-1], x[:, ::-1], -x, x.reshape(-1, 3), x.view(np.int32)]
     assert len(set(map(digest, others))) == len(others)
     assert digest(x) == digest(jax.device_put(x)) == digest(rows_of(mapped(x, tmp_path)).data)
+
+
+def test_tiny_numbers_are_rounded_whatever_numpy_is_told_to_raise():
+    x = np.exp(-np.arange(200.0))[:, None]
+    with np.errstate(all="raise"):
+        result = sq.minimize(loss, 0.0, x, args=(1e-60,), l1=1e-60, bounds=(1e-60, None))
+    assert result.params == pytest.approx(x.mean(), abs=1e-3)
