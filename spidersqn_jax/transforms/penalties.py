@@ -11,7 +11,7 @@ from spidersqn_jax.transforms.backend import xp
 # From a gradient to the least subgradient that bounds and an L1 penalty make of it.
 Least = Callable[[jax.Array], jax.Array]
 
-# A projection that moves a point by fewer roundings than these has found it inside.
+# A projection has found an entry inside if so many roundings of the point would move it as far.
 INSIDE_ROUNDINGS = 32
 # A subgradient is read off a proximal step of this share of the point's size.
 PROBE_SHARE = 1 / 16
@@ -85,16 +85,30 @@ class Operator(NamedTuple):
         """To where the penalty is finite. A point there stays, or rounding would free its zeros."""
         numbers = xp.finfo(x.dtype)
         step = vectors.scalar(numbers.tiny**0.5, x)
-        near = self.prox(x, step)
-        rounding = INSIDE_ROUNDINGS * numbers.eps * vectors.norm(x) + xp.sqrt(step)
+        near, share = self.prox(x, step), INSIDE_ROUNDINGS * numbers.eps
+        # Each entry has a rounding of its own, from those alone that the operator ties to it.
+        tied = xp.abs(self.prox(x * (1 - share), step) - near)
+        outside = xp.abs(near - x) > tied + share * xp.abs(x) + xp.sqrt(step)
         # From far away, one projection is rounded at the size of the start.
-        return xp.where(vectors.norm(near - x) > rounding, self.prox(near, step), x)
+        return xp.where(outside, self.prox(near, step), x)
 
     def subgradient(self, x: jax.Array, grad: jax.Array, least: Least) -> jax.Array:
-        """The gradient mapping, which tends to the least subgradient as its step shrinks."""
-        size = vectors.norm(x)
-        step = short_step(x, vectors.norm(grad) + vectors.ratio(xp.abs(self.value(x)), size))
-        return (x - self.prox(x - step * grad, step)) / step
+        """The gradient mapping, which tends to the least subgradient as its step shrinks.
+
+        The step is short for the entries on which the operator acts, however large the others are.
+        """
+        value = xp.abs(self.value(x))
+
+        def step_for(x: jax.Array, grad: jax.Array) -> jax.Array:
+            return short_step(x, vectors.norm(grad) + vectors.ratio(value, vectors.norm(x)))
+
+        def pull(step: jax.Array) -> jax.Array:
+            moved = x - step * grad
+            return (moved - self.prox(moved, step)) / step
+
+        acts = pull(longest := step_for(x, grad)) != 0
+        step = step_for(xp.where(acts, x, 0), xp.where(acts, grad, 0))
+        return grad + pull(xp.minimum(step, longest))
 
 
 Penalty: TypeAlias = Groups | Operator

@@ -390,3 +390,18 @@ def test_under_shard_map():
 
     result = jax.tree.map(lambda x: x[0], jax.jit(fit)(jnp.float32([0.1])))
     assert_is(result, best_squares(data, sparse_group_prox(0.1)), data)
+
+
+@slow
+@pytest.mark.parametrize("shares", [[0.5, 0.33, 0.2], [0.5, 0.3, 0.17], [1, 0, 0]])
+@pytest.mark.parametrize("radius, tol", [(1e6, None), (1e6, 0.02), (2e5, None)])
+def test_a_large_parameter_hides_neither_a_set_s_edge_nor_a_slope(radius, shares, tol):
+    x = np.random.default_rng(0).normal(size=(300, 3))
+    x, best = x - x.mean(0), np.array([0.5, 0.3, 0.2])
+    loss = lambda p, b: jnp.mean((b[0] @ p[:3] - b[1]) ** 2) + 1e-8 * (p[3] - 2.1e5) ** 2
+    simplex, ball = optax.projections.projection_simplex, optax.projections.projection_l2_ball
+    both = projection(lambda p: jnp.concatenate([simplex(p[:3]), ball(p[3:], radius)]))
+    start = np.float32([*shares, min(2.1e5, np.nextafter(np.float32(radius), np.inf))])
+    fit = sq.minimize(loss, start, (x, x @ best), penalty=both, tol=tol)
+    assert fit.params[:3].sum() == pytest.approx(1, abs=1e-5)
+    assert fit.status != CONVERGED or np.abs(fit.params[:3] - best).max() < 0.02
