@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from spidersqn_jax.data.devices import suits_host
 from spidersqn_jax.data.rows import Rows, rows_of
 from spidersqn_jax.drivers import options
 from spidersqn_jax.inference import clusters as clustering
-from spidersqn_jax.inference import sandwich
+from spidersqn_jax.inference import jumps, sandwich
 from spidersqn_jax.inference.clusters import Clusters
 from spidersqn_jax.inference.faults import Fault
 from spidersqn_jax.inference.sandwich import Estimate
@@ -61,8 +61,8 @@ def covariance(
     With H the Hessian of the loss and G the covariance of its n rows' gradients, that is
     H⁻¹GH⁻¹ / n. Both are exact, and taken at the minimum that Newton's steps reach from `params`.
     A parameter that the data does not determine gets an infinite variance, and a warning names it.
-    It works under `jax.jit` and `jax.vmap`, where nothing warns. There a point that would be
-    refused gives NaN, as does a variance that rounding has blurred.
+    One that rounding has blurred, or that one row or cluster decides, gets NaN and a warning. It
+    works under `jax.jit` and `jax.vmap`, where nothing warns, and a refused point gives NaN.
 
     Args:
         loss_fn: As for `minimize`.
@@ -145,26 +145,33 @@ def _covariance(
         )
     if not isinstance(robust, bool | np.bool_):
         raise TypeError(f"robust must be True or False, and static under jit, but got {robust!r}.")
-    params = jax.tree.map(lambda x: x.astype(jnp.promote_types(x.dtype, np.float32)), given)
-    constraints = constraint_arguments.define(given, bounds, None)
-    loss, rows = bind(loss_fn, args, params, has_aux), rows_of(data, beside=params)
     if labels is not None and not robust:
         raise ValueError("clusters needs robust=True: the other form assumes independent rows.")
+    params = jax.tree.map(lambda x: x.astype(jnp.promote_types(x.dtype, np.float32)), given)
+    rows = rows_of(data, beside=params)
+    constraints = constraint_arguments.define(given, bounds, None)
     clusters = None if labels is None else clustering.define(labels, rows.count)
-    if jax.sharding.get_abstract_mesh().manual_axes:
-        axes = varying.of((params, rows, loss.arrays, constraints, clusters))
-        loss = loss.within_shard_map(params, rows.shapes(rows.count), options.check_key(None), axes)
-    problem = dataclasses.replace(_define(loss, params, rows, robust), constraints=constraints)
     eps = max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(given))
-    if backend.is_tracing():
-        solve = functools.partial(_compiled, robust=robust, params_eps=eps)
-        found = varying.on_each_device(solve, loss.axes, problem, params, clusters)
-        blurred = found.imprecise[:, None] | found.imprecise[None]
-        found = found._replace(covariance=jnp.where(blurred, jnp.nan, found.covariance))
-    else:
+
+    def estimate(params: Tree) -> Estimate:
+        loss = bind(loss_fn, args, params, has_aux)
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            axes = varying.of((params, rows, loss.arrays, constraints, clusters))
+            key = options.check_key(None)
+            loss = loss.within_shard_map(params, rows.shapes(rows.count), key, axes)
+        problem = dataclasses.replace(_define(loss, params, rows, robust), constraints=constraints)
+        jumps.refuse(problem)
+        if backend.is_tracing():
+            solve = functools.partial(_compiled, robust=robust, params_eps=eps)
+            return varying.on_each_device(solve, loss.axes, problem, params, clusters)
         with host.lending(problem) as lent:
             run = _on_host if suits_host(params, lent) else _compiled
-            found = jax.block_until_ready(run(lent, params, clusters, robust, eps))
+            return jax.block_until_ready(run(lent, params, clusters, robust, eps))
+
+    found = estimate(params)
+    if not backend.is_tracing():
+        if np.any(found.imprecise) and rows.device.is_host and found.covariance.itemsize < 8:
+            found = _sharpened(found, estimate, params)
         _report(found, params)
     with backend.on_host(isinstance(found.covariance, np.ndarray)):
         xp = backend.xp
@@ -172,6 +179,22 @@ def _covariance(
         if as_errors:
             result = vectors.Unravel.to(params)(xp.sqrt(xp.diagonal(result)))
     return backend.to_device(result, meshes.home((rows, params)))
+
+
+def _sharpened(found: Estimate, estimate: Callable[[Tree], Estimate], params: Tree) -> Estimate:
+    """With its numbers from float64, if the loss allows. What the fit leaves undetermined stays."""
+    try:
+        with jax.enable_x64(True):
+            wide = jax.device_get(estimate(jax.tree.map(lambda x: x.astype(np.float64), params)))
+    except (TypeError, ValueError):  # it insists on float32, as the carry of a scan may
+        return found
+    old = jax.device_get(found)
+    known = old.imprecise | np.isfinite(np.diagonal(old.covariance))
+    known &= np.isfinite(np.diagonal(wide.covariance))
+    covariance = np.where(known[:, None] & known, wide.covariance, old.covariance)
+    return old._replace(
+        covariance=covariance.astype(old.covariance.dtype), imprecise=old.imprecise & ~known
+    )
 
 
 def _define(loss: Loss, params: Tree, rows: Rows, robust: bool) -> Objective:
@@ -198,7 +221,9 @@ def _estimate(
     problem: Objective, params: Tree, clusters: Clusters | None, robust: bool, params_eps: float
 ) -> Estimate:
     whole, point = problem.form.graph(problem.rows.count), vectors.ravel(params)[0]
-    rounded = (*jax.tree.leaves(params), whole.types[whole.outputs[0]])
+    inner = (whole.types[slot] for slot in whole.downstream(problem.param_slots(whole)))
+    singles = (x for x in inner if x.dtype == np.float32)  # as from a cast within float64
+    rounded = (*jax.tree.leaves(params), whole.types[whole.outputs[0]], *singles)
     eps = vectors.scalar(max(float(jnp.finfo(x.dtype).eps) for x in rounded), point)
     evaluator = Evaluator(problem.packed(params), 1.0, backend.is_host())
     if problem.setup_passes:
@@ -273,8 +298,13 @@ def _report(found: Estimate, params: Tree) -> None:
         )
     if np.any(found.imprecise):
         warn(
-            f"The standard error of {_names(params, found.imprecise)} may be too large: rounding "
-            "lets in the noise of far noisier rows. Centre the columns or use float64."
+            f"The standard error of {_names(params, found.imprecise)} is NaN, since rounding lets "
+            "in the noise of far noisier rows. Centre the columns or use float64."
+        )
+    if np.any(found.nested):
+        warn(
+            f"The standard error of {_names(params, found.nested)} is NaN, since a single row or "
+            "cluster decides it, as it does its own dummy. The others' errors hold."
         )
     if 0 < found.clusters < clustering.FEW:
         warn(

@@ -4,6 +4,7 @@ The params are one vector here, and each function is a program of an `Evaluator`
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -34,15 +35,26 @@ class Scatter(NamedTuple):
     changes: jax.Array
 
 
-class Counts(NamedTuple):
-    """Of those that have any weight, in a weighted or masked mean. Otherwise, of all."""
-
-    rows: jax.Array
-    clusters: jax.Array
-
-
 def hessian(objective: Objective, params: jax.Array, steps: jax.Array) -> jax.Array:
     return _each(objective, lambda step: objective.hessian_times(params, step), steps)
+
+
+def weighted_hessian(
+    objective: Objective,
+    params: jax.Array,
+    steps: jax.Array,
+    clusters: Clusters,
+    weights: jax.Array,
+) -> jax.Array:
+    """That of the rows' terms, each times the weight of its cluster."""
+
+    def product(step: jax.Array, chunk: Chunk) -> jax.Array:
+        factors = weights[_codes(objective, clusters, chunk)]
+        terms = lambda at: jnp.sum(factors * objective.by_row(at, *chunk))
+        return gradients.hessian_times(terms, params, step)
+
+    whole = lambda step: objective.mean_over_chunks(lambda *x: product(step, x), 0 * step)
+    return _each(objective, whole, steps)
 
 
 def penalty(objective: Objective, params: jax.Array, steps: jax.Array) -> jax.Array:
@@ -71,9 +83,7 @@ def scatter(
         return jnp.sum(factors * (totals.by_row(at, chunk) - vectors.dot(mean, at) / chunk[1]))
 
     def slopes(step: jax.Array, chunk: Chunk) -> jax.Array:
-        """Each row's gradient times the step, which is a mixed second derivative."""
-        zeros, both = jnp.zeros(chunk[1], params.dtype), lambda x: weighted(x[0], x[1], chunk)
-        return chunk[1] * gradients.hessian_times(both, (point, zeros), (step, zeros))[1]
+        return chunk[1] * _slopes(functools.partial(weighted, chunk=chunk), point, step, chunk[1])
 
     def product(step: jax.Array) -> Scatter:
         step = totals.extend(params, step)
@@ -87,8 +97,8 @@ def scatter(
     return _each(objective, product, steps, clusters.used.size * params.itemsize if clusters else 0)
 
 
-def counts(objective: Objective, params: jax.Array, clusters: Clusters | None) -> Counts:
-    """The weights are the terms of the sum over the rows, if any, that the loss divides by."""
+def weighted_rows(objective: Objective, params: jax.Array) -> jax.Array:
+    """How many have any weight: a term in the sum, if any, that the loss divides by."""
     places = objective.scalar_sums
 
     def doubled(place: int) -> Objective:
@@ -107,9 +117,20 @@ def counts(objective: Objective, params: jax.Array, clusters: Clusters | None) -
         return jnp.select(list(divides), each, 1)
 
     share = objective.mean_over_chunks(lambda *x: nonzero(x).mean(), vectors.scalar(0, params))
-    used = _cluster_sums(objective, clusters, nonzero, params.dtype) > 0 if clusters else True
-    count = jnp.sum(used & (clusters.used if clusters else False), dtype=params.dtype)
-    return Counts(share * objective.rows.count, count)
+    return share * objective.rows.count
+
+
+def felt_clusters(
+    objective: Objective, params: jax.Array, step: jax.Array, clusters: Clusters
+) -> jax.Array:
+    """How many have a row with any slope along the `step`, which a masked row has not."""
+
+    def felt(chunk: Chunk) -> jax.Array:
+        weighted = lambda at, factors: jnp.sum(factors * objective.by_row(at, *chunk))
+        return (_slopes(weighted, params, step, chunk[1]) != 0).astype(params.dtype)
+
+    sums = _cluster_sums(objective, clusters, felt, params.dtype)
+    return jnp.sum(clusters.used & (sums > 0), dtype=params.dtype)
 
 
 def rivals(objective: Objective, params: jax.Array, reach: jax.Array) -> jax.Array:
@@ -125,6 +146,17 @@ def of_single_rows(objective: Objective, params: jax.Array) -> tuple[jax.Array, 
 
     zero = vectors.scalar(0, params)
     return objective.mean_over_chunks(measure, (zero, zero, jnp.zeros_like(params)))
+
+
+def _slopes(
+    weighted: Callable[[jax.Array, jax.Array], jax.Array],
+    point: jax.Array,
+    step: jax.Array,
+    rows: int,
+) -> jax.Array:
+    """Each row's gradient times the step: a mixed second derivative of their `weighted` sum."""
+    zeros = jnp.zeros(rows, point.dtype)
+    return gradients.hessian_times(lambda x: weighted(*x), (point, zeros), (step, zeros))[1]
 
 
 def _cluster_sums(

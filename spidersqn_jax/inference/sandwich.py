@@ -1,6 +1,7 @@
 """The covariance at the minimum next to a point."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,10 +21,17 @@ from spidersqn_jax.transforms.linalg import matmul
 # Where the rows scatter less than this share of their mean along a parameter, rounding along the
 # others would hide it. It is then measured by itself.
 QUIET_SHARE = 1e-2
-# A variance is imprecise if rounding makes up more than this share of it.
-ROUNDED_SHARE = 0.02
+# A variance is imprecise if rounding makes up more than this share of it. The rounding of the
+# last product is of that order too, but can be ten times as large.
+ROUNDED_SHARE = 0.005
 # Roundings may cancel by chance, so that share is the largest for so many patterns of them.
 PROBES = 4
+# An axis lies within one cluster if the clusters' angles vary by less than this along it.
+NESTED_VARIANCE = 0.02
+# A parameter may have this share of its variance from such axes, which its error leaves out.
+NESTED_SHARE = 0.05
+# Multiples of this angle spread evenly around the circle.
+GOLDEN_ANGLE = math.pi * (3 - 5**0.5)
 # A parameter that has this share of its variance from a penalty may vary by the pooled dispersion.
 PENALTY_SHARE = 0.1
 # A maximum is steady if so many rows are near it.
@@ -37,8 +45,9 @@ Scatter = Callable[[jax.Array], jax.Array]
 
 class Estimate(NamedTuple):
     covariance: jax.Array  # all NaN after a fault
-    undetermined: jax.Array
-    imprecise: jax.Array
+    undetermined: jax.Array  # these params have an infinite variance
+    imprecise: jax.Array  # and these have NaN
+    nested: jax.Array  # as do these
     clusters: jax.Array  # their number
     verdict: faults.Verdict
 
@@ -56,9 +65,11 @@ def estimate(
     start, rows = Point(params, *evaluator.value_and_grad(params)), float(objective.rows.count)
     free = constraints.free(limits, params) if limits else xp.ones(len(params), bool)
     found = newton.find(evaluator, start, free, eps)
-    counts = products.Counts(*(vectors.scalar(x, params) for x in (rows, _count(clusters))))
-    if objective.scalar_sums and (clusters or not robust):
-        counts = evaluator.run(products.counts, params, clusters)
+    counted, felt = (vectors.scalar(x, params) for x in (rows, 0))
+    if objective.scalar_sums and not robust:
+        counted = evaluator.run(products.weighted_rows, params)
+    if clusters:
+        felt = evaluator.run(products.felt_clusters, params, found.free_basis.sum(0), clusters)
 
     # In the basis, H is I. So is G, if the loss is a log-likelihood whose model is true.
     basis, undetermined, imprecise = found.free_basis, found.undetermined, free & ~free
@@ -72,7 +83,7 @@ def estimate(
         relative = lambda steps: along(steps) / dispersion
         unfelt = lambda: _unfelt(evaluator, found, axes, scatter / dispersion, relative)
         undetermined = undetermined | run_if(found.weak & (dispersion > 0), unfelt, imprecise)
-    covariance, steady = inverse / counts.rows, xp.array(True)
+    covariance, steady, nested = inverse / counted, xp.array(True), imprecise
     variances = dispersion * xp.diagonal(inverse) / rows
     if robust:
         covariance = matmul(axes.T, matmul(scatter, axes))
@@ -80,7 +91,9 @@ def estimate(
         apart = lambda: _apart(evaluator, found, inverse, quiet, clusters)
         wanted = clusters is not None or (quiet & ~undetermined).any()
         covariance, imprecise = run_if(wanted, apart, (covariance, imprecise))
-        covariance = covariance / rows * (1 + vectors.ratio(1, xp.maximum(counts.clusters - 1, 0)))
+        nested = run_if(wanted, lambda: _nested(evaluator, found, axes, clusters), nested)
+        nested &= quiet | (clusters is not None)  # two rows' angles may be alike by chance
+        covariance = covariance / rows * (1 + vectors.ratio(1, xp.maximum(felt - 1, 0)))
         variances = xp.diagonal(covariance)
         if totals.has_extremes(objective):
             steps = xp.where(undetermined[:, None], 0, inverse)
@@ -93,19 +106,17 @@ def estimate(
     sharp = found._replace(undetermined=undetermined | imprecise)
     furthest = _furthest(evaluator, start, sharp, inverse, *spreads, robust)
     noise = faults.Noise(axes, scatter / rows, dispersion / rows, roundings.sum(), furthest)
-    others = {Fault.EXTREME: ~steady, Fault.ONE_CLUSTER: bool(clusters) & (counts.clusters < 2)}
+    others = {Fault.EXTREME: ~steady, Fault.ONE_CLUSTER: bool(clusters) & (felt < 2)}
     verdict = faults.judge(evaluator, start, found, noise, robust, others)
     sound = verdict.fault == int(Fault.NONE)
     known = free & ~undetermined & sound
+    nested, imprecise = nested & known, imprecise & ~nested & known
+    known &= ~(nested | imprecise)
     variances = xp.where(known, xp.maximum(xp.diagonal(covariance), 0), xp.nan)
     variances = xp.where(undetermined & sound, xp.inf, variances)
     covariance = xp.where(known[:, None] & known[None], (covariance + covariance.T) / 2, xp.nan)
     covariance = xp.where(xp.eye(len(free), dtype=bool), variances[None], covariance)
-    return Estimate(covariance, undetermined, imprecise & known, counts.clusters, verdict)
-
-
-def _count(clusters: Clusters | None) -> jax.Array | int:
-    return clusters.used.sum() if clusters else 0
+    return Estimate(covariance, undetermined, imprecise, nested, felt, verdict)
 
 
 def _scatter(
@@ -148,6 +159,30 @@ def _apart(
         return quiet & (leaks > ROUNDED_SHARE * xp.diagonal(covariance))
 
     return covariance, run_if(quiet.any(), blurred, quiet)
+
+
+def _nested(
+    evaluator: Evaluator, found: Minimum, axes: jax.Array, clusters: Clusters | None
+) -> jax.Array:
+    """The params that vary along axes which one cluster alone decides, as it does its own dummy.
+
+    The fit makes that cluster's sum of slopes 0, whatever its noise. To find such axes, each
+    cluster gets a point on a circle. Their mean, weighted by the curvature, is on it only there.
+    Without `clusters`, each row is one.
+    """
+    params, rows = found.at.params, evaluator.objective.rows.count
+    clusters = clusters or Clusters(xp.arange(rows, dtype=xp.int32), xp.ones(rows, bool))
+    angles = GOLDEN_ANGLE * xp.arange(len(clusters.used), dtype=axes.dtype) % (2 * math.pi)
+
+    def add(turn: jax.Array, variance: jax.Array) -> jax.Array:
+        weights = xp.cos(angles + turn * (math.pi / 2)).astype(axes.dtype)
+        changes = evaluator.run(products.weighted_hessian, params, axes, clusters, weights)
+        mean = found.space.symmetric(axes, matmul(found.space.only_free(changes), axes.T))
+        return variance - matmul(mean, mean)
+
+    sizes, turn = linalg.eigh(backend.fori_loop(0, 2, add, xp.eye(len(axes), dtype=axes.dtype)))
+    squares, alone = xp.square(matmul(turn.T, axes)), xp.abs(sizes) < NESTED_VARIANCE
+    return xp.where(alone[:, None], squares, 0).sum(0) > NESTED_SHARE * squares.sum(0)
 
 
 def _unfelt(

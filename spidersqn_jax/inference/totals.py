@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 
 from spidersqn_jax.data.rows import Batch
+from spidersqn_jax.inference import jumps
 from spidersqn_jax.problem import split
 from spidersqn_jax.problem.graph import Node, Slot, Values
 from spidersqn_jax.problem.objective import Objective
@@ -25,8 +26,6 @@ Chunk = tuple[Batch, int, chex.Numeric]
 
 _SUMS = ("reduce_sum", "dot_general")
 _EXTREMES = ("reduce_max", "reduce_min")
-# A row's value jumps in these as a total changes, which no derivative shows.
-_JUMPS = ("ceil", "floor", "ge", "gt", "le", "lt", "round", "sign")
 # These take a fraction for an integer: as their first operand, and as all of them.
 _MOVES = "broadcast_in_dim convert_element_type copy dynamic_slice gather reshape slice squeeze"
 _ARITHMETIC = "add concatenate eq ge gt le lt max min mul ne neg reduce_sum select_n sub"
@@ -117,8 +116,6 @@ class Totals:
                 return node(*operands)
             if node.name == "stop_gradient":
                 return operands
-            if node.name in _JUMPS and index in found.by_row:
-                raise _refusal(node)
             return self._with_fractions(node, operands)
 
         return call
@@ -127,15 +124,13 @@ class Totals:
         """`node`, where counts may have become real numbers."""
         pairs = zip(node.jaxpr.in_avals, operands, strict=True)
         changed = [_is_integer(traced) and not _is_integer(jax.typeof(x)) for traced, x in pairs]
-        if node.name == "convert_element_type" and _is_integer(node.jaxpr.out_avals[0]):
-            if changed[0]:
-                return operands
-            if jnp.issubdtype(jnp.result_type(operands[0]), jnp.floating):
-                raise _refusal(node)
+        cast = node.name == "convert_element_type" and _is_integer(node.jaxpr.out_avals[0])
+        if cast and changed[0]:
+            return operands
         if not any(changed[node.name in (*_MOVES.split(), *_EXTREMES) :]):
             return node(*operands)
         if node.name not in _ARITHMETIC.split():
-            raise _refusal(node)
+            raise jumps.refusal(node.name)
         flags = node.name == "select_n"
         return node(*operands[:flags], *map(self._as_real, operands[flags:]))
 
@@ -182,11 +177,3 @@ def _nodes(objective: Objective) -> list[Node]:
 
 def _is_integer(kind: object) -> bool:
     return jnp.issubdtype(kind.dtype, jnp.integer)  # type: ignore[attr-defined]
-
-
-def _refusal(node: Node) -> ValueError:
-    return ValueError(
-        f"loss_fn puts a total over the rows through {node.name}, as when it compares a column "
-        "with its mean. So no derivative says how the fit varies with that total. Compute it "
-        "outside the loss and pass it in args, which gives the errors with it held fixed."
-    )

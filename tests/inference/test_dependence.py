@@ -1,6 +1,6 @@
 """Rows that depend on each other: in clusters, or through a total over the data."""
 
-import warnings
+import contextlib
 
 import jax
 import jax.numpy as jnp
@@ -104,6 +104,49 @@ class TestClusters:
             sq.standard_errors(masked, w, (X, Y, kept), clusters=np.where(kept, -1, LABELS))
 
     @slow
+    def test_nor_do_those_that_a_plain_mean_masks(self):
+        loss = lambda w, batch: jnp.mean(batch[2] * (batch[0] @ w - batch[1]) ** 2)
+        kept = LABELS < 4
+        w, expected = clustered(X[kept], Y[kept], LABELS[kept])
+        with pytest.warns(UserWarning, match="only 4 clusters"):
+            found = sq.standard_errors(loss, w, (X, Y, kept), clusters=LABELS)
+        np.testing.assert_allclose(found, expected, rtol=1e-2)
+        with pytest.raises(ValueError, match="at least two different labels"):
+            sq.standard_errors(loss, w, (X, Y, kept), clusters=np.where(kept, -1, LABELS))
+
+    @slow
+    @pytest.mark.parametrize(
+        "dummies, nested",
+        [
+            (np.eye(40)[LABELS % 40], 40),
+            (np.c_[np.eye(40)[LABELS % 40][:, 1:], X[:, 0]], 40),
+            (np.eye(80)[LABELS][:, np.unique(LABELS)], len(np.unique(LABELS))),
+            (np.c_[X[:, 0], LABELS % 40 == 3], 1),
+            (np.eye(4)[LABELS % 4], 0),
+            (np.random.default_rng(1).normal(size=(len(X), 60)), 0),
+        ],
+        ids=["all", "reference", "finer", "one treated", "coarser", "more params than clusters"],
+    )
+    def test_a_dummy_within_one_has_no_error(self, dummies, nested):
+        x, labels = np.float32(np.c_[np.cos(np.arange(len(X))), dummies]), LABELS % 40
+        w, expected = clustered(x, Y, labels)
+        expected[len(w) - nested :] = np.nan
+        errors = lambda w: sq.standard_errors(squares, w, (x, Y), clusters=labels)
+        with pytest.warns(match="single row or cluster") if nested else contextlib.nullcontext():
+            np.testing.assert_allclose(errors(w), expected, rtol=1e-2)
+        if nested == 1:
+            np.testing.assert_allclose(jax.jit(errors)(w), expected, rtol=1e-2)
+
+    @slow
+    @pytest.mark.parametrize("row", [0, 5002])
+    def test_nor_has_that_of_a_single_row(self, row):
+        x = np.float32(np.c_[X, np.arange(len(X)) == row])
+        w, expected = clustered(x, Y, np.arange(len(X)))
+        with pytest.warns(UserWarning, match=r"of params\[3\] is NaN"):
+            found = sq.standard_errors(squares, w, (x, Y))
+        np.testing.assert_allclose(found, [*expected[:3], np.nan], rtol=1e-2)
+
+    @slow
     def test_traced_labels_that_would_be_refused_give_nan(self):
         errors = jax.jit(jax.vmap(lambda x: sq.standard_errors(squares, W, (X, Y), clusters=x)))
         found = errors(np.array([LABELS, 0 * LABELS, np.where(LABELS == 5, np.nan, LABELS)]))
@@ -169,6 +212,12 @@ TOTALS = {
         ),
         lambda x, y, _, c: line(standardised(x, c), y, c),
     ),
+    "clipped, in a checkpoint": (
+        lambda w, x, y, _: jnp.mean(
+            jax.checkpoint(lambda w, m: (w[0] + w[1] * jax.nn.relu(x - m) - y) ** 2)(w, x.mean())
+        ),
+        lambda x, y, _, c: line(np.maximum(x - np.average(x, weights=c), 0), y, c),
+    ),
     "two masked means": (
         lambda w, x, y, k: sum(
             jnp.mean((w[0] + w[1] * x - y**2) ** 2, where=k == j) for j in (0, 1)
@@ -206,11 +255,24 @@ class TestTotals:
         expected *= np.sqrt(count / (count - 1))
         np.testing.assert_allclose(jax.jit(errors)(data), expected, rtol=2e-3)
 
-    def test_a_comparison_with_one_is_refused(self):
-        loss = lambda w, batch: jnp.mean((w * (batch[0] > batch[0].mean()) - batch[1]) ** 2)
-        x, y, _ = skewed()
+    @pytest.mark.parametrize(
+        "term",
+        [
+            lambda w, x, mean: w * (x > mean),
+            lambda w, x, mean: w * jnp.digitize(x, mean[None]),
+            lambda w, x, mean: w * jnp.searchsorted(mean[None], x),
+            lambda w, x, mean: w * jnp.argmin(abs(x[:, None] - mean * jnp.arange(2)), 1),
+            lambda w, x, mean: w * jnp.signbit(x - mean),
+            lambda w, x, mean: w * (x % mean),
+            lambda w, x, mean: w * (x / mean).astype(int),
+            lambda w, x, mean: w * (x - mean.round(2)),
+            jax.checkpoint(lambda w, x, mean: w * (x > mean)),
+        ],
+    )
+    def test_a_jump_at_one_is_refused(self, term):
+        loss = lambda w, batch: jnp.mean((term(w, batch[0], batch[0].mean()) - batch[1]) ** 2)
         with pytest.raises(ValueError, match=r"compares a column with its mean.*pass it in args"):
-            sq.standard_errors(loss, y[x > x.mean()].mean(), (x, y))
+            sq.standard_errors(loss, 1.0, skewed()[:2])
 
     @slow
     def test_a_maximum_is_refused_only_if_it_would_move_the_fit(self):
@@ -224,22 +286,44 @@ class TestTotals:
         assert sq.standard_errors(loss, 5 * w, (x, y)) == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.usefixtures("optimized")
-@pytest.mark.parametrize("outputs", [(), pytest.param((2,), marks=slow)])
-@pytest.mark.parametrize("ratio", [1e3, 1e4, 1e5, 1e6])
-@pytest.mark.parametrize("seed", range(12))
-def test_a_quiet_group_beside_a_raw_year_is_right_or_named(seed, ratio, outputs):
+def quiet_group(seed, ratio, outputs=()):
+    """Beside a raw year. The data, the least-squares fit and its robust errors."""
     rng = np.random.default_rng(seed)
     loud, year = rng.random(4000) < 0.5, rng.integers(1990, 2021, 4000)
     x = np.float32(np.c_[np.ones(4000), year, loud, loud * year])
     y = np.float32(rng.normal(size=(*outputs, 4000)) * np.where(loud, ratio, 1)).T
     solver = np.linalg.pinv(np.float64(x))
-    expected = np.sqrt(solver**2 @ (y - x @ (solver @ y)) ** 2)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        found = np.asarray(sq.standard_errors(squares, solver @ y, (x, y)))
-    said = "".join(str(warning.message) for warning in caught)
-    named = np.reshape([f"params{list(k)}" in said for k in np.ndindex(found.shape)], found.shape)
-    np.testing.assert_allclose(found[~named], expected[~named], rtol=0.03)
-    assert not named[2:].any() and named.any() == ("float64" in said)
-    assert ratio > 1e3 or not named.any()
-    assert outputs or np.isfinite(found).all()
+    return (x, y), solver @ y, np.sqrt(solver**2 @ (y - x @ (solver @ y)) ** 2)
+
+
+@pytest.mark.usefixtures("optimized")
+@pytest.mark.parametrize("ratio", [1e3, 1e4, 1e5, 1e6])
+class TestRounding:
+    @pytest.mark.parametrize("outputs", [(), pytest.param((2,), marks=slow)])
+    def test_what_it_blurs_is_taken_from_float64(self, ratio, outputs):
+        for seed in range(12):
+            data, w, expected = quiet_group(seed, ratio, outputs)
+            found = sq.standard_errors(squares, w, data)
+            assert found.dtype == np.float32
+            np.testing.assert_allclose(found, expected, rtol=0.03)
+
+    @slow
+    def test_or_else_is_nan(self, ratio):
+        for seed in range(12):
+            data, w, expected = quiet_group(seed, ratio)
+            found = np.asarray(jitted_errors(squares, w, data))
+            np.testing.assert_allclose(np.where(np.isnan(found), expected, found), expected, 0.03)
+            assert np.isfinite(found[2:]).all()
+
+
+jitted_errors = jax.jit(sq.standard_errors, static_argnums=0)
+
+
+@slow
+def test_a_loss_that_insists_on_float32_gets_nan_for_what_is_blurred():
+    data, w, expected = quiet_group(0, 1e6)
+    with pytest.warns(UserWarning, match=r"params\[0\], params\[1\] is NaN.*float64"):
+        found = sq.standard_errors(
+            lambda w, x: 1.0 * squares(w.astype("f"), x).astype(w.dtype), w, data
+        )
+    np.testing.assert_allclose(found, [np.nan, np.nan, *expected[2:]], rtol=0.03)
