@@ -1,6 +1,8 @@
 """A tree of arrays by their names, and its way to and from a folder of Orbax's."""
 
 import contextlib
+import os
+import re
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -12,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spidersqn_jax.data.meshes import is_key, is_spread, without_keys
+from spidersqn_jax.extras import require
 from spidersqn_jax.transforms.vectors import Tree
 
 Leaf: TypeAlias = jax.Array | np.ndarray
@@ -20,6 +23,14 @@ Named: TypeAlias = dict[str, Leaf]
 # Orbax finds its files by a pattern, in which it does not escape the folder's path.
 # With `[a]` there, it would write checkpoints that it cannot read.
 WILDCARDS = "[*?"
+# A `Path` keeps only one of the two slashes. One letter is a drive.
+_URL = re.compile(r"[a-zA-Z][\w+.-]+:[/\\]")
+# Orbax misreads these in a path, or TensorStore does.
+_MISREAD = {
+    r"\\": "a backslash",
+    r"\.__lock(/|$)": "a name that ends in .__lock",
+    "[\ud800-\udfff]": "a name that is not UTF-8",
+}
 
 
 def name(keys: Iterable[object]) -> str:
@@ -55,6 +66,25 @@ def revive(stored: Leaf | None, like: Leaf) -> Leaf:
         )
     placed = is_spread(like) or getattr(like, "committed", False)
     return jax.device_put(stored, like.sharding if placed else None)
+
+
+def local_folder(folder: str | os.PathLike[str]) -> Path:
+    """Its full path, or an error if Orbax would read or write elsewhere."""
+    if not isinstance(folder, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a folder, but got {folder!r}.")
+    if not (text := os.fspath(folder)) or _URL.match(text):
+        raise ValueError(f"checkpoint must be a local or mounted folder, but got {text!r}.")
+    path = Path(folder).expanduser().resolve()
+    within = path.relative_to(path.anchor).as_posix()
+    faults = [f"it has {what}" for pattern, what in _MISREAD.items() if re.search(pattern, within)]
+    if not faults and (seen := str(require("etils.epath", "checkpoint").Path(path))) != str(path):
+        faults = [f"it would be taken for {seen}"]
+    if faults:
+        raise ValueError(
+            f"Orbax cannot keep a checkpoint in {str(path)!r}, since {faults[0]}. Name another "
+            "folder, or rename or mount this one elsewhere."
+        )
+    return path
 
 
 @contextlib.contextmanager

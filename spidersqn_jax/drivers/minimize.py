@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from spidersqn_jax import methods
 from spidersqn_jax.checkpoints.store import saved_batch_size
+from spidersqn_jax.checkpoints.trees import local_folder
 from spidersqn_jax.data import host, varying
 from spidersqn_jax.data.rows import rows_of
 from spidersqn_jax.drivers import fitting, frozen, host_loop, options, resuming, tasks, traced
@@ -111,6 +112,7 @@ def minimize(
         >>> result.status == sq.Status.CONVERGED
         True
     """
+    checkpoint = None if checkpoint is None else local_folder(checkpoint)
     start = options.check_params(params)
     params = complex_params.to_real(start)
     loss, rows = bind(loss_fn, args, start, has_aux), rows_of(data, beside=params)
@@ -125,9 +127,11 @@ def minimize(
     saved = None if checkpoint is None else saved_batch_size(checkpoint)
     asked = saved if batch_size is None else arguments.static_size("batch_size", batch_size)
     key = options.check_key(key)
-    if jax.sharding.get_abstract_mesh().manual_axes:
+    if manual := jax.sharding.get_abstract_mesh().manual_axes:
         axes = varying.of((params, rows, loss.arrays, key, state, constraints, max_passes, tol))
         loss = loss.within_shard_map(params, rows.shapes(rows.count), key, axes)
+    constraints = frozen.spared(constraints, parts["penalty"], loss, params, rows, key)
+    if manual:
         # Its derivatives are those of one device, until they come back through this cast.
         rows, arrays, constraints = varying.cast((rows, loss.arrays, constraints), loss.axes)
         loss = dataclasses.replace(loss, arrays=arrays)

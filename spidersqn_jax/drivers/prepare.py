@@ -8,7 +8,6 @@ import chex
 import jax
 import optax
 
-from spidersqn_jax.data import meshes
 from spidersqn_jax.data.devices import suits_host
 from spidersqn_jax.data.rows import Batch, Rows, checked_batch, rows_of
 from spidersqn_jax.drivers import options
@@ -108,7 +107,7 @@ def _on_all_rows(
             at, rows.chunk(0, rows.per_shard), jax.random.fold_in(key, 0), loss.arrays
         )
         return gradients.unmasked(whole, params)
-    full = _define(loss, params, rows, dataclasses.replace(sizes, keep_chunk=False))
+    full = _define(loss, params, rows, sizes)
     return gradients.unmasked(functools.partial(full_value, full), params)
 
 
@@ -116,8 +115,7 @@ def _for_steps(
     sizes: form.Sizes, loss: Loss, params: optax.Params, rows: Rows, batch_rows: int
 ) -> form.Sizes:
     """With chunks within `STEP_BYTES`, or like a batch, whose kernels XLA then compiles once."""
-    mesh = meshes.auto_mesh((params, rows, loss.arrays))
-    whole = loss.trace(params, rows.shapes(rows.count), options.check_key(None), mesh)[0]
+    whole = loss.on_all_rows(params, rows, options.check_key(None))[0]
     batches = max(1, STEP_BYTES * rows.count // max(1, form.bytes_made(whole)) // batch_rows)
     most = min(sizes.quick_chunk or rows.count, max(2, batches * batch_rows))
     return dataclasses.replace(sizes, quick_chunk=rows.even_chunk_size(most))
@@ -155,9 +153,8 @@ def _oracle(
 
 
 def _define(loss: Loss, params: optax.Params, rows: Rows, sizes: form.Sizes) -> objective.Objective:
+    sizes = dataclasses.replace(sizes, cross_checked=False)
     full = objective.define(loss, params, rows, options.check_key(None), sizes)
     if full.form.refused:
         raise objective.refusal(full)
-    if full.form.caveat:
-        objective.warn_of_caveat(full, stacklevel=5)
     return full

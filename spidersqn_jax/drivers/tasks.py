@@ -53,8 +53,6 @@ def define(
         model=plans.Variables(vectors.shapes(params), limited, wants.forms),
     )
     problem = objective.define(loss, params, rows, chosen.key, sizes)
-    if problem.form.caveat and not (problem.form.refused or problem.needs_cross_check):
-        objective.warn_of_caveat(problem, stacklevel=5)
     cores = cores if problem.has_parts else 1
     return Task(
         dataclasses.replace(problem, constraints=constraints, threads=cores),

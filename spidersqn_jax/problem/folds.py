@@ -13,10 +13,11 @@ import optax
 
 from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Batch, Rows, rows_of
-from spidersqn_jax.problem import graph, split
+from spidersqn_jax.problem import graph, programs, split
+from spidersqn_jax.problem.fold import Fold, row_at
 from spidersqn_jax.problem.graph import Graph, Values
 from spidersqn_jax.problem.loss import Loss
-from spidersqn_jax.problem.objective import Fold, Objective
+from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.problem.rowwise import NotAMean, Unreadable
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -55,15 +56,16 @@ def labelled(loss: Loss, rows: Rows, labels: np.ndarray) -> tuple[Loss, Rows]:
 
 
 def masks(
-    problem: Objective, loss: Loss, params: optax.Params, sizes: dict[int, int], within: bool
+    problem: Objective, loss: Loss, params: optax.Params, labels: np.ndarray, within: bool
 ) -> dict[int, tuple[Fold, Values]] | None:
-    """For each label, given the rows that it leaves: its fold, and the constants of its graph.
+    """For each label: the fold `within` it or else without it, and the constants of its graph.
 
     None if the loss is not known to be the same sums for those rows as for all.
     """
     rows, found, whole = problem.rows, problem.form.split, problem.form.graph(problem.rows.count)
     mesh = meshes.auto_mesh((params, rows, loss.arrays))
-    traces = {}
+    counts, traces = dict(enumerate(np.bincount(labels).tolist())), {}
+    sizes = counts if within else {k: rows.count - x for k, x in ({NO_LABEL: 0} | counts).items()}
     for size in set(sizes.values()):
         try:
             traces[size] = loss.trace(params, rows.shapes(size), problem.key, mesh)
@@ -82,7 +84,9 @@ def masks(
     def mask(label: int, size: int) -> tuple[Fold, Values]:
         own, constants = traces[size]
         literals = {slot: np.asarray(own.literals[slot], own.types[slot].dtype) for slot in slots}
-        return Fold(np.int32(label), np.bool_(within), literals), constants
+        place = np.uint32(np.argmax((labels == label) == within))
+        row = programs.call(row_at, rows, place, name=row_at, on_host=rows.on_host, has_rules=False)
+        return Fold(np.int32(label), np.bool_(within), literals, place, row), constants
 
     return {label: mask(label, size) for label, size in sizes.items()}
 

@@ -35,6 +35,7 @@ class Sizes:
     model: plans.Variables = plans.Variables()  # noqa: RUF009
     quick_chunk: int | None = None  # to be taken for `chunk` if the loss surely is a mean
     matrix_batch: int | None = None  # to be taken for `batch` if the curvature is `complete`
+    cross_checked: bool = True  # or else a loss that may be no mean is never put in chunks
 
     def batch_for(self, plan: Plan | None) -> int:
         return self.matrix_batch or self.batch if plan and plan.form.complete else self.batch
@@ -49,7 +50,7 @@ class Form:
     chunk_size: int
     split: Split | None = None  # without one, a batch or chunk gets the loss as it was written
     caveat: str | None = None  # why the mean over chunks may not be the loss, if it may not
-    refused: bool = False  # it surely is not
+    refused: bool = False  # it surely is not, or no cross-check will tell
     plan: Plan | None = None  # if curvature is measured
 
     @property
@@ -161,7 +162,8 @@ def _without_split(
     count, surely = rows.count, isinstance(obstacle, NotAMean)
     plan = plans.without_rows(sizes.model) if surely else plan
     batch = count if surely and not sizes.keep_batch else sizes.batch
-    spare_memory = sizes.keep_chunk and not isinstance(obstacle, NotAMean | OtherSteps)
+    checkable = sizes.cross_checked and not surely
+    spare_memory = sizes.keep_chunk and checkable and not isinstance(obstacle, OtherSteps)
     chunked = sizes.chunk < count and (spare_memory or not _fits(trace(count)[0], rows))
     if not chunked:
         shown = {batch}
@@ -169,7 +171,7 @@ def _without_split(
     else:
         shown = chunk_sizes(rows, sizes.chunk) | chunk_sizes(rows, cross_size(rows, sizes.chunk))
         shown.add(sizes.batch)
-        form = Form((), sizes.batch, sizes.chunk, None, str(obstacle), surely)
+        form = Form((), sizes.batch, sizes.chunk, None, str(obstacle), not checkable)
     traces = {size: trace(size) for size in {count, *_group_sizes(plan, count), *shown}}
     graphs = tuple((size, traces[size][0]) for size in sorted(traces))
     constants = {size: values for size, (_, values) in traces.items()}

@@ -7,9 +7,7 @@ is what lets a compiled program be reused for a new lambda, and not for a change
 import dataclasses
 import functools
 import hashlib
-import os
 import re
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple, TypeGuard, cast
 
@@ -20,26 +18,15 @@ from jax.core import ShapedArray
 from jax.extend import core
 
 from spidersqn_jax.data import meshes, sparse, varying
-from spidersqn_jax.problem import hijax
+from spidersqn_jax.problem import hijax, rules
 from spidersqn_jax.transforms.vectors import Tree
 
 Slot = int
 Values = list[jax.Array]
 
-# The parameters of `custom_jvp` and `custom_vjp` that hold a rule. See `Graph.rules`.
-_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 # A product that is written twice, as in `exp(x @ w) - y * (x @ w)`, is made once. Its two gradients
 # then cancel row by row, and not as two large sums over the rows, which have lost their digits.
 _SHARED = {"dot_general", "slice", "reshape", "transpose", "convert_element_type"}
-JAX = os.path.dirname(jax.__file__) + os.sep
-# The derivative rules in these places read no variable, and call no function of the user's.
-_PLACES: tuple[str, ...] = ("nn", "numpy", "scipy", "third_party/scipy", "ops/special.py")
-_PLACES += tuple(f"lax/{name}.py" for name in ("erf", "lax", "other"))
-_PURE = (*(os.path.join(JAX, "_src", *place.split("/")) for place in _PLACES), sparse.__file__)
-_PURE_MODULES = (
-    *("jax._src." + x.removesuffix(".py").replace("/", ".") for x in _PLACES),
-    sparse.__name__,
-)
 _ADDRESS = re.compile(r"0x[0-9a-fA-F]{6}")
 
 
@@ -89,7 +76,7 @@ class Graph:
         return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Graph) and self._description == other._description
+        return isinstance(other, Graph) and self.description == other.description
 
     def __call__(
         self,
@@ -122,22 +109,24 @@ class Graph:
     @property
     def holds_code(self) -> bool:
         """Whether it will call the user's Python objects later: a callback or a derivative rule."""
-        return self.rules is not None or any(map(callable, self._description.objects))
+        return self.rules is not None or any(map(callable, self.description.objects))
 
     @functools.cached_property
     def digest(self) -> str:
         """The same in any process and on any devices, given the same libraries."""
-        return hashlib.sha256(self._description.text.encode()).hexdigest()[:16]
+        return hashlib.sha256(self.description.text.encode()).hexdigest()[:16]
 
     @functools.cached_property
-    def _description(self) -> Description:
+    def description(self) -> Description:
+        """It alone decides whether two graphs are the same, and so share a program."""
         eqns = [node.jaxpr.eqns[0] for node in self.nodes]
         wiring = [(n.name, n.inputs, n.outputs) for n in self.nodes], self.inputs, self.outputs
         types = [(getattr(t, "shape", None), str(getattr(t, "dtype", ""))) for t in self.types]
         text, objects = describe([[settings(eqn) for eqn in eqns], self.literals, self.rules])
-        contexts = [str(eqn.ctx) for eqn in eqns]
+        # Two primitives may have one name, as when a notebook's cell is run again.
+        kinds = [(eqn.primitive, str(eqn.ctx)) for eqn in eqns]
         return Description(
-            repr((wiring, types, self.constants, text)), (*objects, *self.types, *contexts)
+            repr((wiring, types, self.constants, text)), (*objects, *self.types, *kinds)
         )
 
 
@@ -151,9 +140,10 @@ def describe(x: object) -> Description:
         if isinstance(x, Description):
             objects.extend(x.objects)
             return x.text
+        if isinstance(x, Graph):
+            return text(x.description)
         if isinstance(x, core.ClosedJaxpr | core.Jaxpr):
-            graph, constants = flatten(x)
-            return text([graph._description, constants])
+            return text(flatten(x))
         if isinstance(x, dict | tuple | list):
             return [*map(text, x.items() if isinstance(x, dict) else x)]
         if _is_known_array(x):
@@ -243,44 +233,19 @@ def settings(eqn: core.JaxprEqn) -> dict[str, object]:
     """Its parameters, with a mark for each rule, which is a new object in every trace."""
     if is_sparse_product(eqn):
         return {"body": _describe_once(*core.jaxprs_in_params(eqn.params))}
-    mark = "the user's" if has_users_rule(eqn) else "a library's"
+    mark = "the user's" if rules.is_users(eqn) else "a library's"
     if eqn.primitive.name == hijax.NAME and (bodies := inner_jaxprs(eqn.params)):
         return {"kind": type(eqn.params[hijax.OBJECT]).__name__, "body": bodies, "rule": mark}
-    return {name: mark if name in _RULES else x for name, x in eqn.params.items()}
+    return {name: mark if name in rules.PARAMS else x for name, x in eqn.params.items()}
 
 
 def is_sparse_product(eqn: core.JaxprEqn) -> bool:
     return eqn.primitive.name == "jit" and eqn.params.get("name") in sparse.ROW_WISE
 
 
-def has_users_rule(eqn: core.JaxprEqn) -> bool:
-    """Whether it has a derivative rule, and that is not known to be one of JAX's or our own."""
-    if eqn.primitive.name == hijax.NAME:
-        modules = hijax.rule_modules(eqn.params.get(hijax.OBJECT))
-        return not all(x.startswith(_PURE_MODULES) for x in modules)
-    rules = [x for name, x in eqn.params.items() if name in _RULES - {"out_trees"}]
-    if not rules:
-        return False
-    body = _body(eqn)
-    if body is None or not source(body).startswith(_PURE):
-        return True
-    elsewhere = any(x and not x.startswith(JAX) for x in map(source, rules))
-    if _has_own_rule(body) and not elsewhere:  # so a user's rule around it has that one inside
-        inner = (x for x in _equations(body) if _RULES & x.params.keys())
-        return any(_name(_body(x)) == _name(body) for x in inner)
-    return any(source(rule) != source(body) for rule in rules)
-
-
-def _has_own_rule(body: core.Jaxpr) -> bool:
-    """Whether JAX defines the function with a rule, which may not show where it was written."""
-    place = source(body).removeprefix(JAX).removesuffix(".py").replace(os.sep, ".")
-    function = getattr(sys.modules.get(f"jax.{place}"), _name(body) or "", None)
-    return isinstance(function, jax.custom_jvp)
-
-
 def library_function(eqn: core.JaxprEqn) -> str | None:
     """Its name, if it is a call of a function that has a derivative rule of JAX's."""
-    is_jax_s = eqn.primitive.name == "custom_jvp_call" and not has_users_rule(eqn)
+    is_jax_s = eqn.primitive.name == "custom_jvp_call" and not rules.is_users(eqn)
     return _name(_body(eqn)) if is_jax_s else None
 
 
@@ -305,7 +270,7 @@ def _is_mere_call(eqn: core.JaxprEqn) -> bool:
     if [(len(x.invars), len(x.outvars)) for x in bodies] != [(len(eqn.invars), len(eqn.outvars))]:
         return False
     if eqn.primitive.name == "custom_jvp_call":
-        return _name(bodies[0]) == "_softmax" and not has_users_rule(eqn)
+        return _name(bodies[0]) == "_softmax" and not rules.is_users(eqn)
     return not is_sparse_product(eqn)
 
 

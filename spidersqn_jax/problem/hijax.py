@@ -4,7 +4,6 @@ Behind its upgrade flags, so it does custom derivatives and `checkpoint`. Each i
 method `expand` says what it computes.
 """
 
-import inspect
 from typing import Any
 
 import jax
@@ -15,8 +14,6 @@ NAME = "call_hi_primitive"
 OBJECT = "_prim"
 # These of JAX's own have no derivative rule but JAX's.
 _PLAIN = ("jax._src.numpy.", "jax._src.ad_checkpoint")
-# JAX wraps each rule in functions of these modules.
-_WRAPPERS = ("jax._src.hijax", "jax._src.custom_derivatives")
 
 
 def bodies(operation: Any) -> list[core.ClosedJaxpr]:
@@ -27,17 +24,7 @@ def bodies(operation: Any) -> list[core.ClosedJaxpr]:
         return []
 
 
-def rule_modules(operation: Any) -> list[str]:
-    """Where the parts of its derivative rule were written, with "" where that does not show."""
-    if type(operation).__module__.startswith(_PLAIN):
-        return []
-    return _modules(getattr(operation, "jvp_rule", None))
-
-
-def _modules(rule: Any) -> list[str]:
-    module = getattr(rule, "__module__", None) or ""
-    if module not in _WRAPPERS or not inspect.isfunction(rule):
-        return [module]
-    held = inspect.getclosurevars(rule).nonlocals
-    parts = filter(None, [held.get("jvp_fun"), *held.get("jvps", ())])
-    return [x for part in parts for x in _modules(part)] or [""]
+def rules(operation: Any) -> list[object]:
+    """Its derivative rule, with None for one that does not show, or nothing if it has none."""
+    plain = type(operation).__module__.startswith(_PLAIN)
+    return [] if plain else [getattr(operation, "jvp_rule", None)]

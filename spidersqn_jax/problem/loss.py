@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from spidersqn_jax.data import arrays, host, sparse, varying
-from spidersqn_jax.data.rows import Batch
+from spidersqn_jax.data import arrays, host, meshes, sparse, varying
+from spidersqn_jax.data.rows import Batch, Rows
 from spidersqn_jax.problem import tracing
 from spidersqn_jax.problem.graph import Graph, Values
 from spidersqn_jax.transforms import complex_params, gradients, linalg, vectors
@@ -98,6 +98,13 @@ class Loss:
                 inputs = jax.tree.map(lambda x: varying.shaped(x, self.axes), shapes)
                 self._traces[kind] = tracing.trace(self, *inputs)
         return self._traces[kind]
+
+    def on_all_rows(
+        self, params: optax.Params, rows: Rows, key: chex.PRNGKey
+    ) -> tuple[Graph, Values]:
+        """Its `trace` for them."""
+        mesh = meshes.auto_mesh((params, rows, self.arrays))
+        return self.trace(params, rows.shapes(rows.count), key, mesh)
 
     def within_shard_map(
         self, params: Tree, batch: Batch, key: chex.PRNGKey, axes: varying.Axes

@@ -55,10 +55,10 @@ def refutes(loss: Loss, params: optax.Params, rows: Rows, key: jax.Array) -> boo
             loss.trace(params, batch(size), key, meshes.NO_MESH)
             for size in (2 * PART_ROWS, PART_ROWS)
         )
-        if (verdict := _verdicts.get(whole.digest)) is None:
+        if (verdict := _verdicts.get(whole.description)) is None:
             inputs = shapes_of(((params, batch(2 * PART_ROWS), key, loss.arrays), constants))
             verdict = _can_run(whole, inputs) and _differ(whole, part, *inputs)
-            _verdicts.put(whole.digest, verdict)
+            _verdicts.put(whole.description, verdict)
     except Exception:  # a loss need not work on other rows than its own
         return False
     return verdict

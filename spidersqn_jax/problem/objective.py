@@ -1,7 +1,6 @@
 """The objective `loss_fn(params, data)`: estimated on a batch, and exactly on all the rows."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -16,6 +15,7 @@ from spidersqn_jax.data import meshes
 from spidersqn_jax.data.keys import Seed
 from spidersqn_jax.data.rows import Batch, Rows, for_each_row
 from spidersqn_jax.problem import form, numeric_check, split, threads
+from spidersqn_jax.problem.fold import Fold
 from spidersqn_jax.problem.form import Form
 from spidersqn_jax.problem.graph import Graph, Node, Slot, Values
 from spidersqn_jax.problem.loss import Loss
@@ -45,14 +45,6 @@ class Part(NamedTuple):
 
 
 WHOLE = Part(0, 1)
-
-
-class Fold(NamedTuple):
-    """Some of the rows, whose last column has a label for each. `folds` makes one."""
-
-    label: chex.Numeric
-    within: chex.Numeric  # whether they are the rows with that label, or else all the others
-    literals: dict[Slot, chex.Numeric]  # those of the graph that depend on the number of rows
 
 
 @jax.tree_util.register_dataclass
@@ -113,8 +105,7 @@ class Objective:
 
     @property
     def needs_cross_check(self) -> bool:
-        """Random numbers differ between two partitions, so a loss with a key cannot have one."""
-        return self.form.caveat is not None and not self.takes_key
+        return self.form.caveat is not None and not self.form.refused
 
     @property
     def has_parts(self) -> bool:
@@ -289,15 +280,17 @@ class Objective:
         self, point: Tree, batch: Batch, size: int, index: chex.Numeric, **changes: Tree
     ) -> tuple[jax.Array, Values]:
         """The estimate from `batch`, which has `size` rows, and the batch's own totals."""
+        call = changes.get("call", split.plain_call)
+        if self.fold:
+            batch, changes["kept"] = self.fold.filled(batch)
+            if size == self.rows.count and self.rows.sparse:
+                changes["call"] = self.fold.in_products(changes["kept"], call)
         inputs = self._inputs(point, batch, index)
         count, part = self.rows.count, self.form.graph(size)
         if self.form.split is None:
-            call = changes.get("call", split.plain_call)
             apply = lambda index, operands: call(index, part.nodes[index], operands)
             return part(self.constants[size], inputs, apply)[0], []
         whole, constants = self._whole(), self.constants[count]
-        if self.fold:
-            changes["kept"] = (batch[-1] == self.fold.label) == self.fold.within
         return split.estimate(
             self.form.split, whole, part, count / size, constants, self.totals, inputs, **changes
         )
@@ -333,7 +326,9 @@ def sizes_for(
         if exact and parameters <= dense.ALWAYS and rows.per_shard > LONG_SUM:
             chunk, quick_chunk = (min(x, SHORT_SUM * rows.shards) for x in (chunk, quick_chunk))
     keep_chunk = chunk_size is not None or rows.on_host
-    return form.Sizes(rows.count, chunk, False, keep_chunk, quick_chunk=quick_chunk)
+    sizes = form.Sizes(rows.count, chunk, False, keep_chunk, quick_chunk=quick_chunk)
+    # Two partitions of the rows would draw other random numbers.
+    return dataclasses.replace(sizes, cross_checked=not loss.takes_key)
 
 
 def define(
@@ -353,20 +348,11 @@ def define(
 
 
 def refusal(objective: Objective) -> ValueError:
-    """The error for a loss that had to be evaluated in chunks, and is not their mean."""
+    """The error for a loss that had to be evaluated in chunks, and may not be their mean."""
     return ValueError(
-        f"loss_fn is not a mean over the rows: it {objective.form.caveat}. So chunks of "
-        f"{objective.form.chunk_size:,} rows do not add up to it. Write it as a plain, weighted or "
-        "masked mean plus a penalty or, if all the rows fit in memory at once, pass "
+        f"loss_fn is not a mean over the rows, or does not show that it is: it "
+        f"{objective.form.caveat}. So chunks of {objective.form.chunk_size:,} rows need not add up "
+        "to it. Write it as a plain, weighted or masked mean plus a penalty, with that mean "
+        "outside any scan or checkpoint. Or, if all the rows fit in memory at once, pass "
         f"chunk_size={objective.rows.count}."
-    )
-
-
-def warn_of_caveat(objective: Objective, stacklevel: int) -> None:
-    """For a loss that is evaluated in chunks, although no cross-check can be made."""
-    warnings.warn(
-        f"The full loss is taken as the mean of loss_fn over chunks of "
-        f"{objective.form.chunk_size:,} rows. That is the loss on all the data only if it is a "
-        f"plain mean, which does not show: it {objective.form.caveat}.",
-        stacklevel=stacklevel,
     )

@@ -72,17 +72,20 @@ def compare(whole: Graph, part: Graph, sizes: Sizes, keys: set[Slot]) -> Pair:
     axes = _row_axes(whole, part, *sizes)
     pair = Pair(whole, part, sizes, axes, _own_positions(whole, axes), whole.downstream(keys))
     for node, twin in zip(whole.nodes, part.nodes, strict=True):
-        if node.jaxpr.effects and not _only_prints(node):
+        if has_effects(node):
             raise Unreadable(f"has side effects in its {node.name}")
         if pair.has_rows(node.outputs) and not _is_row_wise(pair, node, twin):
             raise Unreadable(f"may mix rows in its {node.name}")
     return pair
 
 
-def _only_prints(node: Node) -> bool:
+def has_effects(node: Node) -> bool:
+    """Others than prints, such as writing to a `Ref`."""
+    if not node.jaxpr.effects:
+        return False
     bodies = [graph.flatten(body)[0] for body in graph.inner_jaxprs(node.params)]
-    inner = [x for body in bodies for x in body.nodes if x.jaxpr.effects]
-    return all(map(_only_prints, inner)) if bodies else node.name in (*_PRINTS, "axis_index")
+    inner = (x for body in bodies for x in body.nodes)
+    return any(map(has_effects, inner)) if bodies else node.name not in (*_PRINTS, "axis_index")
 
 
 def _row_axes(whole: Graph, part: Graph, rows: int, part_rows: int) -> list[Axis]:

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 
 from spidersqn_jax.problem import rowwise
 from spidersqn_jax.problem.graph import Graph, Node, Slot, Values
@@ -133,28 +132,23 @@ def estimate(
     """The estimate from a batch that has 1 / `scale` of the rows, and the batch's own totals.
 
     `on_score`, if given, is shown the rows' scores, and gives those to go on with. `weights`, if
-    given, multiply the rows' terms in the sums. Rows that are not `kept` are left out of all sums
-    and totals.
+    given, multiply the rows' terms in the sums. Rows that are not `kept` must be copies of one that
+    is, so that they change no maximum and give no NaN. They are left out of all that adds up.
     """
     own_totals, sums = [], {index: (place, axis) for index, place, axis in split.sums}
     reductions = sums | dict(zip(split.totals, split.total_rows, strict=True))
-
-    def of_kept(score: jax.Array) -> jax.Array:
-        """The loss may overflow on the other rows, and 0 times its slope would be NaN."""
-        return score if kept is None else _only(kept, score.ravel(), 0, 0).reshape(score.shape)
 
     def apply(index: int, operands: Values) -> Values:
         node = (part if index in split.by_row else whole).nodes[index]
         if weights is not None and index in sums:
             place, axis = sums[index]
             operands[place] = weighted(operands[place], axis, weights)
-        if kept is not None and index in reductions:
+        if kept is not None and index in reductions and _COMBINE[node.name] is jnp.sum:
             place, axis = reductions[index]
-            operands[place] = _only(kept, operands[place], axis, _identity(node, operands[place]))
+            operands[place] = weighted(operands[place], axis, kept)
         results = call(index, node, operands)
-        if index == split.score:
-            score = of_kept(results[0])
-            return [of_kept(on_score(score)) if on_score else score]
+        if index == split.score and on_score:
+            return [on_score(results[0])]
         if index in split.totals:
             own_totals.append(results[0])
             return [totals[split.totals.index(index)]]
@@ -168,20 +162,6 @@ def weighted(terms: jax.Array, axis: int, weights: jax.Array) -> jax.Array:
     terms = jnp.moveaxis(terms, axis, -1)
     each = jnp.repeat(weights, terms.shape[-1] // len(weights)).astype(terms.dtype)
     return jnp.moveaxis(terms * each, -1, axis)
-
-
-def _only(kept: jax.Array, terms: jax.Array, axis: int, fill: ArrayLike) -> jax.Array:
-    each = jnp.repeat(kept, terms.shape[axis] // len(kept))
-    others = [k for k in range(terms.ndim) if k != axis]
-    return jnp.where(jnp.expand_dims(each, others), terms, jnp.asarray(fill, terms.dtype))
-
-
-def _identity(reduction: Node, terms: jax.Array) -> ArrayLike:
-    """The term that leaves it as it is."""
-    if reduction.name not in ("reduce_max", "reduce_min"):
-        return reduction.name == "reduce_and"
-    limits = jnp.finfo if jnp.issubdtype(terms.dtype, jnp.floating) else jnp.iinfo
-    return limits(terms.dtype).min if reduction.name == "reduce_max" else limits(terms.dtype).max
 
 
 def totals(split: Split, whole: Graph, of_parts: Callable[[Values], Values]) -> Values:

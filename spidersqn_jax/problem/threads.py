@@ -4,9 +4,11 @@ A chunk that fits one core's cache is too small for XLA to share out, and it run
 in turn. So the host gives each core a stretch of them.
 """
 
+import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +17,8 @@ import optax
 from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Rows
 from spidersqn_jax.transforms.vectors import Tree
+
+T = TypeVar("T")
 
 # With fewer entries for each thread, starting it and compiling its loop cost more than they save.
 LEAST_ENTRIES = 2**23
@@ -50,23 +54,28 @@ def chunk_size(rows: Rows, parameters: int) -> int:
 
 def total(part: Callable[[int], Tree], parts: int) -> Tree:
     """The sum of `part(0)`, `part(1)` and so on, each in a thread of its own."""
-    work = with_settings(part)
     with ThreadPoolExecutor(parts - 1) as pool:
-        others = pool.map(work, range(1, parts))
-        terms = [work(0), *others]
+        others = each(pool, part, range(1, parts))
+        terms = [part(0), *others]
     with np.errstate(all="ignore"):  # the check deals with a sum that is not finite
         return jax.tree.map(lambda *xs: np.asarray(np.sum(xs, 0)), *terms)
 
 
-def with_settings(fn: Callable[[int], Tree]) -> Callable[[int], Tree]:
-    """`fn` with this thread's settings of JAX, since another thread has its own."""
+def each(pool: ThreadPoolExecutor, fn: Callable[[T], Tree], items: Iterable[T]) -> Iterator[Tree]:
+    """As `pool.map`, with this thread's settings of JAX, since another thread has its own."""
     x64, device = jax.config.jax_enable_x64, meshes.default_device()  # type: ignore[attr-defined]
 
-    def work(index: int) -> Tree:
+    def work(item: T) -> Tree:
         with jax.enable_x64(x64), jax.default_device(device), jax.numpy_dtype_promotion("standard"):
-            return fn(index)
+            return fn(item)
 
-    return work
+    def begin(item: T) -> Callable[[], Tree]:
+        try:
+            return pool.submit(work, item).result
+        except RuntimeError:  # no pool takes work once the main thread has ended
+            return functools.partial(fn, item)
+
+    return (result() for result in list(map(begin, items)))
 
 
 def _cores() -> int:

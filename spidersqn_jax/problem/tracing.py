@@ -8,7 +8,7 @@ import jax
 from jax.extend import core
 
 from spidersqn_jax import jit_cache
-from spidersqn_jax.problem import graph
+from spidersqn_jax.problem import graph, rules
 from spidersqn_jax.problem.graph import Graph, Values
 from spidersqn_jax.transforms import linalg
 from spidersqn_jax.transforms.vectors import Tree
@@ -17,7 +17,7 @@ from spidersqn_jax.transforms.vectors import Tree
 def trace(fn: Callable[..., Tree], *shapes: Tree) -> tuple[Graph, Values]:
     """What `fn` does now to arrays of these `shapes`, and the arrays that it reads besides."""
     traced, constants = as_written(fn, *shapes)
-    if any(map(graph.has_users_rule, traced.equations)):
+    if any(map(rules.is_users, traced.equations)):
         with linalg.full_precision():  # JAX keeps this first trace of each rule
             traced = dataclasses.replace(traced, rules=_derivatives(traced, constants, *shapes))
     return traced, constants
@@ -44,7 +44,7 @@ def _needs_jit(jaxpr: core.Jaxpr) -> bool:
             continue
         inner = [body.jaxpr for body in graph.inner_jaxprs(eqn.params)]
         fixed = any(isinstance(x, core.Literal) or x in constants for x in eqn.invars)
-        foreign = fixed and not all(graph.source(x).startswith(graph.JAX) for x in inner)
+        foreign = fixed and not all(graph.source(x).startswith(rules.JAX) for x in inner)
         if foreign or eqn.primitive.name in ("scan", "while") or any(map(_needs_jit, inner)):
             return True
     return False

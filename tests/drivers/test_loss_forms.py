@@ -154,9 +154,74 @@ def test_a_checkpoint_that_holds_a_frozen_leaf_resumes(tmp_path, monkeypatch):
     np.testing.assert_allclose(resumed.value, fit().value, rtol=1e-5)
 
 
-def test_a_bound_still_moves_a_frozen_leaf():
-    result = sq.minimize(with_frozen_body, NETWORK, DATA, bounds=(-1, 1), max_passes=3)
-    np.testing.assert_array_equal(result.params["body"], NETWORK["body"].clip(-1, 1))
+OFFSET = {"w": START, "b": np.float32(0.7)}
+
+
+def with_frozen_offset(params, batch):
+    return squares(params["w"], (batch[0], batch[1] - jax.lax.stop_gradient(params["b"])))
+
+
+def only_w(fn):
+    return lambda params: params | {"w": fn(params["w"])}
+
+
+@slow
+@pytest.mark.parametrize(
+    "limits, alone",
+    [
+        ({"l1": 0.1}, None),
+        ({"l1": np.inf}, None),
+        ({"bounds": (-0.5, 0.5)}, None),
+        ({"bounds": (0.7, None)}, None),
+        (
+            {"l1": 0.1, "penalty": sq.penalties.group_l1(0.1, {"w": 0, "b": None})},
+            {"l1": 0.1, "penalty": sq.penalties.group_l1(0.1, 0)},
+        ),
+        (
+            {"penalty": sq.penalties.projection(only_w(jax.nn.relu))},
+            {"bounds": (0, None)},
+        ),
+    ],
+)
+def test_constraints_spare_a_frozen_leaf(limits, alone):
+    expected = sq.minimize(squares, START, (X, DATA[1] - 0.7), **(alone or limits))
+    fit = lambda params, loss=with_frozen_offset: sq.minimize(loss, params, DATA, **limits)
+    swept = sq.sweep(with_frozen_offset, OFFSET, DATA, [limits])
+    swept = jax.tree.map(lambda x: x[0], swept._replace(passes=None))
+    for result in fit(OFFSET), fit(OFFSET, jax.checkpoint(with_frozen_offset)), swept:
+        assert result.status == CONVERGED
+        assert result.params["b"] == OFFSET["b"]
+        np.testing.assert_allclose(result.params["w"], expected.params, atol=0.01)
+        assert result.value == pytest.approx(float(expected.value), rel=1e-4)
+
+
+@slow
+def test_so_does_a_traced_weight_but_it_takes_an_unused_leaf_to_zero():
+    start = OFFSET | {"unused": np.float32(3)}
+    fit = lambda l1: sq.minimize(with_frozen_offset, start, DATA, l1=l1).params
+    found = jax.vmap(fit)(jnp.array([0.1, 0.2]))
+    assert (found["b"] == OFFSET["b"]).all() and not found["unused"].any()
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [sq.penalties.group_l1(0.1, 0), sq.penalties.projection(optax.projections.projection_l2_ball)],
+)
+def test_a_penalty_that_may_move_a_frozen_leaf_is_refused(penalty):
+    with pytest.raises(ValueError, match=r"may move params\['b'\], which loss_fn freezes"):
+        sq.minimize(with_frozen_offset, OFFSET, DATA, penalty=penalty)
+
+
+@slow
+def test_a_leaf_that_goes_through_a_ref_is_fitted():
+    def loss(params, batch):
+        scores = jax.new_ref(batch[0] @ params["w"])
+        scores[...] += params["b"]
+        return jnp.mean((scores[...] - batch[1] - 5) ** 2)
+
+    result = sq.minimize(loss, OFFSET, DATA)
+    expected = np.linalg.lstsq(np.c_[X, np.ones(400)], DATA[1] + 5)[0]
+    np.testing.assert_allclose([*result.params["w"], result.params["b"]], expected, atol=0.01)
 
 
 Z = np.complex64(RNG.normal(size=(400, 3, 2)) @ [1, 1j])

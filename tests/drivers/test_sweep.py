@@ -2,6 +2,9 @@
 
 import threading
 import tracemalloc
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -233,6 +236,68 @@ def test_a_warm_start_does_not_hide_that_there_is_no_minimum():
     assert (fits.status == CONVERGED).tolist() == [True, True, False]
 
 
+class Plain(NamedTuple):
+    weight: float
+
+    def __call__(self, w):
+        return self.weight * w @ w
+
+
+class Tenfold(NamedTuple):
+    weight: float
+
+    def __call__(self, w):
+        return 10 * self.weight * w @ w
+
+
+def closing_over(weight):
+    weights = np.full(5, weight, "f")
+    return lambda w: weights @ w**2
+
+
+@slow
+@pytest.mark.parametrize(
+    "terms",
+    [
+        (Plain(1.0), Tenfold(0.01), Plain(1e-3)),
+        [jax.tree_util.Partial(lambda weight, w: weight * w @ w, x) for x in WEIGHTS],
+        list(map(closing_over, WEIGHTS)),
+    ],
+    ids=["classes", "Partial", "closures"],
+)
+def test_each_setting_gets_the_loss_that_its_args_make(terms):
+    (x, y), folds = regression()
+    loss, settings = lambda w, b, term: squares(w, b) + term(w), [{"args": (t,)} for t in terms]
+    fits = sq.sweep(loss, np.zeros(5, "f"), (x, y), settings, folds=folds, score=squares, tol=1e-4)
+    np.testing.assert_allclose(fits.scores, ridge_scores(x, y, folds), rtol=1e-3)
+
+
+@slow
+@pytest.mark.parametrize("chunk_size", [None, 64])
+@pytest.mark.parametrize(
+    "store, odd",
+    [(np.asarray, 0.2), (np.asarray, np.nan), (np.asarray, np.inf), (scipy.sparse.csr_array, 0.2)],
+)
+def test_a_held_out_row_has_no_say_even_where_its_loss_is_not_defined(store, odd, chunk_size):
+    x, folds = np.float32(2 + np.arange(300) % 17 / 2)[:, None], np.arange(300) // 100
+    y = 3 * np.sqrt(x[:, 0] - 1.5) + 0.01 * np.cos(np.arange(300))
+    x[0] = odd
+    loss = lambda p, b: jnp.mean((3 * jnp.sqrt(b[0] @ p[:1] - p[1]) - b[1]) ** 2)
+    threshold = lambda p, b: p[1] + 0 * jnp.mean(b[1])
+    options = {"folds": folds, "score": threshold, "chunk_size": chunk_size}
+    with warnings.catch_warnings(action="ignore"):  # the fits that have that row fail
+        fits = sq.sweep(loss, jnp.array([1.0, 0.0]), (store(x), y), [{}], **options)
+    assert fits.scores[0, 0] == pytest.approx(1.5, abs=0.01)
+
+
+@slow
+def test_a_fold_has_its_own_maximum_of_booleans():
+    loss = lambda w, x: jnp.mean((x - w) ** 2) + (x > 19).max() * w**2
+    x, score = np.arange(21, dtype="f"), lambda w, x: w + 0 * x.mean()
+    fits = sq.sweep(loss, 0.0, x, [{}], folds=np.arange(21) // 7, score=score, tol=1e-4)
+    np.testing.assert_allclose(fits.scores, [[13.5 / 2, 10 / 2, 6.5]], rtol=1e-4)
+
+
 def test_a_fold_that_fails_shows_in_the_status():
     x, y = np.float32(np.linspace(-1, 1, 60)), np.sign(np.linspace(-1, 1, 60)).astype("f")
     y[[3, 54]] *= -1  # without these the classes are separable
@@ -289,6 +354,17 @@ def test_threads_change_no_digit_also_in_float64(threaded, monkeypatch, x64):
     np.testing.assert_allclose(together.scores, ridge_scores(x, y, folds), rtol=1e-7)
     monkeypatch.setattr(problems, "THREADED_PASS", np.inf)
     jax.tree.map(np.testing.assert_array_equal, together, run())
+
+
+@slow
+def test_a_sweep_goes_on_when_pools_take_no_more_work(threaded, monkeypatch):
+    def refuse(*args):
+        raise RuntimeError("cannot schedule new futures after interpreter shutdown")
+
+    monkeypatch.setattr(ThreadPoolExecutor, "submit", refuse)
+    (x, y), folds = regression()
+    fits = sq.sweep(ridge, np.zeros(5, "f"), (x, y), RIDGES, folds=folds, score=squares, tol=1e-4)
+    np.testing.assert_allclose(fits.scores, ridge_scores(x, y, folds), rtol=1e-3)
 
 
 def test_an_interrupt_ends_the_fits_of_other_threads(threaded, monkeypatch):

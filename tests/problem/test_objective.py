@@ -317,10 +317,23 @@ def test_only_draws_from_the_key_of_a_batch_are_split():
     assert chunk(lambda p, b, key, fixed: dropout(p, b, fixed), key) == N
 
 
-def test_a_hidden_mean_with_a_key_is_warned_of():
-    loss = lambda p, b, key: in_a_scan(MEANS["plain"])(p, b) + jax.random.uniform(key)
-    with pytest.warns(UserWarning, match="only if it is a plain mean"):
-        sq.minimize(loss, START, DATA, optimizer=SGD, chunk_size=CHUNK, max_passes=2, tol=0)
+def test_a_hidden_mean_that_cannot_be_cross_checked_is_taken_whole_or_refused(monkeypatch):
+    hidden = in_a_scan(lambda p, b: jnp.average(square(p, b), weights=b["w"]))
+    keyed = lambda p, b, key: hidden(p, b) + 0 * jax.random.uniform(key)
+    calls = (
+        lambda: sq.minimize(
+            keyed, POINT, DATA, optimizer=SGD, chunk_size=CHUNK, max_passes=1
+        ).history.value[0],
+        lambda: sq.prepare_step(hidden, POINT, DATA, DATA, chunk_size=CHUNK)[1]["full_value_fn"](
+            POINT
+        ),
+    )
+    expected = float(hidden(POINT, DATA))
+    assert [call() for call in calls] == pytest.approx([expected] * 2, rel=1e-5)
+    monkeypatch.setattr(form, "_fits", lambda *_: False)
+    for call in calls:
+        with pytest.raises(ValueError, match="does not show that it is"):
+            call()
 
 
 def test_the_full_loss_of_prepare_step_has_every_derivative():

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import ad, mlir
 
 import spidersqn_jax as sq
 from spidersqn_jax.data import meshes
@@ -141,6 +142,17 @@ def a_rule_for_a_function_of_jax():
     return loss, functools.partial(box.__setitem__, 0)
 
 
+def a_rule_in_place_of_jax_s():
+    box = [None]
+
+    def loss(w, x):
+        relu = jax.custom_jvp(jax.nn.relu.fun)
+        relu.defjvps(lambda change, _, w: -2 * box[0] * (w + 9) * change)
+        return ridge(w, x, 0) - relu(w - 9)
+
+    return loss, functools.partial(box.__setitem__, 0)
+
+
 def the_body_of_a_loop():
     box = [None]
     body = lambda _, w: box[0] * w
@@ -175,6 +187,7 @@ def a_derivative_rule():
         a_derivative_rule,
         a_helper_of_a_rule,
         a_rule_for_a_function_of_jax,
+        pytest.param(a_rule_in_place_of_jax_s, marks=pytest.mark.slow),
     ],
 )
 def test_a_change_takes_effect_and_no_change_compiles_nothing(driver, place, compiles):
@@ -318,6 +331,17 @@ def test_callbacks_that_look_alike_share_no_program(wrap):
     for penalty in (1.0, 0.25):
         lookup = wrap(np.pad(np.float32([penalty]), 1000))
         loss = lambda w, x: ridge(w, x, jax.pure_callback(lookup, np.float32(0)))
+        assert fit(loss, tol=1e-4) == pytest.approx(2 / (1 + penalty), abs=1e-3)
+
+
+def test_nor_do_two_primitives_of_one_name():
+    for penalty in (1.0, 0.25):
+        scale = Primitive("scale")
+        scale.def_impl(lambda x: penalty * x)
+        scale.def_abstract_eval(lambda x: x)
+        mlir.register_lowering(scale, mlir.lower_fun(scale.impl, multiple_results=False))
+        ad.deflinear2(scale, lambda change, _: [scale.bind(change)])
+        loss = lambda w, x: ridge(w, x, 0) + scale.bind(w**2)
         assert fit(loss, tol=1e-4) == pytest.approx(2 / (1 + penalty), abs=1e-3)
 
 

@@ -129,10 +129,21 @@ def test_a_rule_of_the_user_s_around_a_function_of_jax_s_is_known_as_such(flags,
         assert form_of(wrapped).has_rules and not form_of(function).has_rules
 
 
-def test_a_rule_of_the_user_s_in_place_of_jax_s_own_is_known_as_such():
-    relu = jax.custom_jvp(jax.nn.relu.fun)
-    relu.defjvp(lambda inputs, changes: (inputs[0], changes[0]))
-    assert form_of(relu).has_rules
+class Slope:
+    def __call__(self, change, *_):
+        return change
+
+
+@pytest.mark.parametrize("flags", [[], FLAGS], ids=["as it is", "upgraded"])
+def test_a_rule_of_the_user_s_in_place_of_jax_s_own_is_known_as_such(flags):
+    rule = lambda change, *_: change
+    whole, *parts = (jax.custom_jvp(jax.nn.relu.fun) for _ in range(6))
+    whole.defjvp(lambda inputs, changes: (inputs[0], changes[0]))
+    forms = rule, Slope(), jax.jit(rule), jnp.vectorize(rule), jax.tree_util.Partial(rule)
+    for relu, slope in zip(parts, forms, strict=True):
+        relu.defjvps(slope)
+    with upgraded(flags):
+        assert all(form_of(relu).has_rules for relu in (whole, *parts))
 
 
 @pytest.mark.parametrize("flags", [[], FLAGS], ids=["as it is", "upgraded"])

@@ -101,14 +101,14 @@ class SweepJob:
 
     def _run(self) -> Iterator[bool]:
         for index, setting in enumerate(self._settings):
-            if not setting.has_form_of(self._fits.first):
+            if not self._fits.takes(setting):
                 self._fits = self._define(setting)
                 for path in self._paths.values():
                     path.forget_curvature()
             same_loss = index > 0 and setting.loss is self._settings[index - 1].loss
             fit, ends = functools.partial(self._fit, setting, same_loss), []
             if self._scores and self._scores.suit_threads and self._fits.suit_threads:
-                results = self._pool.map(threads.with_settings(fit), self._paths)
+                results = threads.each(self._pool, fit, self._paths)
             else:
                 results = map(fit, self._paths)
             for end, score in results:

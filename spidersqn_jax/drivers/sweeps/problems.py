@@ -13,7 +13,7 @@ from spidersqn_jax.drivers import tasks
 from spidersqn_jax.drivers.run import Task
 from spidersqn_jax.drivers.solvers import solver_for
 from spidersqn_jax.drivers.sweeps.settings import Setting
-from spidersqn_jax.problem import folds, objective
+from spidersqn_jax.problem import folds, graph, objective
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.problem.loss import Loss
 from spidersqn_jax.problem.objective import Objective
@@ -23,7 +23,7 @@ THREADED_PASS = 3
 
 
 class Fits:
-    """For the settings that have the form of the `first`."""
+    """For the `first` setting, and for those that differ from it only in traced numbers."""
 
     def __init__(
         self,
@@ -33,7 +33,8 @@ class Fits:
         labels: np.ndarray | None,
         chosen: tasks.Choices,
     ) -> None:
-        self.first, self._rows, self._labels, self._masks = first, rows, labels, None
+        self._first, self._rows, self._labels, self._masks = first, rows, labels, None
+        self._read = lambda loss: graph.describe(loss.on_all_rows(params, self._rows, chosen.key))
         solver = solver_for(methods.auto_spider_sqn(), params)
         self._define = lambda loss, rows: tasks.define(
             loss, params, rows, first.constraints, solver, chosen
@@ -43,13 +44,17 @@ class Fits:
         else:
             loss, rows = folds.labelled(first.loss, rows, labels)
             self._task = self._define(loss, _placed(rows, params))
-            sizes = {folds.NO_LABEL: rows.count} | dict(enumerate(rows.count - np.bincount(labels)))
-            self._masks = folds.masks(self._task.objective, loss, params, sizes, within=False)
+            self._masks = folds.masks(self._task.objective, loss, params, labels, within=False)
             if self._masks is None:
                 folds.check_copyable(rows)
         if self._task.objective.form.refused:
             raise objective.refusal(self._task.objective)
         self.suit_threads = bool(self._masks) and _suits_threads(self._task.objective, params)
+
+    def takes(self, setting: Setting) -> bool:
+        first = self._first
+        same = setting.loss is first.loss or self._read(setting.loss) == self._read(first.loss)
+        return same and len({jax.tree.structure(x.constraints) for x in (first, setting)}) == 1
 
     def task(self, setting: Setting, label: int) -> Task:
         """Without the rows that have this `label`."""
@@ -77,8 +82,7 @@ class Scores:
         self._score, self._rows, self._labels, self._chosen = score, rows, labels, chosen
         score, rows = folds.labelled(score, rows, labels)
         self._problem = self._define(score, params, _placed(rows, params))
-        sizes = dict(enumerate(np.bincount(labels)))
-        self._masks = folds.masks(self._problem, score, params, sizes, within=True)
+        self._masks = folds.masks(self._problem, score, params, labels, within=True)
         if self._masks is None:
             folds.check_copyable(rows)
         self.suit_threads = bool(self._masks) and _suits_threads(self._problem, params)

@@ -7,9 +7,11 @@ import jax
 import numpy as np
 import optax
 
+from spidersqn_jax.data.rows import Rows
+from spidersqn_jax.drivers import frozen
 from spidersqn_jax.problem.loss import Loss, LossFn, bind
 from spidersqn_jax.problem.penalty import read_penalty
-from spidersqn_jax.transforms import constraint_arguments
+from spidersqn_jax.transforms import complex_params, constraint_arguments
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -20,12 +22,6 @@ class Setting(NamedTuple):
     loss: Loss
     constraints: Constraints | None
 
-    def has_form_of(self, other: "Setting") -> bool:
-        """Whether the two differ only in the numbers that are traced."""
-        dtypes = lambda loss: [x.dtype for x in jax.tree.leaves(loss.arrays)]
-        kind = lambda x: (x.loss.fixed, dtypes(x.loss), jax.tree.structure(x.constraints))
-        return kind(self) == kind(other)
-
 
 def check_settings(
     loss_fn: LossFn,
@@ -33,6 +29,8 @@ def check_settings(
     settings: Sequence[Mapping[str, Tree]],
     defaults: Tree,
     has_aux: bool,
+    rows: Rows,
+    key: jax.Array,
 ) -> list[Setting]:
     """Neighbours with the very same `args` share their `Loss`."""
     if isinstance(settings, Mapping) or not hasattr(settings, "__iter__"):
@@ -55,11 +53,17 @@ def check_settings(
         except (TypeError, ValueError) as error:
             error.add_note(f"That is in settings[{index}].")
             raise
-        if _layout(loss) != _layout(found[0].loss):
+        first, this = ([array.shape for array in x.arrays] for x in (found[0].loss, loss))
+        if first != this:
             raise ValueError(
-                f"The args of all settings must have one shape, but settings[0] has "
-                f"{_layout(found[0].loss)}, and settings[{index}] has {_layout(loss)}."
+                f"The args of all settings must have one shape, but the arrays of settings[0] "
+                f"have {first}, and those of settings[{index}] have {this}."
             )
+    point = complex_params.to_real(params)
+    found = [
+        Setting(loss, frozen.spared(limits, x["penalty"], loss, point, rows, key))
+        for (loss, limits), x in zip(found, given, strict=True)
+    ]
     return _in_common_shapes(found) if constrained else found
 
 
@@ -75,12 +79,6 @@ def _with_defaults(index: int, setting: Mapping[str, Tree], defaults: Tree) -> d
             f"{', '.join(KEYS)}."
         )
     return {"args": (), "l1": None, "bounds": None, "penalty": None} | defaults | dict(setting)
-
-
-def _layout(loss: Loss) -> Tree:
-    """The args, with each array's shape in its place."""
-    shapes = iter(x.shape for x in loss.arrays)
-    return loss.structure.unflatten(next(shapes) if x is None else "fixed" for x in loss.fixed)
 
 
 def _in_common_shapes(settings: list[Setting]) -> list[Setting]:

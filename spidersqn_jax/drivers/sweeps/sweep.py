@@ -81,8 +81,8 @@ def sweep(
             "rows, such as the loss without its penalty."
         )
     params, key = options.check_params(params), options.check_key(key)
-    checked = check_settings(loss_fn, params, settings, defaults, has_aux)
     rows = rows_of(data, beside=params)
+    checked = check_settings(loss_fn, params, settings, defaults, has_aux, rows, key)
     options.check_goal(max_passes, tol)
     options.check_watchers(None, progress)
     labels = None if folds is None else fold_labels(folds, rows.count, key)
