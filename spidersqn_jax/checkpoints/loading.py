@@ -54,7 +54,7 @@ def load_state(path: str | os.PathLike[str], like: Tree = None) -> Tree:
             "A folder of Orbax's holds only arrays. Give the tree that was saved, as it is today: "
             'load_state(path, like={"params": params, "state": opt.init(params)}).'
         )
-    return _in_form(_restored(path), like, path)
+    return _in_form(_restored(trees.local_folder(path)), like, path)
 
 
 class _Unpickler(pickle.Unpickler):

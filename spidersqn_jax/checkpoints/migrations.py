@@ -51,6 +51,8 @@ OPTIONAL = ("used.digest", "rewind.digest", "run.due", "run.last", "run.test", "
 OF_FORM = ("run.test.schedule.measured.curvature.basis", "run.position.face")
 # The passes that measuring has taken, which count whatever its form was.
 SPENT = "run.test.schedule.spent"
+# Up to 0.4.0, Orbax saved a stream's result without these.
+STREAM_COUNTS = ("batches", "skipped")
 
 
 def name_today(name: str) -> str:
@@ -214,6 +216,8 @@ def upgraded(stored: Named, like: Named, order: Sequence[str] | None = None) -> 
         for change in CHANGES.values():
             if change.mark in node and node.keys() <= set(change.old.split()):
                 node = change.apply(node)
+        if wanted.keys() >= {"grad_norm", *STREAM_COUNTS}:
+            node = dict.fromkeys(STREAM_COUNTS) | node
         for name, kind in ADDED.items():
             part = wanted.get(name)
             if name not in node and isinstance(part, dict) and part.keys() == set(kind._fields):

@@ -9,6 +9,7 @@ import json
 import math
 import os
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NoReturn, Self, TypeAlias
 
@@ -23,6 +24,7 @@ from spidersqn_jax.checkpoints.trees import Leaf, Named
 from spidersqn_jax.data import meshes
 from spidersqn_jax.data.meshes import is_spread
 from spidersqn_jax.extras import require
+from spidersqn_jax.problem import threads
 from spidersqn_jax.transforms.vectors import Tree
 
 Manager: TypeAlias = Any  # Orbax's, which is optional
@@ -45,12 +47,8 @@ class Checkpoints:
     """
 
     def __init__(self, folder: str | os.PathLike[str], identity: Identity) -> None:
-        if not isinstance(folder, str | os.PathLike):
-            raise TypeError(f"checkpoint must be the path of a folder, but got {folder!r}.")
-        if folder == "" or "://" in str(folder):
-            raise ValueError(f"checkpoint must be a local or mounted folder, but got {folder!r}.")
+        self._folder = trees.local_folder(folder)
         self._orbax = require("orbax.checkpoint", "checkpoint")
-        self._folder = Path(folder).expanduser().resolve()
         self._identity = identity
         self.format = FORMAT  # that the folder had when it was opened
         self._recorded = False  # whether the manifest is the one that this run would write
@@ -127,7 +125,11 @@ class Checkpoints:
                 how[name] = self._orbax.ArrayRestoreArgs(sharding=x.sharding)
             else:
                 how[name] = self._orbax.RestoreArgs(restore_type=np.ndarray)
-        stored = self._manager.restore(step, args=self._orbax.args.PyTreeRestore(how, how))
+        # Inside an event loop, as in a notebook, Orbax would move to a thread without our
+        # settings, and round float64 there. This one has them, and no event loop.
+        restore = lambda how: self._manager.restore(step, args=how)
+        with ThreadPoolExecutor(1) as pool:
+            [stored] = threads.each(pool, restore, [self._orbax.args.PyTreeRestore(how, how)])
         return {migrations.name_today(name): x for name, x in stored.items()}
 
     def _contents(self, step: int) -> Any:

@@ -11,6 +11,7 @@ import optax
 
 import spidersqn_jax as sq
 from spidersqn_jax import readers
+from spidersqn_jax.checkpoints.trees import local_folder
 from spidersqn_jax.cli import cross_validation, errors, flags, methods, output, problem, summary
 from spidersqn_jax.cli.linear import findings, model_file
 from spidersqn_jax.cli.linear.inputs import Terms
@@ -53,6 +54,8 @@ def run(args: argparse.Namespace) -> int:
     cross_validation.check(args)
     if args.output:
         output.check_writable(args.output, inputs=(args.file, args.test))
+    if args.checkpoint:
+        local_folder(args.checkpoint)  # before the file is read
     task = problem.load(args, args.l1, args.checkpoint)
     start, rows = task.start, task.features.shape[0]
     test = _load_test(args.test, task.model(start)) if args.test else None

@@ -98,10 +98,7 @@ def with_given_params(loss: Loss, outcome: Tree) -> Tree:
     params = backend.to_device(loss.as_given(outcome.params, loss.arrays))
     if isinstance(outcome, Check):
         return dataclasses.replace(outcome, params=params)
-    new = outcome._replace(params=params)
-    if counts := getattr(outcome, "__dict__", None):  # a stream's
-        vars(new).update(counts)
-    return new
+    return outcome._replace(params=params)
 
 
 def _save(job: Job, store: Checkpoints) -> None:

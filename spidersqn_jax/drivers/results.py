@@ -2,7 +2,8 @@
 
 import enum
 import textwrap
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -113,6 +114,38 @@ class Result(NamedTuple):
             "\n    ".join([f"{type(self).__name__}(", *(f"{k}: {x}" for k, x in fields.items())])
             + "\n)"
         )
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class StreamResult(Result):
+    """A `Result` whose `value` and `grad_norm` are estimates, from the stream's last batches.
+
+    It unpacks as a `Result` does, so the two counts are attributes and no fields.
+
+    Attributes:
+        batches: How many of the stream's batches were used or skipped, earlier sittings included.
+        skipped: How many of them were not finite.
+    """
+
+    batches: int | None = None
+    skipped: int | None = None
+    _CHILDREN = (*Result._fields, "batches", "skipped")
+
+    def _replace(self, **changes: Tree) -> Self:  # type: ignore[misc]
+        children = [changes.pop(name, getattr(self, name)) for name in self._CHILDREN]
+        if changes:
+            raise ValueError(f"Got unexpected field names: {list(changes)}")
+        return self.tree_unflatten(None, children)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[object, Tree]], None]:
+        return [(jax.tree_util.GetAttrKey(k), getattr(self, k)) for k in self._CHILDREN], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Sequence[Tree]) -> Self:
+        *fields, batches, skipped = children
+        result = cls(*fields)
+        result.batches, result.skipped = batches, skipped
+        return result
 
 
 class Sweep(NamedTuple):

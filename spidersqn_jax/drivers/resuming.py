@@ -78,7 +78,7 @@ def open_stream(
     like: Batch,
     batch_size: int | None,
 ) -> Checkpoints:
-    """The loss is tried on made-up rows, so that a loader may shuffle."""
+    """The loss is tried on made-up rows. The stream's own are compared as they are read."""
     rows = batches.made_up(like)
     traced = loss.trace(params, rows, key, meshes.auto_mesh((params, loss.arrays)))
     known = _identify("minimize_stream", adapter, params, loss, traced)

@@ -5,7 +5,6 @@ import contextlib
 import functools
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from typing import cast
 
@@ -15,6 +14,7 @@ import numpy as np
 import optax
 
 from spidersqn_jax.checkpoints.store import Checkpoints
+from spidersqn_jax.checkpoints.trees import local_folder
 from spidersqn_jax.data import batches as stream_batches
 from spidersqn_jax.data import meshes
 from spidersqn_jax.data.batches import Batches, Cursor, Piece
@@ -22,7 +22,7 @@ from spidersqn_jax.data.rows import Batch
 from spidersqn_jax.drivers import host_loop, options, resuming
 from spidersqn_jax.drivers import progress as progress_bar
 from spidersqn_jax.drivers.adapter import Adapter
-from spidersqn_jax.drivers.results import History, Result, Status
+from spidersqn_jax.drivers.results import History, Status, StreamResult
 from spidersqn_jax.drivers.stream_step import Estimate, Stepper
 from spidersqn_jax.methods import online_auto_spider_sqn
 from spidersqn_jax.problem.loss import LossFn, bind
@@ -35,18 +35,6 @@ LEAD = 8
 # The estimates come from the last batches: this many, or fewer to stay within this many numbers.
 TAIL_BATCHES = 64
 TAIL_ENTRIES = 2**23
-
-
-class StreamResult(Result):
-    """A `Result` whose `value` and `grad_norm` are estimates, from the stream's last batches.
-
-    Attributes:
-        batches: How many of the stream's batches were used or skipped, earlier sittings included.
-        skipped: How many of them were not finite.
-    """
-
-    batches: int | None = None
-    skipped: int | None = None
 
 
 @options.standard_promotion
@@ -90,7 +78,7 @@ def minimize_stream(
         progress: Show a bar on standard error. It needs the `cli` extra.
         state: An earlier result's state, to go on from its `params` with new batches.
         checkpoint: A folder in which to save the run, and from which the same call resumes it.
-            Pass the stream from its start. It needs the `checkpoint` extra.
+            Pass the same stream, from its start. It needs the `checkpoint` extra.
         has_aux: As for `minimize`.
 
     Returns:
@@ -107,6 +95,7 @@ def minimize_stream(
     """
     if backend.is_tracing():
         raise TypeError("minimize_stream is a Python loop, so call it outside jit and vmap.")
+    checkpoint = None if checkpoint is None else local_folder(checkpoint)
     start = options.check_params(params)
     params = meshes.settle(complex_params.to_real(start), None)
     loss, key = bind(loss_fn, args, start, has_aux), options.check_key(key)
@@ -167,8 +156,10 @@ class _Job:
         saved = store.restore(ours, self.origin) or ours
         self.run, self.done = saved["run"], Cursor(*map(int, saved["used"]))
         self.saved = self.checked = self.done.pieces
-        self.same_start = bool(np.isclose(saved["checksum"], ours["checksum"]))
-        self._read(int(saved["batch_size"]), Cursor(*map(int, saved["rewind"])))
+        rewind = Cursor(*map(int, saved["rewind"]))
+        digested = self.done.digest and not rewind.batches  # format 1 has no digest
+        self.same_start = bool(digested or np.isclose(saved["checksum"], ours["checksum"]))
+        self._read(int(saved["batch_size"]), rewind)
 
     @property
     def shared(self) -> bool:
@@ -232,8 +223,8 @@ class _Job:
         steps, averaged, *means = np.array(run.history).T
         history = History(*(x[averaged > 0] for x in (steps / total * float(passes), *means)))
         result = StreamResult(params, value, grad_norm, passes, status, history, run.state)
-        result.batches, result.skipped = self.done.batches, self.done.skipped + int(run.skipped)
-        return result
+        skipped = self.done.skipped + int(run.skipped)
+        return result._replace(batches=self.done.batches, skipped=skipped)
 
     def _best(self, batches: list[Batch]) -> tuple[optax.Params, Estimate]:
         """The point to report, in a buffer that no step will take over."""
@@ -265,16 +256,18 @@ class _Job:
         self.tail.append(piece)
         if piece.end.pieces < self.done.pieces:
             return
-        same = self.same_start and self.done.digest in (0, piece.end.digest)  # format 1 has none
-        if not same and jax.process_index() == 0:  # the checkpoint knows that one's rows
-            warnings.warn(
-                "The stream begins with other rows than those that the checkpoint has used. The "
-                f"run goes on from batch {piece.end.batches} of this one.",
-                stacklevel=6,
+        same = self.same_start and self.done.digest in (0, piece.end.digest)
+        # The checkpoint knows the rows of the first process, and the others must not go on alone.
+        if not (meshes.from_all_processes(np.array([same]))[0] if self.shared else same):
+            raise ValueError(
+                "The stream begins with other rows than those that the checkpoint has used. Seed "
+                "the loader, so that it gives the same batches each time. Or name a new folder, "
+                "and go on from the params and state of this exception's result. Nothing in the "
+                "checkpoint was changed."
             )
 
     def _end(self, end: Cursor) -> None:
-        if end.batches < self.done.batches:
+        if end.batches < self.done.batches or end.pieces < self.done.pieces:
             self.tail.clear()
             raise ValueError(
                 f"The checkpoint has used {self.done.batches} batches, but the stream or "

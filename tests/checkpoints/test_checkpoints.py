@@ -1,5 +1,6 @@
 """To write the fixtures of a new format, run this file with the arguments: fixtures FOLDER."""
 
+import contextlib
 import functools
 import json
 import os
@@ -132,8 +133,44 @@ def test_a_stream_goes_on_with_a_larger_budget_but_not_a_shorter_stream(tmp_path
     with pytest.raises(ValueError, match="has used 29 batches"):
         stream(tmp_path, max_batches=10)
     assert_same(stream(tmp_path), uninterrupted)
-    with pytest.warns(UserWarning, match="begins with other rows"):
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match="begins with other rows") as caught:
         stream(tmp_path, ((2 * x, y) for x, y in batches()))
+    assert contents(tmp_path) == before
+    assert caught.value.result.batches == 149
+    np.testing.assert_allclose(caught.value.result.params, uninterrupted.params, atol=0.05)
+
+
+@pytest.mark.slow
+def test_a_stream_resumes_although_a_larger_batch_has_joined_its_first_few(tmp_path):
+    growing = lambda: ((X[:size], Y[:size]) for size in (8, 8, 16, 16))
+    stream(tmp_path, growing(), max_batches=2)
+    assert stream(tmp_path, growing()).batches == 4
+
+
+@pytest.mark.parametrize(
+    "name, reason",
+    [
+        ("demo://bucket/run", "local or mounted"),
+        (Path("demo://bucket/run"), "local or mounted"),
+        ("/gs/made-up/run", "taken for gs://made-up/run"),
+        ("/s3/made-up/run", "taken for s3://made-up/run"),
+        ("DOMAIN\\user/run", "a backslash"),
+        ("a.__lock/run", "ends in .__lock"),
+        ("latin-\udce9/run", "not UTF-8"),
+    ],
+)
+def test_a_name_that_orbax_cannot_keep_is_refused_before_any_work(name, reason, tmp_path, capsys):
+    with contextlib.chdir(tmp_path):
+        for call in (
+            lambda: fit(name, loss=pytest.fail),
+            lambda: stream(name, map(pytest.fail, ["it was read"])),
+        ):
+            with pytest.raises(ValueError, match=reason):
+                call()
+        assert cli.main(["fit", "absent.csv", "--checkpoint", str(name)]) == 1
+    assert reason in capsys.readouterr().err
+    assert not any(tmp_path.iterdir())
 
 
 @pytest.mark.slow

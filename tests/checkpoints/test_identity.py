@@ -96,10 +96,10 @@ def test_any_other_problem_or_method_is_refused(driver, change, reason, finished
 @pytest.mark.parametrize(
     "data", [(with_one_change(X), Y), (X, with_one_change(Y)), (X[::-1], Y[::-1])]
 )
-def test_other_data_is_refused_or_for_a_stream_reported(data, finished, tmp_path):
+def test_other_data_is_refused(data, finished, tmp_path):
     with pytest.raises(ValueError, match="the data has changed"):
         fit(copy(finished, fit, tmp_path / "a"), data=data)
-    with pytest.warns(UserWarning, match="other rows"):
+    with pytest.raises(ValueError, match="other rows"):
         stream(copy(finished, stream, tmp_path / "b"), data=data)
 
 
@@ -107,7 +107,7 @@ def test_other_data_is_refused_or_for_a_stream_reported(data, finished, tmp_path
 def test_a_stream_that_can_seek_is_compared_where_it_is_read(finished, tmp_path):
     folder = copy(finished, stream, tmp_path)
     stream(folder, seek=True)
-    with pytest.warns(UserWarning, match="other rows"):
+    with pytest.raises(ValueError, match="other rows"):
         stream(folder, seek=True, data=(X, with_one_change(Y, 1900)))
 
 

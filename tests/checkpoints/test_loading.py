@@ -71,3 +71,15 @@ def test_a_result_s_state_is_like_a_new_one_and_goes_on(tmp_path):
     chex.assert_trees_all_equal(found, first)
     chex.assert_trees_all_equal_shapes(found.state, sq.auto_spider_sqn().init(PARAMS))
     assert sq.minimize(logistic, found.params, DATA, state=found.state).status.name == "CONVERGED"
+
+
+@pytest.mark.slow
+def test_a_stream_s_result_opens_with_its_counts_or_without(tmp_path):
+    run = lambda count: sq.minimize_stream(
+        lambda w, x: jnp.mean((x - w) ** 2), 0.0, [DATA[1]] * count
+    )
+    result, other = run(3), run(3)._replace(batches=9, params=jnp.float32(9))
+    for saved, batches in (result, 3), (sq.Result(*result), None):
+        ocp.PyTreeCheckpointer().save(tmp_path / str(batches), saved)
+        found = sq.load_state(tmp_path / str(batches), like=other)
+        assert (found.params, found.batches) == (result.params, batches)

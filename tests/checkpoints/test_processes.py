@@ -15,6 +15,7 @@ def test_two_processes_stop_together_and_resume(tmp_path):
         assert stopped[1] != whole[1]
         assert resumed == whole
     assert "the data has changed" in first["refusal"]
+    assert "other rows" in first["other rows"]
 
     data = case.X, case.WEIGHTS
     _, params, value = first["fit"][0]

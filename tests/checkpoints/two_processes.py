@@ -31,10 +31,10 @@ def main(address, index, folder):
     def fit(x=X, **options):
         return sq.minimize(loss, 0.0, place(x, WEIGHTS), optimizer=SGD, max_passes=30, **options)
 
-    def stream(**options):
+    def stream(x=X, **options):
         ends = np.cumsum(SIZES)
         batches = (
-            place(X[end - n : end], 1 + 0 * X[:n]) for n, end in zip(SIZES, ends, strict=True)
+            place(x[end - n : end], 1 + 0 * X[:n]) for n, end in zip(SIZES, ends, strict=True)
         )
         return sq.minimize_stream(loss, 0.0, batches, optimizer=SGD, **options)
 
@@ -48,6 +48,10 @@ def main(address, index, folder):
         fit(np.where(np.arange(2000) == 1999, 0, X), checkpoint=folder / "fit")
     except ValueError as error:
         out["refusal"] = str(error)
+    try:
+        stream(X + 1, checkpoint=folder / "stream")
+    except ValueError as error:
+        out["other rows"] = str(error)
     print(json.dumps(out))
 
 

@@ -1,5 +1,6 @@
 """Tests that need four devices. test_sharding.py runs them in a process of their own."""
 
+import asyncio
 import re
 
 import jax
@@ -136,6 +137,18 @@ def test_a_checkpoint_of_several_leaves_goes_to_a_mesh_and_back(place, tmp_path,
         assert len(result.history.value) > len(values)
         values = list(result.history.value)
     assert result.value < values[1]
+
+
+def test_float64_is_saved_and_resumed_inside_an_event_loop(place, tmp_path):
+    loss, options = lambda w, x: jnp.mean((x - w) ** 2), {"tol": 1e-12, "checkpoint": tmp_path}
+
+    async def cell():
+        with jax.enable_x64(True):
+            x = place(np.arange(48) / 7)
+            fit = lambda: sq.minimize(loss, 0.0, x, optimizer=optax.sgd(0.4), **options).params
+            return np.array([fit(), fit()])
+
+    np.testing.assert_allclose(asyncio.run(cell()), 23.5 / 7, rtol=1e-11)
 
 
 def test_a_weighted_mean_of_sharded_rows_compiles_once_and_resumes_on_one_device(

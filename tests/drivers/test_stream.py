@@ -1,4 +1,5 @@
 import itertools
+import pickle
 import signal
 import weakref
 
@@ -294,3 +295,10 @@ def test_progress_bar(capsys):
 def test_bad_input(batches, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sq.minimize_stream(half_square, 0.0, batches, **{"optimizer": SGD} | options)
+
+
+def test_a_result_keeps_its_counts_as_a_tree_and_unpacks_as_any_other():
+    batches = [np.ones(4, "f"), np.full(4, np.nan, "f"), np.ones(4, "f")]
+    result = sq.minimize_stream(half_square, 0.0, batches, optimizer=SGD)
+    copies = jax.device_get(result), result._replace(value=0), pickle.loads(pickle.dumps(result))
+    assert [(x.batches, x.skipped, len(x)) for x in copies] == [(3, 1, len(sq.Result._fields))] * 3
