@@ -31,6 +31,7 @@ from spidersqn_jax.transforms.vectors import Tree
 
 # Under this name a checkpoint records how many there are.
 FACT = "frozen leaves"
+_STOP = "stop_gradient"
 # The derivative of these is that of their bodies, whose inputs are their last operands.
 _CALLS = ("closed_call", "cond", "remat2", "scan")
 
@@ -80,7 +81,8 @@ def find(
         return None
     if checkpoint and saved_batch_size(checkpoint) and not saved_fact(checkpoint, FACT):
         return None  # it may have been made with all the leaves
-    flags = ~_reaches(loss.on_all_rows(params, rows, key)[0], but_for=("stop_gradient",))[:count]
+    # Checkpoints hold the leaves that are frozen within a call, so those stay.
+    flags = ~_reaches(loss.on_all_rows(params, rows, key)[0], _STOP, within=())[:count]
     if limits:
         flags &= constraint_arguments.unconstrained(*limits.separable)
     return Frozen(flags.tolist(), params) if 0 < flags.sum() < count else None
@@ -98,7 +100,7 @@ def spared(
     if limits is None:
         return None
     whole, (leaves, structure) = loss.on_all_rows(params, rows, key)[0], jax.tree.flatten(params)
-    flags = (_reaches(whole) & ~_reaches(whole, but_for=("stop_gradient",)))[: len(leaves)]
+    flags = (_reaches(whole) & ~_reaches(whole, _STOP))[: len(leaves)]
     if not flags.any():
         return limits
 
@@ -147,14 +149,14 @@ def _refuse_moving(params: optax.Params, moved: np.ndarray) -> None:
         )
 
 
-def _reaches(of: Graph, but_for: tuple[str, ...] = ()) -> np.ndarray:
-    """For each input, whether it may reach an output, `but_for` through those operations."""
+def _reaches(of: Graph, but_for: str = "", within: tuple[str, ...] = _CALLS) -> np.ndarray:
+    """For each input, whether it may reach an output, `but_for` through that operation."""
     needed = set(of.outputs)
     for node in reversed(of.nodes):
-        if node.name in but_for or not (needed & {*node.outputs} or rowwise.has_effects(node)):
+        if node.name == but_for or not (needed & {*node.outputs} or rowwise.has_effects(node)):
             continue
         inputs = np.array(node.inputs, int)
-        if node.name in _CALLS:
+        if node.name in within:
             bodies = (graph.flatten(body)[0] for body in graph.inner_jaxprs(node.params))
             inner = np.any([_reaches(body, but_for) for body in bodies], 0)
             inputs = inputs[np.pad(inner, (len(inputs) - len(inner), 0), constant_values=True)]
