@@ -24,7 +24,7 @@ from spidersqn_jax.transforms import gradients, vectors
 
 Chunk = tuple[Batch, int, chex.Numeric]
 
-_SUMS = ("reduce_sum", "dot_general")
+_SUMS = ("reduce_sum", "dot_general", "scatter-add")
 _EXTREMES = ("reduce_max", "reduce_min")
 # These take a fraction for an integer: as their first operand, and as all of them.
 _MOVES = "broadcast_in_dim convert_element_type copy dynamic_slice gather reshape slice squeeze"
@@ -127,6 +127,12 @@ class Totals:
         cast = node.name == "convert_element_type" and _is_integer(node.jaxpr.out_avals[0])
         if cast and changed[0]:
             return operands
+        if node.name == "scatter-add" and any(changed[::2]):  # whose body adds integers
+            (start, terms), numbers = (
+                map(self._as_real, operands[::2]),
+                node.params["dimension_numbers"],
+            )
+            return [lax.scatter_add(start, operands[1], terms, numbers, mode=node.params["mode"])]
         if not any(changed[node.name in (*_MOVES.split(), *_EXTREMES) :]):
             return node(*operands)
         if node.name not in _ARITHMETIC.split():

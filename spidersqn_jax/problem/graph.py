@@ -18,7 +18,7 @@ from jax.core import ShapedArray
 from jax.extend import core
 
 from spidersqn_jax.data import meshes, sparse, varying
-from spidersqn_jax.problem import hijax, rules
+from spidersqn_jax.problem import hijax, identities, rules
 from spidersqn_jax.transforms.vectors import Tree
 
 Slot = int
@@ -164,6 +164,7 @@ def flatten(closed: core.ClosedJaxpr | core.Jaxpr) -> tuple[Graph, Values]:
     nodes: list[Node] = []
     made: dict[object, list[Slot]] = {}
     negated: dict[Slot, Slot] = {}
+    known = identities.Known({}, literals)
 
     def new(var: core.Var | core.Literal) -> Slot:
         types.append(cast(ShapedArray, var.aval))
@@ -176,11 +177,15 @@ def flatten(closed: core.ClosedJaxpr | core.Jaxpr) -> tuple[Graph, Values]:
             if all(slot in negated for slot in operands):
                 return product
             return add(jax.make_jaxpr(lax.neg)(types[product[0]]).jaxpr, product)
+        operation = identities.Operation(name, params, tuple(operands))
+        if all(map(_is_real, alone.outvars)) and (simpler := known.simpler(operation)):
+            return inline(jax.make_jaxpr(simpler[0])(types[simpler[1]]), [simpler[1]])
         key = (name, repr(params), *operands) if name in _SHARED else len(nodes)
         if key not in made:
             made[key] = list(map(new, alone.outvars))
             nodes.append(Node(alone, tuple(operands), tuple(made[key])))
-        if name == "neg" and jax.dtypes.issubdtype(types[operands[0]].dtype, np.floating):
+            known.makers.update(dict.fromkeys(made[key], operation))
+        if name == "neg" and _is_real(alone.outvars[0]):
             negated[made[key][0]] = operands[0]
         return made[key]
 
@@ -272,6 +277,10 @@ def _is_mere_call(eqn: core.JaxprEqn) -> bool:
     if eqn.primitive.name == "custom_jvp_call":
         return _name(bodies[0]) == "_softmax" and not rules.is_users(eqn)
     return not is_sparse_product(eqn)
+
+
+def _is_real(var: core.Var | core.Literal) -> bool:
+    return jax.dtypes.issubdtype(getattr(var.aval, "dtype", bool), np.floating)
 
 
 def _closed(jaxpr: core.ClosedJaxpr | core.Jaxpr) -> core.ClosedJaxpr:

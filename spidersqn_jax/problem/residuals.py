@@ -131,9 +131,9 @@ def _through(
 
     def call(index: int, node: Node, operands: Values) -> Values:
         for term in (term for term in terms if index in term.nodes):
-            found[term] = operands[node.inputs.index(term.slot)]
-            pairs = zip(node.inputs, operands, strict=True)
-            operands = [change(term, x) if slot == term.slot else x for slot, x in pairs]
+            for place, slot in enumerate(node.inputs):
+                if slot in (term.slot, term.twin):
+                    found[term], operands[place] = operands[place], change(term, operands[place])
         return node(*operands)
 
     return evaluate(point, call), found

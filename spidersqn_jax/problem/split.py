@@ -21,6 +21,7 @@ from spidersqn_jax.transforms.vectors import Tree
 _COMBINE: dict[str, Callable[..., jax.Array]] = {
     "reduce_sum": jnp.sum,
     "dot_general": jnp.sum,
+    "scatter-add": jnp.sum,
     "reduce_max": jnp.max,
     "reduce_min": jnp.min,
     "reduce_or": jnp.any,
@@ -28,10 +29,10 @@ _COMBINE: dict[str, Callable[..., jax.Array]] = {
 }
 _LINEAR = """
     add add_any broadcast_in_dim concatenate convert_element_type copy name neg pvary reduce_sum
-    reshape sharding_constraint slice split squeeze stack sub transpose unstack
+    reshape scatter-add sharding_constraint slice split squeeze stack sub transpose unstack
 """
 # These mix a row's scores even where they keep their shape.
-_MIXING = ("cumlogsumexp", "cumsum", "dot_general", "gather", "jit", "scan", "sort", "while")
+_MIXING = "cumlogsumexp cumsum dot_general gather jit scan scatter-add sort while"
 
 
 # Evaluates the node of an index.
@@ -99,7 +100,7 @@ def _find(pair: rowwise.Pair, param_leaves: int) -> Split:
         elif pair.has_rows(node.inputs):
             _check_reduction(node, axes, varies, whole)
             by_row.add(index)
-            place = next(k for k, slot in enumerate(node.inputs) if axes[slot] is not None)
+            place = max(k for k, slot in enumerate(node.inputs) if axes[slot] is not None)
             if varies:
                 sums[index] = index, place, axes[node.inputs[place]] or 0
                 summed.update(node.outputs)
@@ -229,7 +230,9 @@ def _keeps_apart(
     whole: Graph, shape: tuple[int, ...], nodes: list[Node], curved: list[Node]
 ) -> bool:
     """Whether each of the `curved` nodes takes scores of this `shape` one by one."""
-    mixing = (x for x in nodes if x.name in _MIXING or whole.types[x.outputs[0]].shape != shape)
+    mixing = (
+        x for x in nodes if x.name in _MIXING.split() or whole.types[x.outputs[0]].shape != shape
+    )
     mixed = whole.downstream(slot for node in mixing for slot in node.outputs)
     return not any(mixed.intersection(node.outputs) for node in curved)
 
@@ -249,8 +252,21 @@ def _check_reduction(node: Node, axes: list[Axis], varies: bool, whole: Graph) -
         pairs = zip(*node.params["dimension_numbers"][0], strict=True)
         if tuple(axes[slot] for slot in node.inputs) not in pairs:
             raise Unreadable("may mix rows in its dot_general")
+    if node.name == "scatter-add" and not _sums_by_group(node, axes, whole):
+        raise Unreadable("may mix rows in its scatter-add")
     if varies and (_COMBINE[node.name] is not jnp.sum or not _is_real(node, whole)):
         raise NotAMean(f"takes a {node.name} over the rows that is no sum of real numbers")
+
+
+def _sums_by_group(scatter: Node, axes: list[Axis], whole: Graph) -> bool:
+    """Whether it adds each row's terms to zeros, in any order, as `bincount` does."""
+    start, indices, terms = scatter.inputs
+    fills = [
+        x.inputs[0] for x in whole.nodes if x.outputs == (start,) and x.name == "broadcast_in_dim"
+    ]
+    promises = scatter.params["indices_are_sorted"] or scatter.params["unique_indices"]
+    by_row = None not in (axes[indices], axes[terms])
+    return by_row and not promises and [whole.literals.get(x) for x in fills] == [0]
 
 
 def is_linear(node: Node, slots: set[Slot], whole: Graph) -> bool:

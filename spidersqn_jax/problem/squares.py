@@ -1,5 +1,8 @@
 """Whether a loss is a weighted sum of squares, read from its graph."""
 
+from collections.abc import Hashable
+
+from spidersqn_jax.problem import graph, identities
 from spidersqn_jax.problem.graph import Graph, Node, Slot
 from spidersqn_jax.problem.split import is_linear
 from spidersqn_jax.transforms.auto.oracle import Square
@@ -7,44 +10,58 @@ from spidersqn_jax.transforms.auto.oracle import Square
 
 def find(whole: Graph, param_leaves: int) -> list[Square]:
     """All of them, or none if the params also reach the loss in another way."""
-    params = set(whole.inputs[:param_leaves])
+    params, numbers = set(whole.inputs[:param_leaves]), _value_numbers(whole)
     varying, summed, found = whole.downstream(params), set(whole.outputs), []
-    roots = {node.outputs[0]: node.inputs for node in whole.nodes if node.name == "sqrt"}
     for index, node in reversed(list(enumerate(whole.nodes))):
         if not (summed & varying).intersection(node.outputs):
             continue
         if is_linear(node, varying, whole):
             summed.update(node.inputs)
-        elif _power(whole, node) == 2 and node.inputs[0] in roots:  # a norm's square
-            summed.update(roots[node.inputs[0]])
-        elif (square := _square(whole, index, varying)) and _is_real(whole, square.slot):
+        elif (square := _square(whole, index, varying, numbers)) and _is_real(whole, square.slot):
             found.append(square)
         else:
             return []
     return [] if summed & params else found
 
 
-def _square(whole: Graph, index: int, varying: set[Slot]) -> Square | None:
+def _square(whole: Graph, index: int, varying: set[Slot], numbers: list[Slot]) -> Square | None:
     node = whole.nodes[index]
-    if _power(whole, node) == 2:
-        return Square(node.inputs[0], (index,))
-    of_vectors = all(whole.types[slot].ndim == 1 for slot in node.inputs)
-    if not (node.name == "mul" or (node.name == "dot_general" and of_vectors)):
+    operation = identities.Operation(node.name, node.params, node.inputs)
+    if (base := identities.Known({}, whole.literals).base(operation)) is not None:
+        return Square(base, base, (index,))
+    if not _multiplies_entries(whole, node):
         return None
-    if node.inputs[0] == node.inputs[1]:
-        return Square(node.inputs[0], (index,))
-    for place, other in enumerate(whole.nodes):  # `weight * r @ r` first makes `weight * r`
-        scales = other.name in ("mul", "div") and is_linear(other, varying, whole)
-        for slot in varying.intersection(other.inputs):
-            if scales and set(node.inputs) == {slot, *other.outputs}:
-                return Square(slot, (place, index))
+    for factor, twin in (node.inputs, node.inputs[::-1]):
+        if numbers[factor] == numbers[twin]:
+            return Square(factor, twin, (index,))
+        # `weight * r @ r` first makes `weight * r`.
+        for place, other in enumerate(whole.nodes):
+            if other.outputs == (factor,) and other.name in ("mul", "div"):
+                alike = [x for x in other.inputs if numbers[x] == numbers[twin]]
+                if alike and is_linear(other, varying, whole):
+                    return Square(alike[0], twin, (place, index))
     return None
 
 
-def _power(whole: Graph, node: Node) -> object:
-    if node.name == "pow":
-        return whole.literals.get(node.inputs[1])
-    return {"square": 2, "integer_pow": node.params.get("y")}.get(node.name)
+def _multiplies_entries(whole: Graph, node: Node) -> bool:
+    """Whether it multiplies each entry of one operand by the other's in that place alone."""
+    if node.name != "dot_general":
+        return node.name == "mul"
+    left, right = ([*a, *b] for a, b in zip(*node.params["dimension_numbers"], strict=True))
+    return left == right and all(whole.types[slot].ndim == len(left) for slot in node.inputs)
+
+
+def _value_numbers(whole: Graph) -> list[Slot]:
+    """For each slot, the first that is computed in the same way from the same values."""
+    numbers, first = list(range(len(whole.types))), dict[Hashable, Slot]()
+    for slot, value in whole.literals.items():
+        numbers[slot] = first.setdefault(repr(value), slot)
+    for node in (x for x in whole.nodes if not x.jaxpr.effects):
+        how = node.name, graph.describe(graph.settings(node.jaxpr.eqns[0]))
+        inputs = tuple(numbers[slot] for slot in node.inputs)
+        for place, slot in enumerate(node.outputs):
+            numbers[slot] = first.setdefault((how, inputs, place), slot)
+    return numbers
 
 
 def _is_real(whole: Graph, slot: Slot) -> bool:

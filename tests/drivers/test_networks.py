@@ -101,15 +101,47 @@ def test_the_matrix_and_the_chord_count_every_square(on_host, rows):
     np.testing.assert_allclose(value, there @ there + 7)
 
 
+SPELLINGS = {
+    "twice": lambda r: jnp.sum(r() * r()),
+    "twice, with a weight": lambda r: jnp.sum(r() * (2 * r())) / 2,
+    "einsum": lambda r: jnp.einsum("ij,ij->", r(), r()),
+    "vdot": lambda r: jnp.vdot(r(), r()),
+    "norm": lambda r: jnp.linalg.norm(r()) ** 2,
+    "root of a mean": lambda r: 100 * jnp.sqrt(jnp.mean(r() ** 2)) ** 2,
+    "abs": lambda r: jnp.sum(abs(r()) ** 2),
+    "modulus": lambda r: jnp.sum(abs(r()[:, 0] + 1j * r()[:, 1]) ** 2),
+    "complex norm": lambda r: jnp.linalg.norm(r()[:, 0] + 1j * r()[:, 1]) ** 2,
+}
+
+
+@slow
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_a_sum_of_squares_has_one_matrix_however_it_is_written(name):
+    start, x = network(1, 11, 11, 2), points(50)
+    residuals = lambda layers, x: jax.nn.softplus(predict(layers, x)) - wave(x) - 1
+    loss = lambda layers, x: SPELLINGS[name](lambda: residuals(layers, x))
+    point, unravel = ravel_pytree(start)
+    oracle = Evaluator(task_of(loss, start, x).objective.packed(start), 1.0, False)
+    flat = lambda point: residuals(unravel(point), x).ravel()
+    jacobian, there = jax.jit(jax.jacfwd(flat))(point), flat(1.1 * point)
+    matrix, (value, slope) = jax.jit(
+        lambda: (oracle.gauss_newton(point, 0), oracle.chord(point, 1.1 * point, 0))
+    )()
+    np.testing.assert_allclose(matrix, 2 * jacobian.T @ jacobian, atol=1e-10)
+    np.testing.assert_allclose([value, *slope], [there @ there, *2 * there @ jacobian], atol=1e-10)
+
+
 @pytest.mark.parametrize(
     "loss",
     [
+        lambda layers, x: jnp.mean((predict(layers, x) - 1) * (predict(layers, x) - 2)),
         lambda layers, x: jax.nn.softplus(predict(layers, x)).mean(),
         lambda layers, x: fit_loss(layers, x) + jnp.abs(layers[0][0]).sum(),
         lambda layers, x: fit_loss(layers, x) + layers[0][0].sum(),
         lambda layers, x, key: fit_loss(layers, x + jax.random.normal(key, x.shape)),
     ],
-    ids=["a classifier", "another penalty", "a linear term", "random numbers"],
+    ids=["a product", "a classifier", "another penalty", "a linear term", "random numbers"],
 )
 def test_other_losses_are_not_taken_for_squares(loss):
     assert (

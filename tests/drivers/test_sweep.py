@@ -124,6 +124,10 @@ FORMS = {
     "sum": lambda w, b, a: jnp.sum((b[0] @ w - b[1]) ** 2) + 300 * a * w @ w,
     "count": lambda w, b, a: squares(w, b) + 300 * a * w @ w / len(b[1]),
     "weighted": lambda w, b, a: jnp.average((b[0] @ w - b[1]) ** 2, weights=b[1] ** 2) + a * w @ w,
+    "balanced": lambda w, b, a: (
+        a * w @ w
+        + jnp.sum((b[0] @ w - b[1]) ** 2 / jnp.bincount(high := 1 * (b[1] > 2), length=2)[high])
+    ),
     "centred": lambda w, b, a: ridge(w, (b[0] + 1, b[1] - b[1].mean()), a),
     "maximum": lambda w, b, a: ridge(w, (b[0], 5 * b[1] / (b[1].max() - b[1].min())), a),
     "power": lambda w, b, a: squares(w, b) + a * (1 + 1e-3 * w @ w) ** len(b[1]),

@@ -224,6 +224,17 @@ TOTALS = {
         ),
         lambda x, y, kinds, c: line(x, y**2, balanced(kinds, c)),
     ),
+    "bincount": (
+        lambda w, x, y, k: jnp.sum((w[0] + w[1] * x - y**2) ** 2 / jnp.bincount(k, length=2)[k]),
+        lambda x, y, kinds, c: line(x, y**2, balanced(kinds, c)),
+    ),
+    "group means": (
+        lambda w, x, y, k: jnp.mean(
+            (w[0] + w[1] * (x - (jax.ops.segment_sum(x, k, 2) / jnp.bincount(k, length=2))[k]) - y)
+            ** 2
+        ),
+        lambda x, y, k, c: line(x - (np.bincount(k, c * x) / np.bincount(k, c))[k], y, c),
+    ),
     "integer counts": (by_counts, lambda x, y, kinds, c: line(x, y**2, balanced(kinds, c))),
 }
 

@@ -77,6 +77,16 @@ MEANS = {
     "by class": lambda p, b: jnp.mean(
         square(p, b) @ (hot := jax.nn.one_hot(b["label"], D)) / hot.sum(0)
     ),
+    "by counts": lambda p, b: jnp.mean(
+        square(p, b) / jnp.bincount(b["label"], length=D)[b["label"]]
+    ),
+    "means of groups": lambda p, b: jnp.mean(
+        jax.ops.segment_sum(square(p, b), b["label"], D)
+        / jnp.bincount(b["label"], b["w"], length=D)
+    ),
+    "squared norm": lambda p, b: jnp.linalg.norm(error(p, b)) ** 2 / len(b["y"]),
+    "squared complex norm": lambda p, b: jnp.square(jnp.linalg.norm(error(p, b) + 1j * p[0])),
+    "squared modulus": lambda p, b: jnp.mean(abs(error(p, b) + 1j * p[0]) ** 2.0),
     "two masks": lambda p, b: sum(square(p, b).mean(where=m) for m in (b["mask"], ~b["mask"])),
     "penalty per row": lambda p, b: square(p, b).mean() + 500 * p @ p / len(b["y"]),
     "sum": lambda p, b: square(p, b).sum() + p @ p,
@@ -123,6 +133,10 @@ OTHERS = {
     "first row set": lambda p, b: square(p, b).at[0].set(100.0).mean(),
     "reshaped across": lambda p, b: jnp.mean(scores(p, b).reshape(D, -1) ** 2 * b["w"]),
     "by group": lambda p, b: jnp.sum(jax.ops.segment_sum(error(p, b), b["label"], D) ** 2) / N,
+    "counts from one": lambda p, b: jnp.mean(
+        square(p, b) / jnp.ones(D).at[b["label"]].add(1)[b["label"]]
+    ),
+    "root that may be NaN": lambda p, b: jnp.sqrt(jnp.mean(error(p, b) + 9)) ** 2,
     "filtered": lambda p, b: lax.scan(lambda h, e: (h / 2 + e,) * 2, 0.0, error(p, b))[1].std(),
     "smoothed": lambda p, b: jnp.mean(jnp.convolve(error(p, b), jnp.ones(3), "same") ** 2),
     "global weights": lambda p, b: jnp.average(square(p, b), weights=DATA["w"]),
@@ -175,6 +189,11 @@ def test_the_full_loss_of_prepare_step_is_the_loss_on_the_data(name):
         ("weighted", weighted_fit(DATA["w"])),
         ("masked", weighted_fit(1.0 * DATA["mask"])),
         ("penalty per row", weighted_fit(np.ones(N), 500 / N)),
+        pytest.param(
+            "by counts",
+            weighted_fit(1 / np.bincount(DATA["label"])[DATA["label"]]),
+            marks=pytest.mark.slow,
+        ),
         ("root", weighted_fit(np.ones(N))),
         ("global weights", weighted_fit(DATA["w"])),
     ],

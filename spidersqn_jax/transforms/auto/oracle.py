@@ -39,6 +39,7 @@ class Square(NamedTuple):
     """Some residuals in the graph of a loss, and the nodes that square them."""
 
     slot: int
+    twin: int  # the same residuals, if the loss computes them twice
     nodes: tuple[int, ...]
 
 
