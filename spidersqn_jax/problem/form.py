@@ -66,11 +66,17 @@ _splits: Recent[Form] = Recent(32)
 
 
 def choose(
-    trace: Tracer, rows: Rows, sizes: Sizes, leaves: split.Leaves, refuted: Callable[[], bool]
+    trace: Tracer,
+    rows: Rows,
+    sizes: Sizes,
+    leaves: split.Leaves,
+    refuted: Callable[[], bool],
+    counts_rows: Callable[[], bool],
 ) -> tuple[Form, Constants]:
     """The form of the loss that `trace(rows)` gives, and its constants.
 
-    `refuted()` says whether numbers speak against splitting it.
+    `refuted()` says whether numbers speak against splitting it, and `counts_rows()` whether they
+    show that a batch, as the loss was written, has another scale than all the rows.
     """
     count = rows.count
     whole, constants = trace(count)
@@ -103,7 +109,7 @@ def choose(
     if obstacle is None:
         plan = plans.without_rows(sizes.model)
         return Form(((count, whole),), count, count, plan=plan), {count: constants}
-    return _without_split(trace, rows, sizes, plan, obstacle)
+    return _without_split(trace, rows, sizes, plan, obstacle, counts_rows)
 
 
 def partition(rows: Rows, chunk_size: int) -> tuple[int, int, int]:
@@ -157,14 +163,20 @@ def _group_sizes(plan: Plan | None, rows: int) -> set[int]:
 
 
 def _without_split(
-    trace: Tracer, rows: Rows, sizes: Sizes, plan: Plan | None, obstacle: Exception
+    trace: Tracer,
+    rows: Rows,
+    sizes: Sizes,
+    plan: Plan | None,
+    obstacle: Exception,
+    counts_rows: Callable[[], bool],
 ) -> tuple[Form, Constants]:
     count, surely = rows.count, isinstance(obstacle, NotAMean)
-    plan = plans.without_rows(sizes.model) if surely else plan
-    batch = count if surely and not sizes.keep_batch else sizes.batch
     checkable = sizes.cross_checked and not surely
     spare_memory = sizes.keep_chunk and checkable and not isinstance(obstacle, OtherSteps)
     chunked = sizes.chunk < count and (spare_memory or not _fits(trace(count)[0], rows))
+    biased = surely or (not chunked and counts_rows())  # chunks have their cross-check
+    plan = plans.without_rows(sizes.model) if biased else plan
+    batch = count if biased and not sizes.keep_batch else sizes.batch
     if not chunked:
         shown = {batch}
         form = Form((), batch, count)

@@ -6,6 +6,7 @@ operation. Numbers can. They are made up, since the user's may be traced, sharde
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from spidersqn_jax.problem import split
 from spidersqn_jax.problem.graph import Graph, Values
 from spidersqn_jax.problem.loss import Loss, shapes_of
 from spidersqn_jax.problem.recent import Recent
+from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.vectors import Tree
 
 # Two parts of so many rows each.
@@ -34,6 +36,10 @@ _ARITHMETIC = """
     concatenate iota reshape slice split squeeze transpose
 """
 
+# From the graphs for both parts and for one, their constants and the inputs: two functions of the
+# params that should be equal.
+Sides = Callable[..., tuple[ValueFn, ValueFn]]
+
 _verdicts: Recent[bool] = Recent(256)
 
 
@@ -45,20 +51,29 @@ def is_needed(whole: Graph) -> bool:
 
 def refutes(loss: Loss, params: optax.Params, rows: Rows, key: jax.Array) -> bool:
     """Whether the parts' values or gradients do not add up. False if that cannot be tried."""
+    return _tried(_in_parts, loss, params, rows, key)
+
+
+def counts_rows(loss: Loss, params: optax.Params, rows: Rows, key: jax.Array) -> bool:
+    """Whether it changes when each row is given twice, as a sum does and no mean. Likewise."""
+    return _tried(_twice, loss, params, rows, key)
+
+
+def _tried(sides: Sides, loss: Loss, params: optax.Params, rows: Rows, key: jax.Array) -> bool:
     if loss.takes_key:  # each part would draw other numbers
         return False
     loss = dataclasses.replace(loss, axes=varying.NONE)
     dense = lambda x, size: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype)
     batch = lambda size: jax.tree.map(lambda x: dense(x, size), rows.shapes(1), is_leaf=is_sparse)
     try:
-        (whole, constants), (part, _) = (
+        (whole, constants), (part, own) = (
             loss.trace(params, batch(size), key, meshes.NO_MESH)
             for size in (2 * PART_ROWS, PART_ROWS)
         )
-        if (verdict := _verdicts.get(whole.description)) is None:
-            inputs = shapes_of(((params, batch(2 * PART_ROWS), key, loss.arrays), constants))
-            verdict = _can_run(whole, inputs) and _differ(whole, part, *inputs)
-            _verdicts.put(whole.description, verdict)
+        if (verdict := _verdicts.get(name := (sides, whole.description))) is None:
+            inputs = shapes_of(((params, batch(2 * PART_ROWS), key, loss.arrays), (constants, own)))
+            verdict = _can_run(whole, inputs) and _differ(sides, whole, part, *inputs)
+            _verdicts.put(name, verdict)
     except Exception:  # a loss need not work on other rows than its own
         return False
     return verdict
@@ -72,29 +87,40 @@ def _can_run(whole: Graph, inputs: Tree) -> bool:
     return sum(x.size for x in jax.tree.leaves(inputs)) <= MOST_ENTRIES
 
 
-def _differ(whole: Graph, part: Graph, inputs: Tree, constants: Values) -> bool:
-    (params, batch), shapes = inputs[:2], (inputs, constants)
+def _in_parts(whole: Graph, part: Graph, constants: Tree, inputs: Tree) -> tuple[ValueFn, ValueFn]:
+    params, batch, *rest = inputs
     found = split.find(whole, part, (2 * PART_ROWS, PART_ROWS), split.leaves(params, batch))
+    halves = jax.tree.map(lambda x: x.reshape(2, PART_ROWS, *x.shape[1:]), batch)
 
-    def both(inputs: Tree, constants: Values) -> Tree:
-        (params, batch, *rest), constants = _with_keys((inputs, constants), shapes)
-        halves = jax.tree.map(lambda x: x.reshape(2, PART_ROWS, *x.shape[1:]), batch)
-
-        def estimates(point: Tree, totals: Values) -> tuple[jax.Array, Values]:
-            one = lambda half: split.estimate(
-                found, whole, part, 2.0, constants, totals, (point, half, *rest)
-            )
-            return jax.vmap(one)(halves)
-
-        totals = split.totals(found, whole, lambda totals: estimates(params, totals)[1])
-        plain, chunked = (
-            jax.value_and_grad(fn)(params)
-            for fn in (
-                lambda point: whole(constants, (point, batch, *rest))[0],
-                lambda point: estimates(point, totals)[0].mean(),
-            )
+    def estimates(point: Tree, totals: Values) -> tuple[jax.Array, Values]:
+        one = lambda half: split.estimate(
+            found, whole, part, 2.0, constants[0], totals, (point, half, *rest)
         )
-        return plain, chunked
+        return jax.vmap(one)(halves)
+
+    totals = split.totals(found, whole, lambda totals: estimates(params, totals)[1])
+    return (
+        lambda point: whole(constants[0], (point, batch, *rest))[0],
+        lambda point: estimates(point, totals)[0].mean(),
+    )
+
+
+def _twice(whole: Graph, part: Graph, constants: Tree, inputs: Tree) -> tuple[ValueFn, ValueFn]:
+    _, batch, *rest = inputs
+    once = jax.tree.map(lambda x: x[:PART_ROWS], batch)
+    twice = jax.tree.map(lambda x: jnp.concatenate([x, x]), once)
+    return (
+        lambda point: whole(constants[0], (point, twice, *rest))[0],
+        lambda point: part(constants[1], (point, once, *rest))[0],
+    )
+
+
+def _differ(sides: Sides, whole: Graph, part: Graph, inputs: Tree, constants: Tree) -> bool:
+    params, shapes = inputs[0], (inputs, constants)
+
+    def both(inputs: Tree, constants: Tree) -> Tree:
+        inputs, constants = _with_keys((inputs, constants), shapes)
+        return [jax.value_and_grad(fn)(inputs[0]) for fn in sides(whole, part, constants, inputs)]
 
     size = sum(x.size for x in jax.tree.leaves(params))
     with jax.core.eval_context(), jax.sharding.use_abstract_mesh(meshes.NO_MESH):

@@ -339,8 +339,9 @@ def define(
     trace = lambda size: loss.trace(params, rows.shapes(size), key, mesh)
     doubted = lambda: numeric_check.is_needed(trace(rows.count)[0])
     refuted = lambda: doubted() and numeric_check.refutes(loss, params, rows, key)
+    counts_rows = lambda: numeric_check.counts_rows(loss, params, rows, key)
     chosen, constants = form.choose(
-        trace, rows, sizes, split.leaves(params, rows.shapes(1)), refuted
+        trace, rows, sizes, split.leaves(params, rows.shapes(1)), refuted, counts_rows
     )
     return Objective(
         rows, Seed.of(key), loss.arrays, constants, [], chosen, takes_key=loss.takes_key

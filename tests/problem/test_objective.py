@@ -208,6 +208,16 @@ def test_the_default_reaches_the_closed_form(name, exact):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("power", [-1, 0, 1])
+def test_a_hidden_loss_that_changes_with_the_number_of_rows_takes_no_batches(power):
+    loss = jax.checkpoint(lambda p, b: square(p, b).mean() * len(b["y"]) ** power)
+    assert form_of(loss).batch_size == (N if power else 64)
+    result = sq.minimize(loss, START, DATA)
+    assert result.status is sq.Status.CONVERGED
+    np.testing.assert_allclose(result.params, weighted_fit(np.ones(N)), atol=5e-3)
+
+
+@pytest.mark.slow
 def test_batches_without_an_unmasked_row_do_no_harm():
     loss, opt = MEANS["masked"], sq.spider_boost(0.02, 20)
     solve = lambda: sq.minimize(loss, START, DATA, optimizer=opt, batch_size=50, chunk_size=CHUNK)
