@@ -61,7 +61,7 @@ def covariance(
     With H the Hessian of the loss and G the covariance of its n rows' gradients, that is
     H⁻¹GH⁻¹ / n. Both are exact, and taken at the minimum that Newton's steps reach from `params`.
     A parameter that the data does not determine gets an infinite variance, and a warning names it.
-    One that rounding has blurred, or that one row or cluster decides, gets NaN and a warning. It
+    One that rounding has blurred, or that one cluster decides, gets NaN and a warning. It
     works under `jax.jit` and `jax.vmap`, where nothing warns, and a refused point gives NaN.
 
     Args:
@@ -303,7 +303,7 @@ def _report(found: Estimate, params: Tree) -> None:
         )
     if np.any(found.nested):
         warn(
-            f"The standard error of {_names(params, found.nested)} is NaN, since a single row or "
+            f"The standard error of {_names(params, found.nested)} is NaN, since a single "
             "cluster decides it, as it does its own dummy. The others' errors hold."
         )
     if 0 < found.clusters < clustering.FEW:

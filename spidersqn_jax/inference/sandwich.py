@@ -91,8 +91,7 @@ def estimate(
         apart = lambda: _apart(evaluator, found, inverse, quiet, clusters)
         wanted = clusters is not None or (quiet & ~undetermined).any()
         covariance, imprecise = run_if(wanted, apart, (covariance, imprecise))
-        nested = run_if(wanted, lambda: _nested(evaluator, found, axes, clusters), nested)
-        nested &= quiet | (clusters is not None)  # two rows' angles may be alike by chance
+        nested = _nested(evaluator, found, axes, clusters) if clusters else nested
         covariance = covariance / rows * (1 + vectors.ratio(1, xp.maximum(felt - 1, 0)))
         variances = xp.diagonal(covariance)
         if totals.has_extremes(objective):
@@ -161,22 +160,17 @@ def _apart(
     return covariance, run_if(quiet.any(), blurred, quiet)
 
 
-def _nested(
-    evaluator: Evaluator, found: Minimum, axes: jax.Array, clusters: Clusters | None
-) -> jax.Array:
+def _nested(evaluator: Evaluator, found: Minimum, axes: jax.Array, clusters: Clusters) -> jax.Array:
     """The params that vary along axes which one cluster alone decides, as it does its own dummy.
 
     The fit makes that cluster's sum of slopes 0, whatever its noise. To find such axes, each
     cluster gets a point on a circle. Their mean, weighted by the curvature, is on it only there.
-    Without `clusters`, each row is one.
     """
-    params, rows = found.at.params, evaluator.objective.rows.count
-    clusters = clusters or Clusters(xp.arange(rows, dtype=xp.int32), xp.ones(rows, bool))
     angles = GOLDEN_ANGLE * xp.arange(len(clusters.used), dtype=axes.dtype) % (2 * math.pi)
 
     def add(turn: jax.Array, variance: jax.Array) -> jax.Array:
         weights = xp.cos(angles + turn * (math.pi / 2)).astype(axes.dtype)
-        changes = evaluator.run(products.weighted_hessian, params, axes, clusters, weights)
+        changes = evaluator.run(products.weighted_hessian, found.at.params, axes, clusters, weights)
         mean = found.space.symmetric(axes, matmul(found.space.only_free(changes), axes.T))
         return variance - matmul(mean, mean)
 

@@ -132,19 +132,10 @@ class TestClusters:
         w, expected = clustered(x, Y, labels)
         expected[len(w) - nested :] = np.nan
         errors = lambda w: sq.standard_errors(squares, w, (x, Y), clusters=labels)
-        with pytest.warns(match="single row or cluster") if nested else contextlib.nullcontext():
+        with pytest.warns(match="a single cluster") if nested else contextlib.nullcontext():
             np.testing.assert_allclose(errors(w), expected, rtol=1e-2)
         if nested == 1:
             np.testing.assert_allclose(jax.jit(errors)(w), expected, rtol=1e-2)
-
-    @slow
-    @pytest.mark.parametrize("row", [0, 5002])
-    def test_nor_has_that_of_a_single_row(self, row):
-        x = np.float32(np.c_[X, np.arange(len(X)) == row])
-        w, expected = clustered(x, Y, np.arange(len(X)))
-        with pytest.warns(UserWarning, match=r"of params\[3\] is NaN"):
-            found = sq.standard_errors(squares, w, (x, Y))
-        np.testing.assert_allclose(found, [*expected[:3], np.nan], rtol=1e-2)
 
     @slow
     def test_traced_labels_that_would_be_refused_give_nan(self):
