@@ -83,7 +83,9 @@ def scatter(
         return jnp.sum(factors * (totals.by_row(at, chunk) - vectors.dot(mean, at) / chunk[1]))
 
     def slopes(step: jax.Array, chunk: Chunk) -> jax.Array:
-        return chunk[1] * _slopes(functools.partial(weighted, chunk=chunk), point, step, chunk[1])
+        return chunk[1] * gradients.row_slopes(
+            functools.partial(weighted, chunk=chunk), point, step, chunk[1]
+        )
 
     def product(step: jax.Array) -> Scatter:
         step = totals.extend(params, step)
@@ -127,7 +129,7 @@ def felt_clusters(
 
     def felt(chunk: Chunk) -> jax.Array:
         weighted = lambda at, factors: jnp.sum(factors * objective.by_row(at, *chunk))
-        return (_slopes(weighted, params, step, chunk[1]) != 0).astype(params.dtype)
+        return (gradients.row_slopes(weighted, params, step, chunk[1]) != 0).astype(params.dtype)
 
     sums = _cluster_sums(objective, clusters, felt, params.dtype)
     return jnp.sum(clusters.used & (sums > 0), dtype=params.dtype)
@@ -146,17 +148,6 @@ def of_single_rows(objective: Objective, params: jax.Array) -> tuple[jax.Array, 
 
     zero = vectors.scalar(0, params)
     return objective.mean_over_chunks(measure, (zero, zero, jnp.zeros_like(params)))
-
-
-def _slopes(
-    weighted: Callable[[jax.Array, jax.Array], jax.Array],
-    point: jax.Array,
-    step: jax.Array,
-    rows: int,
-) -> jax.Array:
-    """Each row's gradient times the step: a mixed second derivative of their `weighted` sum."""
-    zeros = jnp.zeros(rows, point.dtype)
-    return gradients.hessian_times(lambda x: weighted(*x), (point, zeros), (step, zeros))[1]
 
 
 def _cluster_sums(

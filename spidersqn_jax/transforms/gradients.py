@@ -127,6 +127,17 @@ def hessian_times(
         return vectors.scale(1 / length, optax.tree.sub(gradient(ahead), gradient(behind)))
 
 
+def row_slopes(
+    weighted: Callable[[jax.Array, jax.Array], jax.Array],
+    point: jax.Array,
+    step: jax.Array,
+    rows: int,
+) -> jax.Array:
+    """Each row's gradient times the step: a mixed second derivative of their `weighted` sum."""
+    zeros = jnp.zeros(rows, point.dtype)
+    return hessian_times(lambda x: weighted(*x), (point, zeros), (step, zeros))[1]
+
+
 def check_scalar(value: chex.Numeric) -> None:
     """Refuse a loss that is not one real number."""
     is_array = hasattr(value, "shape") or isinstance(value, float)

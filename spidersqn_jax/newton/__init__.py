@@ -1,0 +1,1 @@
+"""A subsampled quasi-Newton solver. `solver.py` has its iteration."""
