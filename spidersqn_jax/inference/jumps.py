@@ -1,6 +1,6 @@
 """Whether the rows' terms follow the loss's totals without a jump, which no derivative shows."""
 
-from collections.abc import Iterator, Set
+from collections.abc import Callable, Iterator
 
 import jax.numpy as jnp
 
@@ -17,7 +17,7 @@ _CONTINUOUS = """
     cholesky custom_linear_solve eigh lu lu_pivots_to_permutation qr svd triangular_solve
     broadcast_in_dim concatenate convert_element_type copy device_put dynamic_slice gather name pad
     dynamic_update_slice pvary reshape reshard rev scatter scatter-add select_n sharding_constraint
-    slice split squeeze stack stop_gradient tile transpose unstack
+    slice split squeeze stack tile transpose unstack
     and eq is_finite ne not or reduce_and reduce_or
 """
 # Apart from the rows, these guard against a count or a spread of 0, and a new sample flips none.
@@ -31,8 +31,9 @@ def refuse(objective: Objective) -> None:
     if found is None:
         return
     totals = {whole.nodes[index].outputs[0] for index in found.totals}
-    apart = set(range(len(whole.nodes))) - found.by_row
-    for name in _jumps(whole, totals, set(objective.param_slots(whole)), apart):
+    # `totals` sees through a `stop_gradient`, but not through one within a body.
+    outer = lambda index: "stop_gradient " + _GUARDS * (index not in found.by_row)
+    for name in _jumps(whole, totals, set(objective.param_slots(whole)), outer):
         raise refusal(name)
 
 
@@ -44,11 +45,13 @@ def refusal(name: str) -> ValueError:
     )
 
 
-def _jumps(of: Graph, totals: set[Slot], params: set[Slot], apart: Set[int]) -> Iterator[str]:
+def _jumps(
+    of: Graph, totals: set[Slot], params: set[Slot], also: Callable[[int], str] = lambda _: ""
+) -> Iterator[str]:
     """The operations that may jump. Those that read the params too are tested as kinks."""
     moved, varying = of.downstream(totals), of.downstream(params)
     for index, node in enumerate(of.nodes):
-        eqn, trusted = node.jaxpr.eqns[0], _CONTINUOUS + _GUARDS * (index in apart)
+        eqn, trusted = node.jaxpr.eqns[0], _CONTINUOUS + also(index)
         if not (node.outputs and moved.intersection(node.inputs)):
             continue
         known = graph.library_function(eqn) or graph.is_sparse_product(eqn)
@@ -60,7 +63,7 @@ def _jumps(of: Graph, totals: set[Slot], params: set[Slot], apart: Set[int]) -> 
             # A loop may pass a total on to any real number that it carries.
             real = {x for x in inputs if _is_real(body, x)}
             own, curved = ({x for x in inputs if inputs[x] in y} for y in (moved, varying))
-            yield from _jumps(body, own | real if node.name in _LOOPS else own, curved, set())
+            yield from _jumps(body, own | real if node.name in _LOOPS else own, curved)
         if not (bodies or varying.intersection(node.inputs)):
             yield node.name
 

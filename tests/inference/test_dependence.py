@@ -269,6 +269,7 @@ class TestTotals:
             lambda w, x, mean: w * (x / mean).astype(int),
             lambda w, x, mean: w * (x - mean.round(2)),
             jax.checkpoint(lambda w, x, mean: w * (x > mean)),
+            jax.checkpoint(lambda w, x, mean: w * (x - jax.lax.stop_gradient(mean))),
         ],
     )
     def test_a_jump_at_one_is_refused(self, term):
