@@ -2,8 +2,6 @@
 
 from collections.abc import Callable, Iterator
 
-import jax.numpy as jnp
-
 from spidersqn_jax.problem import graph
 from spidersqn_jax.problem.graph import Graph, Node, Slot
 from spidersqn_jax.problem.objective import Objective
@@ -61,7 +59,7 @@ def _jumps(
         for body in bodies:
             inputs = dict(zip(body.inputs[::-1], node.inputs[::-1], strict=False))
             # A loop may pass a total on to any real number that it carries.
-            real = {x for x in inputs if _is_real(body, x)}
+            real = {x for x in inputs if body.is_real(x)}
             own, curved = ({x for x in inputs if inputs[x] in y} for y in (moved, varying))
             yield from _jumps(body, own | real if node.name in _LOOPS else own, curved)
         if not (bodies or varying.intersection(node.inputs)):
@@ -70,8 +68,4 @@ def _jumps(
 
 def _truncates(of: Graph, node: Node) -> bool:
     cast = node.name == "convert_element_type"
-    return cast and _is_real(of, node.inputs[0]) and not _is_real(of, node.outputs[0])
-
-
-def _is_real(of: Graph, slot: Slot) -> bool:
-    return jnp.issubdtype(of.types[slot].dtype, jnp.floating)
+    return cast and of.is_real(node.inputs[0]) and not of.is_real(node.outputs[0])

@@ -4,7 +4,6 @@ The params are one vector here, and each function is a program of an `Evaluator`
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -79,13 +78,14 @@ def scatter(
     mean = jnp.where(jnp.isfinite(mean), mean, 0)  # it may be infinite on a bound
     mean, point = (jnp.concatenate(x) for x in ((mean, totals.sums), (params, 0 * totals.sums)))
 
+    def centred(at: jax.Array, chunk: Chunk) -> jax.Array:
+        return totals.by_row(at, chunk) - vectors.dot(mean, at) / chunk[1]
+
     def weighted(at: jax.Array, factors: jax.Array, chunk: Chunk) -> jax.Array:
-        return jnp.sum(factors * (totals.by_row(at, chunk) - vectors.dot(mean, at) / chunk[1]))
+        return jnp.sum(factors * centred(at, chunk))
 
     def slopes(step: jax.Array, chunk: Chunk) -> jax.Array:
-        return chunk[1] * gradients.row_slopes(
-            functools.partial(weighted, chunk=chunk), point, step, chunk[1]
-        )
+        return chunk[1] * gradients.row_slopes(lambda at: centred(at, chunk), point, step, chunk[1])
 
     def product(step: jax.Array) -> Scatter:
         step = totals.extend(params, step)
@@ -128,8 +128,8 @@ def felt_clusters(
     """How many have a row with any slope along the `step`, which a masked row has not."""
 
     def felt(chunk: Chunk) -> jax.Array:
-        weighted = lambda at, factors: jnp.sum(factors * objective.by_row(at, *chunk))
-        return (gradients.row_slopes(weighted, params, step, chunk[1]) != 0).astype(params.dtype)
+        by_row = lambda at: objective.by_row(at, *chunk)
+        return (gradients.row_slopes(by_row, params, step, chunk[1]) != 0).astype(params.dtype)
 
     sums = _cluster_sums(objective, clusters, felt, params.dtype)
     return jnp.sum(clusters.used & (sums > 0), dtype=params.dtype)

@@ -40,15 +40,14 @@ class Evaluator:
 
     @functools.cached_property
     def traits(self) -> Traits:
-        objective, rows, split = self.objective, self.objective.rows, self.objective.form.split
-        linear = split is not None and split.linear
+        objective, rows = self.objective, self.objective.rows
         return Traits(
             rows.count,
             rows.shards,
             rows.pass_time,
             self.batch_fraction,
             objective.has_scores,
-            linear,
+            objective.is_linear,
         )
 
     def packed(self, params: Tree) -> Self:

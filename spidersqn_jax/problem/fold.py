@@ -53,11 +53,16 @@ class Fold(NamedTuple):
         return filling
 
 
+def rows_at(rows: Rows, places: chex.Array) -> Batch:
+    """By their places among all the rows, whichever shards hold them."""
+    take = lambda rows, places: dataclasses.replace(rows, shards=1).take(places)
+    return meshes.with_auto_axes(take, rows, places)
+
+
 def row_at(rows: Rows, place: jax.Array) -> Tree:
     """A batch of that one. Of a sparse matrix, it has only where the row's pieces lie."""
-    take = lambda rows, place: dataclasses.replace(rows, shards=1).take(place[None])
     own = lambda x: (x.starts, x.lengths) if is_sparse(x) else x
-    return jax.tree.map(own, meshes.with_auto_axes(take, rows, place), is_leaf=is_sparse)
+    return jax.tree.map(own, rows_at(rows, place[None]), is_leaf=is_sparse)
 
 
 def _where(kept: jax.Array, x: jax.Array, row: jax.Array) -> jax.Array:

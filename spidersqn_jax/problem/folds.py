@@ -14,7 +14,7 @@ import optax
 from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Batch, Rows, rows_of
 from spidersqn_jax.problem import graph, programs, split
-from spidersqn_jax.problem.fold import Fold, row_at
+from spidersqn_jax.problem.fold import Fold, row_at, rows_at
 from spidersqn_jax.problem.graph import Graph, Values
 from spidersqn_jax.problem.loss import Loss
 from spidersqn_jax.problem.objective import Objective
@@ -105,8 +105,7 @@ def check_copyable(rows: Rows) -> None:
 
 def copied(rows: Rows, kept: np.ndarray) -> Rows:
     """The rows that are `kept`, for a loss that no mask serves. See `check_copyable`."""
-    take = lambda rows, places: dataclasses.replace(rows, shards=1).take(places)
-    return rows_of(meshes.with_auto_axes(take, rows, np.flatnonzero(kept).astype(np.uint32)))
+    return rows_of(rows_at(rows, np.flatnonzero(kept).astype(np.uint32)))
 
 
 def _is_alike(

@@ -93,6 +93,9 @@ class Graph:
             values |= zip(node.outputs, results, strict=True)
         return [values[slot] for slot in self.outputs]
 
+    def is_real(self, slot: Slot) -> bool:
+        return _is_real(self.types[slot])
+
     def downstream(self, slots: Iterable[Slot]) -> set[Slot]:
         """These slots, and all that depend on them."""
         reached = set(slots)
@@ -178,14 +181,14 @@ def flatten(closed: core.ClosedJaxpr | core.Jaxpr) -> tuple[Graph, Values]:
                 return product
             return add(jax.make_jaxpr(lax.neg)(types[product[0]]).jaxpr, product)
         operation = identities.Operation(name, params, tuple(operands))
-        if all(map(_is_real, alone.outvars)) and (simpler := known.simpler(operation)):
+        if all(map(_is_real, alone.out_avals)) and (simpler := known.simpler(operation)):
             return inline(jax.make_jaxpr(simpler[0])(types[simpler[1]]), [simpler[1]])
         key = (name, repr(params), *operands) if name in _SHARED else len(nodes)
         if key not in made:
             made[key] = list(map(new, alone.outvars))
             nodes.append(Node(alone, tuple(operands), tuple(made[key])))
             known.makers.update(dict.fromkeys(made[key], operation))
-        if name == "neg" and _is_real(alone.outvars[0]):
+        if name == "neg" and _is_real(alone.out_avals[0]):
             negated[made[key][0]] = operands[0]
         return made[key]
 
@@ -279,8 +282,8 @@ def _is_mere_call(eqn: core.JaxprEqn) -> bool:
     return not is_sparse_product(eqn)
 
 
-def _is_real(var: core.Var | core.Literal) -> bool:
-    return jax.dtypes.issubdtype(getattr(var.aval, "dtype", bool), np.floating)
+def _is_real(kind: object) -> bool:
+    return jax.dtypes.issubdtype(getattr(kind, "dtype", bool), np.floating)
 
 
 def _closed(jaxpr: core.ClosedJaxpr | core.Jaxpr) -> core.ClosedJaxpr:

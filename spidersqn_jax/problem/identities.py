@@ -19,6 +19,13 @@ class Operation(NamedTuple):
     params: Mapping[str, Tree]
     inputs: tuple[Slot, ...]
 
+    def base(self, literals: dict[Slot, jax.Array]) -> Slot | None:
+        """What it squares, if it does."""
+        name, params, inputs = self
+        power = literals.get(inputs[1]) if name == "pow" else params.get("y")
+        squares = name == "square" or (name in ("pow", "integer_pow") and power == 2)
+        return inputs[0] if squares or (name == "mul" and inputs[0] == inputs[1]) else None
+
 
 class Known(NamedTuple):
     """Of a graph so far."""
@@ -31,7 +38,7 @@ class Known(NamedTuple):
         if new.name == "real" and (factors := self._inputs(new.inputs[0], "mul")):
             pairs = (x for x, y in (factors, factors[::-1]) if self._inputs(y, "conj") == (x,))
             return next(((_squared_modulus, x) for x in pairs), None)
-        if (base := self.base(new)) is None:
+        if (base := new.base(self.literals)) is None:
             return None
         if inner := self._inputs(base, "abs"):
             return _squared_modulus, inner[0]
@@ -39,20 +46,15 @@ class Known(NamedTuple):
             return (lambda x: x), inner[0]
         return None
 
-    def base(self, of: Operation) -> Slot | None:
-        """What it squares, if it does."""
-        name, params, inputs = of
-        power = self.literals.get(inputs[1]) if name == "pow" else params.get("y")
-        squares = name == "square" or (name in ("pow", "integer_pow") and power == 2)
-        return inputs[0] if squares or (name == "mul" and inputs[0] == inputs[1]) else None
-
     def _sums_squares(self, slot: Slot) -> bool:
         """With positive weights, so that it surely has a root."""
         if slot not in self.makers:
             return slot in self.literals and bool(self.literals[slot] > 0)
         name, _, inputs = maker = self.makers[slot]
         adds = name in ("add", "div", "mul", "reduce_sum")
-        return self.base(maker) is not None or (adds and all(map(self._sums_squares, inputs)))
+        return maker.base(self.literals) is not None or (
+            adds and all(map(self._sums_squares, inputs))
+        )
 
     def _inputs(self, slot: Slot, name: str) -> tuple[Slot, ...]:
         maker = self.makers.get(slot)

@@ -91,6 +91,11 @@ class Objective:
         return apart and found is not None and found.score is not None
 
     @property
+    def is_linear(self) -> bool:
+        """Whether its rows have scores that are linear in the params."""
+        return self.form.split is not None and self.form.split.linear
+
+    @property
     def scores_per_row(self) -> int:
         return self.form.split.width if self.form.split else 1
 
@@ -326,9 +331,10 @@ def sizes_for(
         if exact and parameters <= dense.ALWAYS and rows.per_shard > LONG_SUM:
             chunk, quick_chunk = (min(x, SHORT_SUM * rows.shards) for x in (chunk, quick_chunk))
     keep_chunk = chunk_size is not None or rows.on_host
-    sizes = form.Sizes(rows.count, chunk, False, keep_chunk, quick_chunk=quick_chunk)
-    # Two partitions of the rows would draw other random numbers.
-    return dataclasses.replace(sizes, cross_checked=not loss.takes_key)
+    checked = not loss.takes_key  # two partitions of the rows would draw other random numbers
+    return form.Sizes(
+        rows.count, chunk, False, keep_chunk, quick_chunk=quick_chunk, cross_checked=checked
+    )
 
 
 def define(

@@ -33,12 +33,11 @@ class Sampled:
 
     @property
     def draws(self) -> int:
-        return _draws(self.evaluator.objective)
+        return -(-self.rows // self.evaluator.objective.form.batch_size)
 
     @property
     def linear(self) -> bool:
-        found = self.evaluator.objective.form.split
-        return found is not None and found.linear
+        return self.evaluator.objective.is_linear
 
     def value_and_grad(self, params: jax.Array) -> tuple[jax.Array, jax.Array]:
         return self.evaluator.value_and_grad(params)
@@ -64,10 +63,6 @@ def define(loss: Loss, params: optax.Params, rows: Rows, key: jax.Array) -> Obje
         raise ValueError("The rows can be sampled only if the loss shows that it sums over them.")
     form = dataclasses.replace(found.form, batch_size=size)
     return dataclasses.replace(found, form=form).packed(params)
-
-
-def _draws(objective: Objective) -> int:
-    return -(-objective.rows.count // objective.form.batch_size)
 
 
 def _hessian_times(
@@ -104,8 +99,8 @@ def _noise(objective: Objective, params: jax.Array) -> Noise:
 
 def _slope(objective: Objective, params: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
     def of_chunk(batch: Batch, size: int, index: jax.Array) -> jax.Array:
-        weighted = lambda at, weights: jnp.sum(weights * objective.by_row(at, batch, size, index))
-        slopes = size * gradients.row_slopes(weighted, params, step, size)
+        by_row = lambda at: objective.by_row(at, batch, size, index)
+        slopes = size * gradients.row_slopes(by_row, params, step, size)
         return jnp.stack([slopes.mean(), jnp.square(slopes).mean()])
 
     mean, square = objective.mean_over_chunks(of_chunk, jnp.zeros(2, params.dtype))

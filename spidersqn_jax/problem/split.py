@@ -219,7 +219,7 @@ def _find_score(
             continue
         curved = [other for other in later if not is_linear(other, made, whole)]
         if (kind := whole.types[node.outputs[0]]).size == rows:
-            return index if curved and _is_real(node, whole) else None
+            return index if curved and whole.is_real(node.outputs[0]) else None
         linear = kind.shape[:1] == (rows,) and _is_linear_in_params(whole, index, varying)
         if linear and curved and _keeps_apart(whole, kind.shape, later, curved):
             return index
@@ -254,7 +254,7 @@ def _check_reduction(node: Node, axes: list[Axis], varies: bool, whole: Graph) -
             raise Unreadable("may mix rows in its dot_general")
     if node.name == "scatter-add" and not _sums_by_group(node, axes, whole):
         raise Unreadable("may mix rows in its scatter-add")
-    if varies and (_COMBINE[node.name] is not jnp.sum or not _is_real(node, whole)):
+    if varies and (_COMBINE[node.name] is not jnp.sum or not whole.is_real(node.outputs[0])):
         raise NotAMean(f"takes a {node.name} over the rows that is no sum of real numbers")
 
 
@@ -280,8 +280,4 @@ def is_linear(node: Node, slots: set[Slot], whole: Graph) -> bool:
         linear = not any(others)
     else:
         linear = node.name in _LINEAR.split() or (node.name == "select_n" and not first)
-    return linear and _is_real(node, whole)
-
-
-def _is_real(node: Node, whole: Graph) -> bool:
-    return jnp.issubdtype(whole.types[node.outputs[0]].dtype, jnp.floating)
+    return linear and whole.is_real(node.outputs[0])

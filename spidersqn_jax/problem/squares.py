@@ -27,7 +27,7 @@ def find(whole: Graph, param_leaves: int) -> list[Square]:
 def _square(whole: Graph, index: int, varying: set[Slot], numbers: list[Slot]) -> Square | None:
     node = whole.nodes[index]
     operation = identities.Operation(node.name, node.params, node.inputs)
-    if (base := identities.Known({}, whole.literals).base(operation)) is not None:
+    if (base := operation.base(whole.literals)) is not None:
         return Square(base, base, (index,))
     if not _multiplies_entries(whole, node):
         return None

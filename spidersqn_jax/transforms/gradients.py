@@ -128,14 +128,11 @@ def hessian_times(
 
 
 def row_slopes(
-    weighted: Callable[[jax.Array, jax.Array], jax.Array],
-    point: jax.Array,
-    step: jax.Array,
-    rows: int,
+    by_row: Callable[[jax.Array], jax.Array], point: jax.Array, step: jax.Array, rows: int
 ) -> jax.Array:
-    """Each row's gradient times the step: a mixed second derivative of their `weighted` sum."""
-    zeros = jnp.zeros(rows, point.dtype)
-    return hessian_times(lambda x: weighted(*x), (point, zeros), (step, zeros))[1]
+    """Each row's gradient times the step: a mixed second derivative of their weighted sum."""
+    zeros, weighted = jnp.zeros(rows, point.dtype), lambda x: jnp.sum(x[1] * by_row(x[0]))
+    return hessian_times(weighted, (point, zeros), (step, zeros))[1]
 
 
 def check_scalar(value: chex.Numeric) -> None:
