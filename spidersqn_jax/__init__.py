@@ -2,6 +2,7 @@
 
 from spidersqn_jax import datasets, losses, penalties, theory
 from spidersqn_jax.checkpoints.loading import load_state
+from spidersqn_jax.diagnosis import diagnose
 from spidersqn_jax.drivers.minimize import minimize
 from spidersqn_jax.drivers.prepare import prepare_step
 from spidersqn_jax.drivers.results import History, Result, Status, Sweep
@@ -9,6 +10,7 @@ from spidersqn_jax.drivers.stream import minimize_stream
 from spidersqn_jax.drivers.sweeps.grid import penalty_grid
 from spidersqn_jax.drivers.sweeps.sweep import sweep
 from spidersqn_jax.inference.covariance import covariance, standard_errors
+from spidersqn_jax.inspection import converged, eval_params
 from spidersqn_jax.methods import (
     auto_spider_sqn,
     online_auto_spider_sqn,
@@ -25,9 +27,7 @@ from spidersqn_jax.methods import (
     spider_sqn_med,
     spider_sqn_mer,
 )
-from spidersqn_jax.transforms.diagnosis import diagnose
 from spidersqn_jax.transforms.estimators import spider, svrg
-from spidersqn_jax.transforms.inspection import converged, eval_params
 from spidersqn_jax.transforms.momentum import coupled_momentum
 from spidersqn_jax.transforms.sdlbfgs import scale_by_sdlbfgs
 

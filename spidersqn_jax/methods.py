@@ -13,9 +13,9 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
+from spidersqn_jax.stages import auto
+from spidersqn_jax.stochastic.online import online_auto
 from spidersqn_jax.transforms import arguments, momentum, vectors
-from spidersqn_jax.transforms.auto.online import online_auto
-from spidersqn_jax.transforms.auto.transformation import auto
 from spidersqn_jax.transforms.constraint_arguments import Bounds
 from spidersqn_jax.transforms.estimators import of_finite_sum
 from spidersqn_jax.transforms.momentum import coupled_momentum
@@ -119,8 +119,8 @@ def auto_spider_sqn(
 ) -> Optimizer:
     """The default: SPIDER under a quasi-Newton step, with every setting taken from what it sees.
 
-    It measures its step size, and rolls back an epoch that raised the loss. With large batches, or
-    once it has measured a matrix of curvature, it turns into full-batch L-BFGS. The paper's
+    It measures its step size, and rolls back an epoch that raised the loss. With large batches it
+    turns into full-batch L-BFGS, as it does with `measure_curvature` for most models. The paper's
     theorems do not cover it. It follows weight decay in front of it, except with
     `measure_curvature`, and takes no notice of clipping.
 
@@ -137,9 +137,9 @@ def auto_spider_sqn(
         penalty: One of `sq.penalties`, likewise.
         measure_curvature: Also measure the curvature and test for convergence, as `minimize` does:
             see `converged`. Columns may then have any units. It needs the arguments of
-            `prepare_step`. The state then has room for each form of curvature that the params
-            allow: a square matrix for up to 4,096 of them, or with `bounds` or `l1` three for up
-            to 2,048, and beyond 1,024 some 32 more copies of the params.
+            `prepare_step`. The state then has room for each kind of curvature that the params
+            allow: three square matrices for up to 1,024 of them, one for up to 4,096, and 60 to
+            120 more copies of the params.
 
     Examples:
         >>> data = sq.datasets.synthetic(5000, 40)

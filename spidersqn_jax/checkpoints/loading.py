@@ -59,7 +59,7 @@ def load_state(path: str | os.PathLike[str], like: Tree = None) -> Tree:
 
 class _Unpickler(pickle.Unpickler):
     def find_class(self, module: str, name: str) -> Tree:
-        return migrations.for_pickle(super().find_class(module, name))
+        return migrations.for_pickle(module, name, super().find_class)
 
 
 def _unpickled(path: Path) -> Tree:

@@ -11,17 +11,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from spidersqn_jax import stages
 from spidersqn_jax.checkpoints.identity import Facts, Identity
 from spidersqn_jax.checkpoints.trees import Named
+from spidersqn_jax.newton.stopping import Verdict
+from spidersqn_jax.stages import MeasuredAutoState
+from spidersqn_jax.stochastic.online import OnlineAutoState
+from spidersqn_jax.stochastic.optimizer import AutoState
+from spidersqn_jax.stochastic.safeguard import SafeguardState
 from spidersqn_jax.transforms import front, packing
 from spidersqn_jax.transforms.audit import Audit
-from spidersqn_jax.transforms.auto.convergence import ConvergenceState
-from spidersqn_jax.transforms.auto.curvature import Measurement
-from spidersqn_jax.transforms.auto.marquardt import Turns
-from spidersqn_jax.transforms.auto.online import OnlineAutoState
-from spidersqn_jax.transforms.auto.optimizer import AutoState
-from spidersqn_jax.transforms.auto.refresh_rule import RefreshRuleState
-from spidersqn_jax.transforms.auto.safeguard import SafeguardState
 from spidersqn_jax.transforms.estimators import EstimatorState
 from spidersqn_jax.transforms.momentum import MomentumState
 from spidersqn_jax.transforms.online import OnlineSpiderState
@@ -33,31 +32,26 @@ Fields = dict[str, Tree]
 
 FORMAT = 4
 # The starts of the names of a checkpoint's states.
-OF_STATES = ("run.position.state.", "run.state.", "run.test.")
-# The starts of names in format 2, and what they are today. The first that fits counts.
+OF_STATES = ("run.position.state.", "run.state.", "run.newton.")
+# The passes that measuring has taken, which count whatever kind of curvature it gave.
+SPENT = "run.newton.passes"
+# Names in formats 2 and 3, and what they are today.
 RENAMED = {
     "run.survey.moved": "run.due",
-    "run.survey.grad": "run.test.slope",
-    "run.survey.gap": "run.test.decrement",
-    "run.survey.idle": "run.test.idle",
-    "run.survey.origin": "run.test.origin",
-    "run.survey.measured.curvature.rotation": "run.test.schedule.measured.curvature.basis.rotation",
-    "run.survey": "run.test.schedule",
+    "run.survey.spent": SPENT,
+    "run.test.schedule.spent": SPENT,
 }
+# The starts of the names of their other measurements, which are made anew.
+DROPPED = ("run.survey.", "run.test.", "run.position.face.")
 # The arrays that a checkpoint or a run may be without, by the start of their names. Only format 2
-# has `run.evaluation`, which the next check makes again. Whether a run has a test depends on `tol`.
-OPTIONAL = ("used.digest", "rewind.digest", "run.due", "run.last", "run.test", "run.evaluation")
-# The arrays that depend on the form of the curvature, which a later release may choose otherwise.
-OF_FORM = ("run.test.schedule.measured.curvature.basis", "run.position.face")
-# The passes that measuring has taken, which count whatever its form was.
-SPENT = "run.test.schedule.spent"
+# has `run.evaluation`, which the next check makes again. Whether a run measures depends on `tol`.
+OPTIONAL = ("used.digest", "rewind.digest", "run.due", "run.last", "run.newton", "run.evaluation")
 # Up to 0.4.0, Orbax saved a stream's result without these.
 STREAM_COUNTS = ("batches", "skipped")
 
 
 def name_today(name: str) -> str:
-    old = next((start for start in RENAMED if name.startswith(start)), None)
-    return name if old is None else RENAMED[old] + name.removeprefix(old)
+    return RENAMED.get(name, name)
 
 
 def is_of_state(name: str) -> bool:
@@ -65,13 +59,13 @@ def is_of_state(name: str) -> bool:
 
 
 def may_lack(name: str) -> bool:
-    return name.startswith(OPTIONAL + OF_FORM)
+    return name.startswith(OPTIONAL + DROPPED)
 
 
 def usable(stored: Shapes, ours: Shapes) -> list[str]:
-    """Of the `stored` arrays. Curvature in another form is left out, and so is measured anew."""
-    form = lambda shapes: {name: x for name, x in shapes.items() if name.startswith(OF_FORM)}
-    left_out = () if form(stored) == form(ours) else ("run.test", *OF_FORM)
+    """Of the `stored` arrays. Curvature of another kind is left out, and so is measured anew."""
+    kind = lambda shapes: {name: x for name, x in shapes.items() if name.startswith("run.newton.")}
+    left_out = DROPPED + (() if kind(stored) == kind(ours) else ("run.newton.",))
     return [name for name in stored if name == SPENT or not name.startswith(left_out)]
 
 
@@ -118,14 +112,11 @@ def _with_cause(fields: Fields) -> Fields:
     }
 
 
-def _with_least_spread(fields: Fields) -> Fields:
-    """It was the size of `usual_spread`, whose sign said whether it holds."""
-    size, holds = (jax.tree.map(fn, fields["usual_spread"]) for fn in (abs, lambda x: x < 0))
-    return fields | {
-        "usual_spread": size,
-        "least_spread": jax.tree.map(abs, size),
-        "spread_holds": holds,
-    }
+def _with_position(fields: Fields) -> Fields:
+    """It was in a part of its own, of which a pickle keeps no more."""
+    rule = fields["refresh_rule"]
+    position = rule["position"] if isinstance(rule, dict) else rule
+    return _without("refresh_rule")(fields) | {"position": position}
 
 
 CHANGES: dict[type, Change] = {
@@ -135,10 +126,8 @@ CHANGES: dict[type, Change] = {
         "reshaped",
         _without("peak_norm mismatches reshaped"),
     ),
-    RefreshRuleState: Change(
-        "exact position travel rival_gain credit wait next_wait",
-        "rival_gain",
-        _without("travel rival_gain credit wait next_wait"),
+    AutoState: Change(
+        "estimator model refresh_rule safeguard memory", "refresh_rule", _with_position
     ),
     SdLBFGSState: Change(
         "memory gamma last_params last_updates pairs skipped damped evaluations",
@@ -151,14 +140,7 @@ CHANGES: dict[type, Change] = {
         "clipped",
         _with_cause,
     ),
-    Measurement: Change(
-        "curvature diagonal spread usual_spread plain_spread convex hidden rank least_share",
-        "usual_spread",
-        _with_least_spread,
-    ),
 }
-# The parts that have been added, last in their classes. A new run starts with zeros in them.
-ADDED: dict[str, Tree] = {"front": front.Front, "marquardt": Turns}
 # For the classes that are packed, a part that has the params' shapes.
 POINTS: dict[type, Callable[[Tree], Tree]] = {
     EstimatorState: lambda x: x["point"],
@@ -167,12 +149,45 @@ POINTS: dict[type, Callable[[Tree], Tree]] = {
     MomentumState: lambda x: x["offset"],
     AutoState: lambda x: x["safeguard"].anchor,
     OnlineAutoState: lambda x: x["anchor"],
-    ConvergenceState: lambda x: x["origin"],
 }
+# Where the default's classes were, and those of its modules that are now in `stochastic`.
+OLD_PACKAGE = "spidersqn_jax.transforms.auto."
+MOVED = ("model", "online", "optimizer", "safeguard", "scaling", "step_size")
 
 
-def for_pickle(kind: Tree) -> Tree:
-    """What a pickle is to build in place of this `kind`: it, from the fields that it ever had."""
+def for_pickle(module: str, name: str, find: Callable[[str, str], Tree]) -> Tree:
+    """What a pickle is to build for a class of this `name`, given how to `find` one of today's."""
+    if not module.startswith(OLD_PACKAGE):
+        return _from_any_fields(find(module, name))
+    if (last := module.removeprefix(OLD_PACKAGE)) in MOVED:
+        return _from_any_fields(find(f"spidersqn_jax.stochastic.{last}", name))
+    kept = {
+        "RefreshRuleState": lambda fields: fields[1],  # its position
+        "ConvergenceState": lambda fields: (fields[5], fields[7]),  # its origin, and `converged`
+        "MeasuredAutoState": lambda fields: _measured(fields[0], *fields[1]),
+    }
+    return type(name, (), {"__new__": lambda _, *x: kept[name](x) if name in kept else None})
+
+
+def _measured(steps: AutoState, params: Tree, converged: Tree) -> MeasuredAutoState:
+    """With zeros for the solver, which then begins at the best point of the `steps`."""
+    rooms: Tree = stages.with_room
+    for _ in range(np.ndim(converged)):  # of runs under `vmap`
+        rooms = jax.vmap(rooms)
+    blank = _zeros(jax.eval_shape(rooms, steps, params))
+    return blank._replace(steps=steps, solver=blank.solver._replace(verdict=_verdict(converged)))
+
+
+def _zeros(like: Tree) -> Tree:
+    return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), like)
+
+
+def _verdict(converged: Tree) -> Tree:
+    return jax.tree.map(lambda x: np.int32(np.asarray(x) * Verdict.CONVERGED.value), converged)
+
+
+def _from_any_fields(kind: Tree) -> Tree:
+    """What builds this `kind` from the fields that it ever had."""
     if not isinstance(kind, type) or kind not in CHANGES | POINTS:
         return kind
     today: Tree = kind
@@ -180,7 +195,7 @@ def for_pickle(kind: Tree) -> Tree:
     def completed(fields: Fields) -> Tree:
         point, last = POINTS[kind](fields), today._fields[-1]
         if last not in fields and kind is not SdLBFGSState:  # few of those have a front
-            fields[last] = Turns.start(point) if last == "marquardt" else front.start(point)
+            fields[last] = front.start(point)
         if kind is AutoState:
             fields["estimator"] = fields["estimator"]._replace(front=None)
         state = today(**fields)
@@ -218,10 +233,19 @@ def upgraded(stored: Named, like: Named, order: Sequence[str] | None = None) -> 
                 node = change.apply(node)
         if wanted.keys() >= {"grad_norm", *STREAM_COUNTS}:
             node = dict.fromkeys(STREAM_COUNTS) | node
-        for name, kind in ADDED.items():
-            part = wanted.get(name)
-            if name not in node and isinstance(part, dict) and part.keys() == set(kind._fields):
-                node = node | {name: jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), part)}
+        part = wanted.get("front")
+        if (
+            "front" not in node
+            and isinstance(part, dict)
+            and part.keys() == set(front.Front._fields)
+        ):
+            node = node | {"front": _zeros(part)}
+        if node.keys() >= {"steps", "test"} and wanted.keys() == set(MeasuredAutoState._fields):
+            blank, verdict = _zeros(wanted), _verdict(node["test"]["converged"])
+            node = blank | {
+                "steps": node["steps"],
+                "solver": blank["solver"] | {"verdict": verdict},
+            }
         return {k: upgrade(x, wanted[k]) if k in wanted else x for k, x in node.items()}
 
     return _flat(upgrade(_nested(stored), _nested(like)))

@@ -19,7 +19,7 @@ import numpy as np
 
 from spidersqn_jax.checkpoints import migrations, trees
 from spidersqn_jax.checkpoints.identity import Identity, Json, as_json, difference, software
-from spidersqn_jax.checkpoints.migrations import FORMAT, OF_FORM, is_of_state, may_lack
+from spidersqn_jax.checkpoints.migrations import FORMAT, is_of_state, may_lack
 from spidersqn_jax.checkpoints.trees import Leaf, Named
 from spidersqn_jax.data import meshes
 from spidersqn_jax.data.meshes import is_spread
@@ -216,7 +216,7 @@ class Checkpoints:
             self._compare(self._arrays, trees.layout(leaves), of_states=False)
 
     def _compare(self, theirs: dict[str, str], ours: dict[str, str], of_states: bool) -> None:
-        counts = lambda name: is_of_state(name) == of_states and not name.startswith(OF_FORM)
+        counts = lambda name: is_of_state(name) == of_states
         theirs, ours = ({k: x for k, x in both.items() if counts(k)} for both in (theirs, ours))
         optional = lambda arrays: {k: x for k, x in arrays.items() if may_lack(k)}
         if change := difference(optional(ours) | theirs, optional(theirs) | ours):

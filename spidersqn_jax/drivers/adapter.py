@@ -8,13 +8,13 @@ from typing import Self
 import jax
 import optax
 
+from spidersqn_jax.inspection import eval_params, find, outermost, replace
+from spidersqn_jax.stages import without_measurements
+from spidersqn_jax.stochastic.online import OnlineAutoState
 from spidersqn_jax.transforms import gradients, linalg, packing, vectors
-from spidersqn_jax.transforms.auto.online import OnlineAutoState
-from spidersqn_jax.transforms.auto.transformation import without_measurements
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.estimators import EstimatorState
 from spidersqn_jax.transforms.gradients import ValueFn
-from spidersqn_jax.transforms.inspection import eval_params, find, outermost, replace
 from spidersqn_jax.transforms.online import OnlineSpiderState
 from spidersqn_jax.transforms.sdlbfgs import SdLBFGSState
 from spidersqn_jax.transforms.vectors import Tree

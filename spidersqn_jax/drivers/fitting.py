@@ -13,10 +13,9 @@ from spidersqn_jax.checkpoints.store import Checkpoints
 from spidersqn_jax.data import devices, meshes
 from spidersqn_jax.drivers import host_loop, loop, progress
 from spidersqn_jax.drivers.results import History, Result, Status
-from spidersqn_jax.drivers.run import RUNNING, RunState, Task, with_state
+from spidersqn_jax.drivers.run import RUNNING, RunState, Task, checked, with_state
 from spidersqn_jax.problem import objective, programs
 from spidersqn_jax.transforms import backend, vectors
-from spidersqn_jax.transforms.auto.distance import checked
 from spidersqn_jax.transforms.vectors import Tree
 
 # Python gets a turn after batches that take as long as this many steps' fixed costs.

@@ -20,9 +20,9 @@ from spidersqn_jax.drivers.solvers.auto import DefaultSolver
 from spidersqn_jax.problem import graph, rowwise, tracing
 from spidersqn_jax.problem.graph import Graph
 from spidersqn_jax.problem.loss import Loss, merged
+from spidersqn_jax.stochastic import optimizer
+from spidersqn_jax.stochastic.optimizer import AutoState
 from spidersqn_jax.transforms import constraint_arguments, packing, vectors
-from spidersqn_jax.transforms.auto import optimizer
-from spidersqn_jax.transforms.auto.optimizer import AutoState
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.overlay import is_known
 from spidersqn_jax.transforms.penalties import Groups

@@ -13,11 +13,8 @@ import optax
 from spidersqn_jax.data import meshes
 from spidersqn_jax.drivers import progress
 from spidersqn_jax.drivers.results import Status
-from spidersqn_jax.drivers.run import RUNNING, Position, RunState, Task, affordable, passes
+from spidersqn_jax.drivers.run import RUNNING, Checked, Position, RunState, Task, affordable, passes
 from spidersqn_jax.transforms import backend, packing, vectors
-from spidersqn_jax.transforms.auto import convergence
-from spidersqn_jax.transforms.auto.distance import Checked
-from spidersqn_jax.transforms.auto.transformation import room
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import project
 from spidersqn_jax.transforms.lanes import run_if
@@ -25,23 +22,20 @@ from spidersqn_jax.transforms.lanes import run_if
 
 def start(task: Task, params: optax.Params, state: optax.OptState | None) -> RunState:
     """A run before its first check."""
-    objective, solver, test, face = task.objective, task.solver, None, None
+    objective, solver = task.objective, task.solver
     params = meshes.with_auto_axes(project, objective.constraints, params, like=params)
     zero = xp.int32(0)
-    if plan := objective.form.plan:
-        basis, face = room(params, objective.constraints, plan.form)
-        test = convergence.start(params, basis)
     state = solver.init(params) if state is None else vectors.cast_like(state, state)
     unknown, step_cost = vectors.scalar(math.inf, params), 0 if task.batch_fraction == 1 else 2
     run = RunState(
-        position=Position(params, state, xp.uint32(0), zero, zero, xp.int32(step_cost), face),
+        position=Position(params, state, xp.uint32(0), zero, zero, xp.int32(step_cost)),
         best=Checked(params, unknown, unknown),
         history=xp.zeros((task.history_size, 3), unknown.dtype),
         checks=zero,
         full_passes=xp.int32(objective.setup_passes),
         status=xp.int32(Status.NOT_A_MEAN if objective.form.refused else RUNNING),
         due=xp.array(True),
-        test=test,
+        newton=solver.start_newton(task, params) if objective.form.plan else None,
         last=None,
     )
     return solver.start(run)

@@ -19,6 +19,7 @@ from spidersqn_jax.drivers.solvers import solver_for
 from spidersqn_jax.problem import objective
 from spidersqn_jax.problem.loss import LossFn, bind
 from spidersqn_jax.problem.penalty import read_penalty
+from spidersqn_jax.stochastic.optimizer import with_trees
 from spidersqn_jax.transforms import (
     arguments,
     backend,
@@ -26,7 +27,6 @@ from spidersqn_jax.transforms import (
     complex_params,
     constraint_arguments,
 )
-from spidersqn_jax.transforms.auto.optimizer import with_trees
 from spidersqn_jax.transforms.constraint_arguments import Bounds
 from spidersqn_jax.transforms.penalty_arguments import PenaltyArgument
 from spidersqn_jax.transforms.vectors import Tree

@@ -11,13 +11,14 @@ import optax
 from spidersqn_jax.data.devices import suits_host
 from spidersqn_jax.data.rows import Batch, Rows, checked_batch, rows_of
 from spidersqn_jax.drivers import options
+from spidersqn_jax.newton.interfaces import Kind
 from spidersqn_jax.problem import form, objective, plans
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.problem.full_value import full_value
 from spidersqn_jax.problem.loss import FORMS, Loss, LossFn, bind
+from spidersqn_jax.problem.oracle import LossOracle
 from spidersqn_jax.problem.penalty import read_penalty
 from spidersqn_jax.transforms import backend, complex_params, gradients, linalg, sharing, vectors
-from spidersqn_jax.transforms.auto.oracle import CurvatureForm
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.vectors import Tree
@@ -84,7 +85,7 @@ def prepare_step(
         batch_rows = rows.count if data is None else rows_of(batch, "batch").count
         share = min(1.0, batch_rows / rows.count)
         # Only an optimizer that measures curvature asks for it, and so pays for reading the loss.
-        oracle = functools.partial(_oracle, loss, point, rows, chunk_size, share)
+        oracle = functools.partial(_oracle, loss, point, rows, chunk_size)
         full = of_given(_on_all_rows(loss, point, rows, chunk_size, batch_rows))
         extra["full_value_fn"] = gradients.FullValue(full, sharing.note(rows), oracle)
         extra["batch_fraction"] = share
@@ -126,11 +127,10 @@ def _oracle(
     params: optax.Params,
     rows: Rows,
     chunk_size: int | None,
-    batch_fraction: float,
     seen: optax.Params,
     constraints: Constraints | None,
-    forms: tuple[CurvatureForm, ...],
-) -> Evaluator:
+    kinds: tuple[Kind, ...],
+) -> LossOracle:
     """For an optimizer that has `seen` these params, from which some leaves may be masked out."""
     if jax.sharding.get_abstract_mesh().manual_axes:
         raise ValueError(
@@ -138,18 +138,18 @@ def _oracle(
             "shard_map. Call minimize there, or shard the data and leave shard_map out."
         )
     sizes = objective.sizes_for(loss, params, rows, chunk_size, exact=True)
-    model = plans.Variables(vectors.shapes(seen), constraints is not None, forms)
+    model = plans.Variables(vectors.shapes(seen), constraints is not None, kinds)
     sizes = dataclasses.replace(sizes, model=model)
     problem = dataclasses.replace(_define(loss, params, rows, sizes), constraints=constraints)
     if len(jax.tree.leaves(seen)) < len(jax.tree.leaves(params)):
         problem = dataclasses.replace(problem, unpack=gradients.unmasked(lambda x: x, params))
     # A cached program would keep a host array or the masked leaves alive.
     if rows.on_host or problem.unpack or not suits_host(params, problem):
-        return Evaluator(problem, batch_fraction, on_host=False)
+        return LossOracle(Evaluator(problem, on_host=False))
     problem = dataclasses.replace(
         problem, constraints=backend.to_host(read_penalty(constraints, params))
     )
-    return Evaluator(problem, batch_fraction, on_host=True)
+    return LossOracle(Evaluator(problem, on_host=True))
 
 
 def _define(loss: Loss, params: optax.Params, rows: Rows, sizes: form.Sizes) -> objective.Objective:

@@ -21,15 +21,15 @@ from spidersqn_jax.drivers.adapter import Adapter
 from spidersqn_jax.drivers.fitting import Fit
 from spidersqn_jax.drivers.results import Status
 from spidersqn_jax.drivers.run import RUNNING
+from spidersqn_jax.inspection import find
+from spidersqn_jax.newton.stopping import PLAIN_TOL
 from spidersqn_jax.problem import form, tracing
 from spidersqn_jax.problem.graph import Graph, Values
 from spidersqn_jax.problem.loss import Loss, shapes_of
 from spidersqn_jax.problem.penalty import penalty_digests
 from spidersqn_jax.problem.programs import program
 from spidersqn_jax.transforms import gradients, vectors
-from spidersqn_jax.transforms.auto.distance import PLAIN_TOL
 from spidersqn_jax.transforms.front import Front
-from spidersqn_jax.transforms.inspection import find
 from spidersqn_jax.transforms.vectors import Tree
 
 # Far from zero, so that a weight decay shows beside the gradient.
@@ -185,8 +185,9 @@ def _resume(store: Checkpoints, fit: Fit, loss: Loss, chunk_size: int) -> None:
         return fit.begin(run.best.params, None)
     if more and status != Status.NON_FINITE:
         run = run._replace(status=0 * run.status + RUNNING)
-    if run.test and np.isinf(run.test.start_value):  # the checkpoint was made without it
-        run = run._replace(test=run.test._replace(start_value=run.history[0, 1]))
+    if run.newton and not run.newton.evaluations and fit.task.solver.solves_at_once(fit.task):
+        # The checkpoint was made without the solver, which begins at the best point.
+        run = run._replace(position=run.position._replace(params=run.best.params))
     fit.take_up(run)
 
 

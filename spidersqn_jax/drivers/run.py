@@ -10,15 +10,14 @@ import optax
 
 from spidersqn_jax.data import meshes
 from spidersqn_jax.data.rows import Rows
+from spidersqn_jax.newton.interfaces import Kind
+from spidersqn_jax.newton.solver import NewtonState
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.problem.graph import Values
 from spidersqn_jax.problem.objective import Objective
-from spidersqn_jax.transforms import backend, packing
-from spidersqn_jax.transforms.auto.active_set import Face
-from spidersqn_jax.transforms.auto.convergence import ConvergenceState
-from spidersqn_jax.transforms.auto.distance import Checked
-from spidersqn_jax.transforms.auto.oracle import CurvatureForm
-from spidersqn_jax.transforms.constraints import Constraints, project
+from spidersqn_jax.problem.oracle import LossOracle
+from spidersqn_jax.transforms import backend, packing, vectors
+from spidersqn_jax.transforms.constraints import Constraints, penalised, project, subgradient
 
 # The status of a run that has not ended.
 RUNNING = -1
@@ -31,7 +30,7 @@ class Task:
 
     objective: Objective
     max_passes: chex.Numeric
-    tol: chex.Numeric | None  # None for the test of `auto.convergence`
+    tol: chex.Numeric | None  # None for the test of `newton.stopping`
     solver: "Solver" = dataclasses.field(metadata={"static": True})
     history_size: int = dataclasses.field(metadata={"static": True})
     progress: bool = dataclasses.field(default=False, metadata={"static": True})  # by callbacks
@@ -42,11 +41,15 @@ class Task:
 
     @property
     def evaluator(self) -> Evaluator:
-        return self._evaluators[backend.is_host()]
+        return self.oracle.evaluator
+
+    @property
+    def oracle(self) -> LossOracle:
+        return self._oracles[backend.is_host()]
 
     @functools.cached_property
-    def _evaluators(self) -> list[Evaluator]:
-        return [Evaluator(self.objective, self.batch_fraction, host) for host in (False, True)]
+    def _oracles(self) -> list[LossOracle]:
+        return [LossOracle(Evaluator(self.objective, host)) for host in (False, True)]
 
     def totals(self, params: optax.Params) -> Values:
         """The objective's; see `problem.split`."""
@@ -79,12 +82,27 @@ class Position(NamedTuple):
     steps: jax.Array
     batches: jax.Array  # evaluations of the loss on a batch
     step_cost: jax.Array  # the most that one step has made
-    face: Face | None  # like `RunState.test`, the default optimizer's
 
     @property
     def key_index(self) -> jax.Array:
         """The chunks of a full evaluation take the keys from 0 up, and the steps from -1 down."""
         return ~self.steps
+
+
+class Checked(NamedTuple):
+    """A point, with its objective and gradient norm on all the data."""
+
+    params: optax.Params
+    value: jax.Array
+    grad_norm: jax.Array
+
+
+def checked(
+    limits: Constraints | None, params: optax.Params, value: jax.Array, grad: optax.Updates
+) -> Checked:
+    """A point where the loss has this value and gradient."""
+    norm = vectors.norm(subgradient(limits, params, grad))
+    return Checked(params, penalised(limits, params, value), norm)
 
 
 class Evaluation(NamedTuple):
@@ -105,7 +123,7 @@ class RunState(NamedTuple):
     full_passes: jax.Array
     status: jax.Array
     due: jax.Array  # whether a check comes next
-    test: ConvergenceState | None  # if curvature is measured
+    newton: NewtonState | None  # if curvature is measured
     last: Evaluation | None  # the default keeps that of its best point, and only in a sweep
 
 
@@ -113,9 +131,9 @@ class Wants(NamedTuple):
     """What a solver asks of a problem, where the user has not chosen."""
 
     batch: int
-    forms: tuple[CurvatureForm, ...]  # of curvature, for which it has a use
+    kinds: tuple[Kind, ...]  # of curvature, for which it has a use
     mean: bool = False  # whether a batch is of no use to it unless it estimates the loss
-    exact_with_matrix: bool = False  # whether it takes all the rows if the form is `complete`
+    hands_over: bool = False  # whether the quasi-Newton solver may step for it, and not only test
 
 
 class Verdict(NamedTuple):
@@ -143,6 +161,11 @@ class Solver(Protocol):
 
     def init(self, params: optax.Params) -> optax.OptState: ...
 
+    def start_newton(self, task: Task, params: optax.Params) -> NewtonState: ...
+
+    def solves_at_once(self, task: Task) -> bool:
+        """Whether all its steps are those of the quasi-Newton solver."""
+
     def start(self, run: RunState) -> RunState:
         """With what it adds to a run that has not begun."""
 
@@ -163,7 +186,7 @@ class Solver(Protocol):
 
 def passes(task: Task, run: RunState, at: Position) -> jax.Array:
     full, batches = (count.astype(run.history.dtype) for count in (run.full_passes, at.batches))
-    return full + batches * task.batch_fraction + (run.test.schedule.spent if run.test else 0)
+    return full + batches * task.batch_fraction + (run.newton.passes if run.newton else 0)
 
 
 def affordable(task: Task, run: RunState, at: Position) -> jax.Array:

@@ -1,6 +1,7 @@
 """From a loss, its data and the user's choices to a `Task`, with the sizes that suit them."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import chex
@@ -45,12 +46,12 @@ def define(
     wants = solver.wants(rows, params, constraints, tested)
     on_host = solver.steps_on_numpy and devices.suits_host(params, (rows, loss.arrays))
     cores = threads.count(rows, params) if on_host and chosen.chunk_size is None else 1
+    least_stage = float(bool(asked)) if wants.hands_over else math.inf
     sizes = dataclasses.replace(
         objective.sizes_for(loss, params, rows, chosen.chunk_size, tested, cores),
         batch=rows.round_up(asked or wants.batch),
-        matrix_batch=rows.count if wants.exact_with_matrix and not asked else None,
         keep_batch=chosen.keep_batch or not wants.mean,
-        model=plans.Variables(vectors.shapes(params), limited, wants.forms),
+        model=plans.Variables(vectors.shapes(params), limited, wants.kinds, tested, least_stage),
     )
     problem = objective.define(loss, params, rows, chosen.key, sizes)
     cores = cores if problem.has_parts else 1

@@ -34,4 +34,4 @@ def _solve(task: Task, params: optax.Params, state: optax.OptState | None) -> im
     entries = jnp.minimum(jnp.arange(task.history_size), run.checks - 1)  # the last is repeated
     (params, value, grad_norm), history = run.best, History(*run.history[entries].T)
     result = Result(params, value, grad_norm, used, run.status, history, state)
-    return result, run.test.curvature if run.test else None
+    return result, run.newton.curvature.metric if run.newton else None

@@ -20,12 +20,12 @@ from spidersqn_jax.inference import jumps, sandwich
 from spidersqn_jax.inference.clusters import Clusters
 from spidersqn_jax.inference.faults import Fault
 from spidersqn_jax.inference.sandwich import Estimate
+from spidersqn_jax.newton.kinds import dense
 from spidersqn_jax.problem import objective, programs
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.problem.loss import Loss, LossFn, bind
 from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.transforms import backend, blas, constraint_arguments, vectors
-from spidersqn_jax.transforms.auto.forms import dense
 from spidersqn_jax.transforms.constraint_arguments import Bounds
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -225,7 +225,7 @@ def _estimate(
     singles = (x for x in inner if x.dtype == np.float32)  # as from a cast within float64
     rounded = (*jax.tree.leaves(params), whole.types[whole.outputs[0]], *singles)
     eps = vectors.scalar(max(float(jnp.finfo(x.dtype).eps) for x in rounded), point)
-    evaluator = Evaluator(problem.packed(params), 1.0, backend.is_host())
+    evaluator = Evaluator(problem.packed(params), backend.is_host())
     if problem.setup_passes:
         totals = evaluator.run(_totals, point)
         evaluator = dataclasses.replace(
@@ -244,7 +244,7 @@ def _on_host(
     """With NumPy for the linear algebra, so that only the loss is compiled."""
     constraints, home = backend.to_host(problem.constraints), meshes.home((problem, params))
     problem = dataclasses.replace(meshes.settle(problem, home), constraints=constraints)
-    small = vectors.size(params) <= dense.ALWAYS
+    small = vectors.size(params) <= dense.MOST
     with blas.one_thread() if small else contextlib.nullcontext(), backend.on_host():
         return _estimate(problem, backend.to_host(params), clusters, robust, params_eps)
 

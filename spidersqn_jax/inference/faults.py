@@ -10,7 +10,6 @@ from spidersqn_jax.inference.axes import Space
 from spidersqn_jax.inference.newton import Minimum, Point
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.transforms import constraints, vectors
-from spidersqn_jax.transforms.auto import kinks
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.linalg import matmul
 
@@ -116,6 +115,8 @@ def _has_kinks(evaluator: Evaluator, found: Minimum, noise: Noise) -> jax.Array:
     step = matmul(along, noise.axes)
     end = constraints.project(evaluator.constraints, params + step)
     smooth = MOST_CHANGE * vectors.dot(along, along) + noise.rounding
-    steep = kinks.is_crossed(evaluator, params, grad, end, smooth)
+    change = evaluator.value_and_grad(end)[1] - grad
+    # The slope of a parameter that stays on a bound may be infinite.
+    steep = vectors.dot(end - params, xp.where(end == params, 0, change)) > smooth
     # A bound would turn the step, and along an undetermined valley it may be long.
     return steep & (end == params + step).all() & ~found.undetermined.any()

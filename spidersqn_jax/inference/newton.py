@@ -10,15 +10,15 @@ from typing import NamedTuple
 
 import jax
 
-from spidersqn_jax.inference import products
 from spidersqn_jax.inference.axes import Space, same_block
+from spidersqn_jax.problem import hessians
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.transforms import backend, linalg, vectors
-from spidersqn_jax.transforms.auto.safeguard import NOISE_ROUNDINGS
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import only, project
 from spidersqn_jax.transforms.lanes import run_if
 from spidersqn_jax.transforms.linalg import matmul
+from spidersqn_jax.transforms.stalls import NOISE_ROUNDINGS
 
 MOST_ITERATIONS, LEAST_STEP = 10, 1 / 16
 # A step that multiplies the gradient by more than this has followed rounding out of a valley.
@@ -88,7 +88,7 @@ def _iterate(evaluator: Evaluator, start: Point, old: Minimum) -> Minimum:
     first, (_, free, eps) = old.iterations == 0, old.space
     # The first products are the whole Hessian, with the held params. It gives the scales.
     steps = xp.where(first, old.basis, old.free_basis)
-    changes = evaluator.run(products.hessian, old.at.params, steps)
+    changes = evaluator.run(hessians.on_all_rows, old.at.params, steps)
     hessian = xp.where(first, changes, old.hessian)
     roots = xp.sqrt(xp.abs(xp.diagonal(hessian)))
     space = Space(xp.where(free & (roots > 0), roots, 1), free, eps)

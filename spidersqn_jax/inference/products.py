@@ -1,4 +1,4 @@
-"""On all the rows: the Hessian and the covariance of the rows' gradients, times many vectors.
+"""On all the rows: the covariance of the rows' gradients, and the like, times many vectors.
 
 The params are one vector here, and each function is a program of an `Evaluator`.
 """
@@ -32,10 +32,6 @@ class Scatter(NamedTuple):
 
     steps: jax.Array
     changes: jax.Array
-
-
-def hessian(objective: Objective, params: jax.Array, steps: jax.Array) -> jax.Array:
-    return _each(objective, lambda step: objective.hessian_times(params, step), steps)
 
 
 def weighted_hessian(

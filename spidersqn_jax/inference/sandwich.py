@@ -12,6 +12,7 @@ from spidersqn_jax.inference.axes import same_block
 from spidersqn_jax.inference.clusters import Clusters
 from spidersqn_jax.inference.faults import Fault
 from spidersqn_jax.inference.newton import Minimum, Point
+from spidersqn_jax.problem import hessians
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.transforms import backend, constraints, linalg, vectors
 from spidersqn_jax.transforms.backend import xp
@@ -146,7 +147,7 @@ def _apart(
     covariance = _scatter(evaluator, found, steps, clusters)
 
     def blurred() -> jax.Array:
-        images = space.only_free(evaluator.run(products.hessian, found.at.params, steps))
+        images = space.only_free(evaluator.run(hessians.on_all_rows, found.at.params, steps))
         errors = own(matmul(xp.eye(len(steps), dtype=steps.dtype) - images, steps))
 
         def probe(count: jax.Array, most: jax.Array) -> jax.Array:

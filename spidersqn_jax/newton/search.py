@@ -1,54 +1,96 @@
-"""A line search on all the rows, and the trust region that follows from it."""
+"""A line search on all the rows, a trial at a time, and the trust region that follows from it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import chex
 import jax
 
-from spidersqn_jax.newton.interfaces import Oracle, Point
-from spidersqn_jax.transforms import backend, vectors
+from spidersqn_jax.newton.interfaces import Curvature, Point
+from spidersqn_jax.transforms import constraints, vectors
 from spidersqn_jax.transforms.backend import xp
+from spidersqn_jax.transforms.constraints import Constraints
+from spidersqn_jax.transforms.stalls import NOISE_ROUNDINGS
+from spidersqn_jax.transforms.vectors import Tree
 
 # A step that has failed is cut by a factor from 2 to this.
 MOST_CUT = 10
 # A step is doubled while this share of its slope is left. Newton's leaves 0.37 on an exponential.
 STEEP = 0.3
+# A quasi-Newton step from a rough metric needs only Wolfe's condition.
+WOLFE = 0.9
 
 
 class Search(NamedTuple):
-    at: Point  # the lowest so far
-    length: jax.Array  # of the step to there
+    start: Point
+    end: Tree  # of the whole step
+    length: jax.Array  # of the step to the lowest point so far
     trial: jax.Array  # the length to try next, or 0 at the end
-    passes: jax.Array
+    cut: jax.Array  # whether the first trial has failed
+    kinked: jax.Array  # whether the slope has jumped within a few roundings of the loss
 
-
-def search(
-    oracle: Oracle, start: Point, step: jax.Array, rounding: jax.Array, budget: jax.Array
-) -> Search:
-    """For a point that is lower, by its value or, within the `rounding` of that, by its slope."""
-
-    def attempt(old: Search) -> Search:
-        params, run = start.params + old.trial * step, old.trial - old.length
-        at = Point(params, *oracle.value_and_grad(params))
-        before, slope = vectors.dots((old.at.grad, step), (at.grad, step))
-        rise = at.value - old.at.value + 0 * slope  # NaN if the gradient is not finite
-        rise = xp.where(xp.abs(rise) <= rounding, run * (before + slope) / 2, rise)
-        steep = (old.trial >= 1) & (slope < STEEP * before) & (before < 0)
-        to_parabola = -run * before / (2 * (rise - run * before))
-        cut = xp.fmin(xp.fmax(to_parabola, 1 / MOST_CUT), 0.5)
-        lower = Search(at, old.trial, xp.where(steep, 2 * old.trial, 0), old.passes + 1)
-        higher = Search(
-            old.at, old.length, xp.where(old.length > 0, 0, cut * old.trial), lower.passes
+    @classmethod
+    def towards(cls, start: Point, end: Tree, trial: chex.Numeric = 1) -> Self:
+        return cls(
+            start,
+            end,
+            vectors.scalar(0, end),
+            vectors.scalar(trial, end),
+            xp.array(False),
+            xp.array(False),
         )
-        accepted = (rise <= 0) | (params == start.params).all()
-        return vectors.where(accepted, lower, higher)
 
-    zero = xp.zeros_like(start.value)[()]
-    going = lambda now: (now.trial > 0) & (now.passes + 1 <= budget)
-    return backend.while_loop(going, attempt, Search(start, zero, zero + 1, zero))
+    def point(self, limits: Constraints | None) -> Tree:
+        """That to try next. A param that ends on a corner lands on it exactly, and stays."""
+        along = lambda x, end: xp.where(self.trial == 1, end, x + self.trial * (end - x))
+        point = vectors.each(along, self.start.params, self.end)
+        if limits is None:
+            return point
+        goes = vectors.each(lambda x: x | (self.trial < 1), constraints.free(limits, self.end))
+        point = vectors.each(xp.where, goes, point, self.end)
+        return constraints.clip(point, limits.lower, limits.upper)
 
 
-def next_radius(
-    radius: jax.Array, length: jax.Array, size: jax.Array, fell: jax.Array
-) -> jax.Array:
+def judge(
+    search: Search,
+    best: Point,
+    new: Point,
+    limits: Constraints | None,
+    rounding: jax.Array,
+    found: Curvature,
+    convex: jax.Array,
+) -> tuple[Point, Search]:
+    """Keep the `new` point if it is lower: by its value or, within the `rounding`, by its slope."""
+    left = xp.where(found.rough, WOLFE, STEEP)
+    before, after = constraints.slopes_between(limits, best.params, best.grad, new.params, new.grad)
+    rise = new.value - best.value + 0 * after  # NaN if the gradient is not finite
+    rise = xp.where(xp.abs(rise) <= rounding, (before + after) / 2, rise)
+    moves = vectors.each(lambda a, b: xp.abs(a - b), new.params, best.params)
+    moved, reach = vectors.dots((moves, vectors.ones(moves)), (moves, found.scales))
+    first = xp.isinf(best.value)
+    # Near a saddle, a step may carry along a param that hardly acts yet, and throw it far off.
+    # So a param may double only if the loss is seen to fall.
+    grown = lambda x, start: (xp.abs(x - start) / xp.maximum(1, xp.abs(start))).max(initial=0)
+    growths = jax.tree.leaves(vectors.each(grown, new.params, search.start.params))
+    growth = xp.where(convex | found.rough, 0, xp.array(growths).max())
+    thrown = (growth > 1) & (new.value > best.value - rounding)
+    accepted = first | ((rise <= 0) & ~thrown) | (moved == 0)
+
+    steep = ~first & (search.trial >= 1) & (after < left * before) & (before < 0) & (growth <= 0.5)
+    steep &= not constraints.penalty_of(limits)  # it may be infinite beyond the end
+    cut = xp.fmin(xp.fmax(-before / (2 * (rise - before)), 1 / MOST_CUT), 0.5)  # to a parabola's
+    cut = xp.where(thrown & (rise <= 0), 0.9 / xp.maximum(growth, 1), cut)
+    futile = (before >= 0) & (rise <= rounding)
+    longer, shorter = (2 * steep.astype(cut.dtype), xp.where((search.length > 0) | futile, 0, cut))
+    # No smooth loss with this diagonal in its Hessian bends by more than the square of `reach`.
+    jump = (after - before > MOST_CUT * reach**2) & (after - before > -before / MOST_CUT)
+    return vectors.where(accepted, new, best), search._replace(
+        length=xp.where(accepted, search.trial, search.length),
+        trial=search.trial * xp.where(accepted, longer, shorter),
+        cut=search.cut | (~accepted & (search.length == 0)),
+        kinked=search.kinked | (jump & (xp.abs(before) <= NOISE_ROUNDINGS * rounding)),
+    )
+
+
+def next_radius(radius: jax.Array, search: Search, size: jax.Array, fell: jax.Array) -> jax.Array:
     """After a step of this `size`. One that was cut for mere rounding says nothing of the model."""
-    return xp.where(length >= 1, xp.maximum(4 * size, radius), xp.where(fell, 2 * size, radius))
+    return xp.where(search.cut, xp.where(fell, 2 * size, radius), xp.maximum(4 * size, radius))

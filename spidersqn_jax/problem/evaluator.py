@@ -1,19 +1,16 @@
-"""The loss as the default optimizer sees it: an `Oracle`, and the gradients of batches."""
+"""Evaluations of an objective: within a program or, for NumPy, each by a program of its own."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Self
 
 import jax
 import numpy as np
-from jax import lax
 
 from spidersqn_jax.data import meshes, samplers
-from spidersqn_jax.problem import programs, residuals, samples, sketches, threads
+from spidersqn_jax.problem import programs, threads
 from spidersqn_jax.problem.objective import Objective, Part
-from spidersqn_jax.transforms import backend, gradients, linalg, vectors
-from spidersqn_jax.transforms.auto.oracle import Derivatives, Plan, Sketch, Traits
+from spidersqn_jax.transforms import backend, gradients, linalg
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -23,38 +20,14 @@ class Evaluator:
     """For a caller `on_host`, each answer comes from a small program, compiled on first use."""
 
     objective: Objective
-    batch_fraction: float
     on_host: bool
-
-    @property
-    def plan(self) -> Plan:
-        return self.objective.plan
 
     @property
     def constraints(self) -> Constraints | None:
         return self.objective.constraints
 
-    @property
-    def sample_share(self) -> float:
-        return self.plan.count * self.plan.size / self.traits.rows
-
-    @functools.cached_property
-    def traits(self) -> Traits:
-        objective, rows = self.objective, self.objective.rows
-        return Traits(
-            rows.count,
-            rows.shards,
-            rows.pass_time,
-            self.batch_fraction,
-            objective.has_scores,
-            objective.is_linear,
-        )
-
-    def packed(self, params: Tree) -> Self:
-        return dataclasses.replace(self, objective=self.objective.packed(params))
-
     def value_and_grad(self, params: Tree) -> tuple[jax.Array, Tree]:
-        return self._in_parts(Objective.value_and_grad, params, like=(0.0, params))
+        return self.in_parts(Objective.value_and_grad, params, like=(0.0, params))
 
     def batch_gradients(
         self, params: Tree, previous: Tree, cursor: jax.Array, index: jax.Array
@@ -62,48 +35,11 @@ class Evaluator:
         """On a sweep's next batch: the loss, its gradient, that at `previous`, and the cursor."""
         return self.run(_batch_gradients, params, previous, cursor, index)
 
-    def hessian_times(self, params: Tree, step: Tree) -> Tree:
-        return self._in_parts(Objective.hessian_times, params, step, like=params)
-
-    def hessian_times_each(self, params: Tree, steps: jax.Array) -> jax.Array:
-        return self.run(_hessian_times_each, params, steps)
-
-    def sketch(
-        self, params: Tree, scales: Tree, turn: jax.Array, cursor: jax.Array
-    ) -> tuple[Sketch, jax.Array]:
-        return self.run(sketches.draw, params, scales, turn, cursor)
-
-    def scatter(self, params: Tree, turn: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return self.run(sketches.scatter, params, turn)
-
-    def sample(
-        self, params: Tree, turn: jax.Array, cursor: jax.Array
-    ) -> tuple[Derivatives, jax.Array]:
-        return self.run(samples.draw, params, turn, cursor)
-
-    def gauss_newton(self, params: Tree, turn: jax.Array) -> jax.Array:
-        if not (self.on_host and self.objective.rows.device.is_host):
-            return self.run(residuals.gauss_newton, params, turn)
-        # NumPy takes half of XLA's products for it, and keeps the digits of float64.
-        assert self.plan.squares is not None
-        matrix = linalg.gram_of(self.run(residuals.of_others, params))
-        for draw in range(self.plan.squares.draws):
-            matrix += linalg.gram_of(self.run(residuals.of_rows, params, turn, np.int32(draw)))
-        return matrix
-
-    def chord(self, params: Tree, point: Tree, turn: jax.Array) -> tuple[jax.Array, Tree]:
-        return self.run(residuals.chord, params, point, turn, like=(0.0, params))
-
-    def rest_hessian(self, params: Tree, steps: jax.Array) -> jax.Array:
-        return self.run(_rest_hessian, params, steps)
-
-    def rest_hessian_times(self, params: Tree, step: Tree) -> Tree:
-        return self.run(_rest_hessian_times, params, step, like=params)
-
     def passes_cross_check(self, params: Tree, value: jax.Array) -> jax.Array:
         return self.run(Objective.passes_cross_check, params, value)
 
-    def _in_parts(self, fn: Callable[..., Tree], *args: Tree, like: Tree) -> Tree:
+    def in_parts(self, fn: Callable[..., Tree], *args: Tree, like: Tree) -> Tree:
+        """As `run`, for a sum over the rows, of which threads may take a `Part` each."""
         if not self.on_host or (count := self.objective.threads) == 1:
             return self.run(fn, *args, like=like)
         part = lambda k: self.run(_on_part(fn), *args, np.int32(k))
@@ -165,23 +101,3 @@ def _batch_gradients(
     value_fn = objective.on_batch(params, batch, index)
     value, grad = gradients.value_and_grad(value_fn, params, params)
     return value, grad, gradients.value_and_grad(value_fn, previous, params)[1], cursor
-
-
-def _rest_hessian_times(objective: Objective, params: Tree, step: Tree) -> Tree:
-    return gradients.hessian_times(objective.apart_from_rows, params, step, objective.constraints)
-
-
-def _hessian_times_each(objective: Objective, params: Tree, steps: jax.Array) -> jax.Array:
-    return jax.vmap(_on_vector(Objective.hessian_times, objective, params))(steps)
-
-
-def _rest_hessian(objective: Objective, params: Tree, steps: jax.Array) -> jax.Array:
-    product = _on_vector(_rest_hessian_times, objective, params)
-    return jax.vmap(product)(steps) if objective.plan.count else lax.map(product, steps)
-
-
-def _on_vector(
-    product: Callable[..., Tree], objective: Objective, params: Tree
-) -> Callable[[jax.Array], jax.Array]:
-    unravel = vectors.Unravel.to(vectors.widen(params))
-    return lambda step: vectors.ravel(product(objective, params, unravel(step)))[0]

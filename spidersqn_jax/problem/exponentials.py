@@ -10,12 +10,28 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from spidersqn_jax.problem import split
+from spidersqn_jax.problem.objective import Objective
+
 # A curvature is exponential if it grows at one rate on both sides of the score, to this share.
 SAME_RATE = 1e-3
 # Newton's steps do well on a row whose curvature is within so many e of that at its minimum.
 NEAR = 2.0
 # A step is to raise a row's curvature by at most so many e, since a matrix is not exact.
 MOST_RISE = 4.0
+
+
+def may_have(objective: Objective) -> bool:
+    """Whether the loss takes `exp` of something that is linear in the params."""
+    whole = objective.form.graph(objective.rows.count)
+    linear = set(objective.param_slots(whole))
+    varying = whole.downstream(linear)
+    for node in whole.nodes:
+        if (read := varying.intersection(node.inputs)) and read <= linear:
+            if node.name == "exp":
+                return True
+            linear.update(node.outputs if split.is_linear(node, varying, whole) else ())
+    return False
 
 
 def mean_curvature(

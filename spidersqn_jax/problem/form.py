@@ -7,12 +7,12 @@ from collections.abc import Callable
 from jax.core import ShapedArray
 
 from spidersqn_jax.data.rows import Rows
+from spidersqn_jax.newton.interfaces import Plan
 from spidersqn_jax.problem import graph, plans, split
-from spidersqn_jax.problem.graph import Graph, Node, Values
+from spidersqn_jax.problem.graph import Graph, Node, Slot, Values
 from spidersqn_jax.problem.recent import Recent
 from spidersqn_jax.problem.rowwise import NotAMean, OtherSteps, Unreadable
 from spidersqn_jax.problem.split import Split
-from spidersqn_jax.transforms.auto.oracle import Plan
 
 # A loss is evaluated whole only if that makes no array larger than this, for each device, or than
 # one that the devices hold anyway.
@@ -34,11 +34,10 @@ class Sizes:
     keep_chunk: bool  # even if the loss may be no mean, and would fit in memory whole
     model: plans.Variables = plans.Variables()  # noqa: RUF009
     quick_chunk: int | None = None  # to be taken for `chunk` if the loss surely is a mean
-    matrix_batch: int | None = None  # to be taken for `batch` if the curvature is `complete`
     cross_checked: bool = True  # or else a loss that may be no mean is never put in chunks
 
-    def batch_for(self, plan: Plan | None) -> int:
-        return self.matrix_batch or self.batch if plan and plan.form.complete else self.batch
+    def batch_for(self, plan: Plan | None, rows: int) -> int:
+        return rows if plan and not plan.stage else self.batch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +85,11 @@ def choose(
     obstacle: Exception | None = None
     chunk = min(sizes.quick_chunk, _most_rows(whole, rows)) if sizes.quick_chunk else sizes.chunk
     for plan in plans.to_try(sizes.model, leaves, rows, max(sizes.chunk, chunk), whole):
-        shown = {sizes.batch_for(plan), *chunk_sizes(rows, chunk), *_group_sizes(plan, count)}
+        shown = {
+            sizes.batch_for(plan, count),
+            *chunk_sizes(rows, chunk),
+            *_group_sizes(plan, count),
+        }
         try:
             parts = {size: trace(size)[0] for size in sorted(shown - {count})}
         except Exception:  # it works on all the rows, and may read an array that is as long as they
@@ -102,12 +105,12 @@ def choose(
         graphs, first = ((count, whole), *parts.items()), next(iter(found), None)
         if plan and not plans.suits(plan, first, whole):
             continue
-        form = Form(graphs, sizes.batch_for(plan), chunk, first, plan=plan)
+        form = Form(graphs, sizes.batch_for(plan, count), chunk, first, plan=plan)
         if not whole.holds_code:
             _splits.put(key, form)
         return form, {count: constants}
     if obstacle is None:
-        plan = plans.without_rows(sizes.model)
+        plan = plans.without_rows(sizes.model, rows)
         return Form(((count, whole),), count, count, plan=plan), {count: constants}
     return _without_split(trace, rows, sizes, plan, obstacle, counts_rows)
 
@@ -140,9 +143,10 @@ def largest_array(of: Graph, nodes: list[Node]) -> int:
     return max(sizes, default=0)
 
 
-def bytes_made(of: Graph) -> int:
-    """About those of all that it computes, if no array is fused away."""
-    return sum(largest_array(of, [node]) for node in of.nodes)
+def bytes_made(of: Graph, among: set[Slot] | None = None) -> int:
+    """About those of all that it computes, or of what is `among` these, if none is fused away."""
+    nodes = (node for node in of.nodes if among is None or among.intersection(node.outputs))
+    return sum(largest_array(of, [node]) for node in nodes)
 
 
 def _most_rows(whole: Graph, rows: Rows) -> int:
@@ -155,10 +159,10 @@ def _most_rows(whole: Graph, rows: Rows) -> int:
 
 
 def _group_sizes(plan: Plan | None, rows: int) -> set[int]:
-    if plan is None or not plan.count:
+    if plan is None or not plan.size:
         return set()
     if squares := plan.squares:
-        return {plan.size, 1, squares.drawn if squares.samples(rows) else 1}
+        return {plan.size, 1, squares.drawn if squares.share(rows) < 1 else 1}
     return {plan.size}
 
 
@@ -175,15 +179,15 @@ def _without_split(
     spare_memory = sizes.keep_chunk and checkable and not isinstance(obstacle, OtherSteps)
     chunked = sizes.chunk < count and (spare_memory or not _fits(trace(count)[0], rows))
     biased = surely or (not chunked and counts_rows())  # chunks have their cross-check
-    plan = plans.without_rows(sizes.model) if biased else plan
-    batch = count if biased and not sizes.keep_batch else sizes.batch
+    plan = plans.without_rows(sizes.model, rows) if biased else plan
+    batch = count if biased and not sizes.keep_batch else sizes.batch_for(plan, count)
     if not chunked:
         shown = {batch}
         form = Form((), batch, count)
     else:
         shown = chunk_sizes(rows, sizes.chunk) | chunk_sizes(rows, cross_size(rows, sizes.chunk))
-        shown.add(sizes.batch)
-        form = Form((), sizes.batch, sizes.chunk, None, str(obstacle), not checkable)
+        shown.add(batch := sizes.batch_for(plan, count))
+        form = Form((), batch, sizes.chunk, None, str(obstacle), not checkable)
     traces = {size: trace(size) for size in {count, *_group_sizes(plan, count), *shown}}
     graphs = tuple((size, traces[size][0]) for size in sorted(traces))
     constants = {size: values for size, (_, values) in traces.items()}

@@ -14,14 +14,14 @@ from jax import lax
 from spidersqn_jax.data import meshes
 from spidersqn_jax.data.keys import Seed
 from spidersqn_jax.data.rows import Batch, Rows, for_each_row
+from spidersqn_jax.newton.interfaces import Plan
+from spidersqn_jax.newton.kinds import dense
 from spidersqn_jax.problem import form, numeric_check, split, threads
 from spidersqn_jax.problem.fold import Fold
 from spidersqn_jax.problem.form import Form
 from spidersqn_jax.problem.graph import Graph, Node, Slot, Values
 from spidersqn_jax.problem.loss import Loss
 from spidersqn_jax.transforms import arguments, gradients, vectors
-from spidersqn_jax.transforms.auto.forms import dense
-from spidersqn_jax.transforms.auto.oracle import Plan
 from spidersqn_jax.transforms.constraints import Constraints, as_vectors, penalised
 from spidersqn_jax.transforms.gradients import ValueFn
 from spidersqn_jax.transforms.lanes import run_if
@@ -87,8 +87,7 @@ class Objective:
     @property
     def has_scores(self) -> bool:
         """Whether rows are measured through their scores."""
-        found, apart = self.form.split, self.plan.size == 1 or self.plan.form.sketched
-        return apart and found is not None and found.score is not None
+        return self.form.split is not None and self.form.split.score is not None
 
     @property
     def is_linear(self) -> bool:
@@ -175,7 +174,7 @@ class Objective:
         """The part of the loss that the groups of the plan do not show."""
         count, found = self.rows.count, self.form.split
         if found is None:
-            if self.plan.count:
+            if self.plan.size:
                 return vectors.scalar(0, point)
             everything = self.rows.chunk(0, self.rows.per_shard)
             return self.evaluate(point, everything, count, 0, call=call)[0]
@@ -183,11 +182,6 @@ class Objective:
         return split.without_rows(
             found, self._whole(), self.constants[count], self.totals, inputs, call
         )
-
-    def on_group(self, batch: Batch, index: jax.Array) -> ValueFn:
-        """The rest of the loss, estimated from one group of the plan."""
-        size = self.plan.size
-        return lambda at: self.evaluate(at, batch, size, index)[0] - self.apart_from_rows(at)
 
     def through_scores(
         self, point: Tree, group: Batch, index: jax.Array, shifts: jax.Array
@@ -199,7 +193,7 @@ class Objective:
             scores.append(score.reshape(shifts.shape))
             return lax.stop_gradient(score) + shifts.astype(score.dtype).reshape(score.shape)
 
-        return self.evaluate(point, group, self.plan.size, index, on_score=on_score)[0], scores[0]
+        return self.evaluate(point, group, len(shifts), index, on_score=on_score)[0], scores[0]
 
     def by_row(self, point: Tree, batch: Batch, size: int, index: chex.Numeric) -> jax.Array:
         """Each row's part in the estimate from `batch`. With no split, the loss is shown each."""
@@ -328,7 +322,7 @@ def sizes_for(
     elif free:
         quick_chunk = rows.quickest_chunk_size(parameters, chunk)
         quick_chunk = threads.chunk_size(rows, parameters) if cores > 1 else quick_chunk
-        if exact and parameters <= dense.ALWAYS and rows.per_shard > LONG_SUM:
+        if exact and parameters <= dense.MOST and rows.per_shard > LONG_SUM:
             chunk, quick_chunk = (min(x, SHORT_SUM * rows.shards) for x in (chunk, quick_chunk))
     keep_chunk = chunk_size is not None or rows.on_host
     checked = not loss.takes_key  # two partitions of the rows would draw other random numbers

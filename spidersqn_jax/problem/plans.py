@@ -1,32 +1,33 @@
-"""On which rows, and in which form, the curvature of a loss will be measured."""
+"""On which rows, and in which kind, the curvature of a loss will be measured."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
 from spidersqn_jax.data.rows import Rows
+from spidersqn_jax.newton.interfaces import Kind, Plan, Shapes, Squares, Traits
+from spidersqn_jax.newton.kinds import block, dense, diagonal, gauss_newton, kronecker, matrix
 from spidersqn_jax.problem import squares
 from spidersqn_jax.problem.graph import Graph, Node
 from spidersqn_jax.problem.split import Leaves, Split
-from spidersqn_jax.transforms.auto.forms import dense, diagonal, kronecker, outputs, two_level
-from spidersqn_jax.transforms.auto.oracle import CurvatureForm, Plan, Squares
 
 # A network's curvature goes out of date too soon to repay a matrix for more parameters than these.
 NETWORK_PARAMETERS = 128
 # A loss without rows of its own takes a pass for each parameter, so it has a matrix for these.
-HESSIAN_PARAMETERS = 32
-# A matrix is measured on an eighth of the rows, or fewer where factoring them would take longer
-# than a pass. That is kept between these two.
-LEAST_ROWS = 1024
+HESSIAN_PARAMETERS = 128
+# Beyond so many, it takes Marquardt's steps instead if it can.
+SQUARES_PARAMETERS = 32
+# Where single rows will not do, the noise is measured on so many groups.
+GROUPS = 32
+# A group has no more rows than these, and a Gauss-Newton matrix no fewer residuals.
 MOST_ROWS = 8192
-# With fewer rows for each parameter, its least eigenvalues would be far too small.
-ROWS_PER_PARAMETER = 4
-# They are taken in samples, whose gradients have about this many entries at most.
-SAMPLE_ENTRIES = 2**20
-# Where single rows will not do, a matrix is measured on groups of so many.
-GROUP_ROWS = 8
-# A diagonal is measured on so many groups.
-DIAGONAL_GROUPS = 32
-# Beyond `dense.ALWAYS` params, a matrix pays if a row has an entry for this share of its columns.
+# Batch steps come first for up to so many passes, if a measurement takes a third as long.
+STAGE_PASSES = 16
+# They save no time if a pass takes less than so many steps do,
+CHEAP_PASS = 10
+# or before a matrix for so few params that the test needs anyway.
+FEW_PARAMETERS = 256
+# Beyond `dense.MOST` params, a matrix pays if a row has an entry for this share of its columns.
 DENSE_SHARE = 1 / 16
 # With more params than this and than rows, a sketch takes longer than the passes it saves.
 SKETCHED_PARAMETERS = 2**14
@@ -41,123 +42,144 @@ JACOBIAN_ENTRIES = 2**26
 
 
 class Variables(NamedTuple):
-    """What the optimizer sees of the params."""
+    """What the optimizer sees of the params, and what it is after."""
 
-    shapes: kronecker.Shapes = ()
+    shapes: Shapes = ()
     constrained: bool = False
-    forms: tuple[CurvatureForm, ...] = ()  # of curvature, for which it has room and a use
+    kinds: tuple[Kind, ...] = ()  # of curvature, for which it has room and a use
+    tested: bool = True  # for convergence, or else it has a number as its tol
+    least_stage: float = 0
 
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def wanted(self, plan: Plan) -> Plan | None:
-        return plan if plan.form in self.forms else None
+    def plans(
+        self, kind: Kind, rows: Rows, *sizes: int, squares: Squares | None = None
+    ) -> list[Plan]:
+        """One with these `sizes`, or none if it has no use for that `kind`."""
+        if kind not in self.kinds:
+            return []
+        plan = Plan(kind, self.shapes, *sizes, squares=squares)  # type: ignore[misc, arg-type]
+        return [dataclasses.replace(plan, stage=max(self._stage(plan, rows), self.least_stage))]
+
+    def _stage(self, plan: Plan, rows: Rows) -> float:
+        if plan.kind is diagonal.KIND:
+            return math.inf
+        time = plan.kind.price(plan, Traits(rows.count, self.size, rows.pass_time, True))[1]
+        if plan.squares:
+            cheap = plan.squares.share(rows.count) == 1 and time < 2 * gauss_newton.STEP_PASSES
+            return 0 if cheap else time
+        if plan.kind is dense.KIND:
+            few = self.size <= FEW_PARAMETERS and (self.tested or rows.pass_time > CHEAP_PASS**2)
+            return 0 if few or rows.pass_time < CHEAP_PASS else min(time, STAGE_PASSES)
+        at_once = self.tested and (
+            3 * time < STAGE_PASSES or plan.kind is matrix.KIND or self.constrained
+        )
+        return 0 if at_once else STAGE_PASSES
 
 
 def to_try(
     model: Variables, leaves: Leaves, rows: Rows, chunk_size: int, whole: Graph
 ) -> list[Plan | None]:
     """For a loss that sums over its rows. Best first."""
-    if rows.count == 1:
-        large = model.size > HESSIAN_PARAMETERS
-        return [
-            *(_with_squares(model, leaves, rows, whole, 0, 0) if large else []),
-            without_rows(model),
-        ]
     size, best = model.size, []
-    group = rows.round_up(min(max(2, rows.count // DIAGONAL_GROUPS), chunk_size, MOST_ROWS))
-    last = model.wanted(Plan(diagonal.FORM, DIAGONAL_GROUPS, group))
+    if not model.kinds:
+        return [None]
+    if rows.count == 1:
+        large = size > SQUARES_PARAMETERS
+        return [
+            *(_with_squares(model, leaves, rows, whole, 0) if large else []),
+            without_rows(model, rows),
+        ]
+    # JAX may trace a lone row in another way, but only fewer rows show how the loss sums them.
+    group = min(max(2, rows.count // GROUPS), chunk_size, MOST_ROWS) if rows.count > 3 else 1
+    group = rows.round_up(group)
+    groups = -(-rows.count // group)
+    last: list[Plan | None] = [*model.plans(diagonal.KIND, rows, group, groups)] or [None]
     if size > NETWORK_PARAMETERS and _is_layered(whole, leaves.params, rows.count):
-        return [*_with_squares(model, leaves, rows, whole, DIAGONAL_GROUPS, group), last]
+        return [*_with_squares(model, leaves, rows, whole, group), *last]
+    if dense.KIND in model.kinds:
+        drawn = rows.round_up(min(dense.sample_rows(size), chunk_size))
+        first = (drawn, 1, -(-rows.count // drawn)) if drawn < rows.count else (group, groups, 1)
+        return [
+            *model.plans(dense.KIND, rows, *first),
+            *model.plans(dense.KIND, rows, group, 1, groups),
+        ]
+
+    sketches = lambda kind, groups: _sketches(model, kind, groups, rows, chunk_size)
     affordable = size <= max(SKETCHED_PARAMETERS, rows.count)
     if layout := kronecker.layout(model.shapes):
         inputs, width, _ = layout
         filled = rows.row_nonzeros >= DENSE_SHARE * inputs
-        if kronecker.FORM in model.forms and filled:
-            groups = FACTOR_ROWS * max(inputs, width) // min(inputs, width)
-            best += _sketches(kronecker.FORM, groups, size, rows, chunk_size)
-        # With neither filled nor sparse rows, the matrix is a table of effects.
-        elif outputs.FORM in model.forms and (filled or rows.sparse):
-            best += _sketches(outputs.FORM, LEAST_GROUPS, size, rows, chunk_size)
+        if kronecker.KIND in model.kinds and filled:
+            best += sketches(kronecker.KIND, FACTOR_ROWS * max(inputs, width) // min(inputs, width))
+        elif filled or rows.sparse:  # otherwise the matrix is a table of effects
+            best += sketches(kronecker.OUTPUTS, LEAST_GROUPS)
         # Its rare entries keep changing their corners, so a block would take more than it saves.
         affordable &= not (model.constrained and rows.sparse)
     # With far fewer rows than params, constraints leave so few free that a working set is quicker.
     enough_rows = size <= rows.count * (1 + model.constrained)
     crowded = DENSE_SHARE * size <= rows.row_nonzeros and enough_rows
-    pays = size <= dense.ALWAYS or crowded or _has_coupled_penalty(whole, leaves.params)
-    if dense.FORM in model.forms and pays:
-        return [*best, *_samples(size, rows, chunk_size)]
-    if two_level.FORM in model.forms and affordable:
-        groups = ROWS_PER_PARAMETER * two_level.room(size, model.constrained)
-        best += _sketches(two_level.FORM, groups, size, rows, chunk_size)
-    return [*best, last]
+    if matrix.KIND in model.kinds and (crowded or _has_coupled_penalty(whole, leaves.params)):
+        best += sketches(matrix.KIND, dense.sample_rows(size))
+    elif affordable:
+        members = min(block.room(size), block.MEMBERS // (1 if model.constrained else 2))
+        best += sketches(block.KIND, dense.PARAM_ROWS * members)
+    return [*best, *last]
 
 
-def without_rows(model: Variables) -> Plan | None:
+def without_rows(model: Variables, rows: Rows) -> Plan | None:
     """For a loss that only all of its rows together give."""
-    return model.wanted(Plan(dense.FORM if 0 < model.size <= HESSIAN_PARAMETERS else diagonal.FORM))
+    kind = dense.KIND if model.size <= HESSIAN_PARAMETERS else diagonal.KIND
+    return next(iter(model.plans(kind, rows)), None)
 
 
 def suits(plan: Plan, split: Split | None, whole: Graph) -> bool:
     """Whether a plan can be kept, now that the loss has been taken apart."""
-    if not plan.form.sketched or split is None:
-        return not plan.form.sketched
+    if not plan.kind.sketched or split is None:
+        return not plan.kind.sketched
     if split.score is not None:
-        return plan.form.takes_scores or split.width > 1
+        return split.width > 1 or plan.kind in (matrix.KIND, block.KIND)
     return not whole.holds_code  # a third derivative is asked of it
 
 
-def _samples(size: int, rows: Rows, chunk_size: int) -> list[Plan]:
-    """For a matrix: of single rows, or failing that of groups."""
-    share = min(rows.count // max(8, size // 3), MOST_ROWS)
-    wanted = min(max(share, LEAST_ROWS, ROWS_PER_PARAMETER * size), rows.count)
-    most = min(chunk_size, SAMPLE_ENTRIES // size)
-    if size > dense.ALWAYS:  # or else most of the work would go on the rows factored before
-        most = -(-wanted // -(-wanted // (2 * size)))
-    count = rows.round_up(min(wanted, most))
-    group = rows.round_up(min(GROUP_ROWS, max(2, rows.count // 2)))
-    return [
-        Plan(dense.FORM, count, 1, -(-wanted // count), -(-rows.count // count)),
-        Plan(dense.FORM, max(ROWS_PER_PARAMETER * size, wanted // group), group),
-    ]
-
-
 def _with_squares(
-    model: Variables, leaves: Leaves, rows: Rows, whole: Graph, groups: int, group: int
+    model: Variables, leaves: Leaves, rows: Rows, whole: Graph, group: int
 ) -> list[Plan]:
-    """A diagonal and Marquardt's steps, if the loss is a sum of squares without random numbers."""
+    """If the loss is a sum of squares without random numbers."""
     random = any(whole.inputs[leaves.key] in node.inputs for node in whole.nodes)
-    if random or diagonal.WITH_SQUARES not in model.forms:
+    if random or gauss_newton.KIND not in model.kinds:
         return []
     found = squares.find(whole, leaves.params)
     entries = lambda slots: sum(whole.types[x].size for x in slots)
-    mixed = whole.downstream(whole.inputs[leaves.params : leaves.key] if groups else [])
+    mixed = whole.downstream(whole.inputs[leaves.params : leaves.key] if group else [])
     of_rows = tuple(x for x in found if x.slot in mixed)
     others = tuple(x for x in found if x.slot not in mixed)
     row_size = -(-entries(x.slot for x in of_rows) // rows.count)
     other_size = entries(x.slot for x in others)
-    if not (of_rows if groups else others) or other_size * model.size > JACOBIAN_ENTRIES:
+    if not (of_rows if group else others) or other_size * model.size > JACOBIAN_ENTRIES:
         return []
     drawn = draws = 0
     if of_rows:
-        wanted = min(-(-max(MOST_ROWS, ROWS_PER_PARAMETER * model.size) // row_size), rows.count)
-        draws = min(-(-wanted * row_size // LEAST_ROWS), wanted)
+        wanted = min(-(-max(MOST_ROWS, dense.sample_rows(model.size)) // row_size), rows.count)
+        draws = min(-(-wanted * row_size // dense.LEAST_ROWS), wanted)
         drawn = rows.round_up(-(-wanted // draws))
     made = entries(whole.downstream(whole.inputs[: leaves.params]))
     sizes = row_size, other_size, drawn, draws, made
-    return [Plan(diagonal.WITH_SQUARES, groups, group, squares=Squares(of_rows, others, *sizes))]
+    groups = -(-rows.count // group) if group else 0
+    return model.plans(
+        gauss_newton.KIND, rows, group, groups, squares=Squares(of_rows, others, *sizes)
+    )
 
 
-def _sketches(
-    form: CurvatureForm, groups: int, size: int, rows: Rows, chunk_size: int
-) -> list[Plan]:
+def _sketches(model: Variables, kind: Kind, groups: int, rows: Rows, chunk_size: int) -> list[Plan]:
     """With all the rows in at least so many `groups`. JAX may trace a lone row in another way."""
     group, plans = min(rows.count // max(groups, LEAST_GROUPS), chunk_size), []
     for length in dict.fromkeys(rows.round_up(max(group, least)) for least in (1, 2)):
         count = -(-rows.count // length)
-        draws = min(-(-count * size // SKETCH_ENTRIES), count)
-        plans.append(Plan(form, -(-count // draws), length, draws, draws))
+        draws = min(-(-count * model.size // SKETCH_ENTRIES), count)
+        plans += model.plans(kind, rows, length, -(-count // draws), draws)
     return plans
 
 

@@ -13,11 +13,11 @@ from jax import lax
 
 from spidersqn_jax.data import samplers
 from spidersqn_jax.data.rows import Batch, for_each_row
+from spidersqn_jax.newton.interfaces import Square, Squares
 from spidersqn_jax.problem.graph import Graph, Node, Values
 from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.problem.split import Call
 from spidersqn_jax.transforms import gradients, linalg, vectors
-from spidersqn_jax.transforms.auto.oracle import Square, Squares
 from spidersqn_jax.transforms.vectors import Tree
 
 # Terms apart from the rows are differentiated along so many directions at once.
@@ -84,7 +84,7 @@ def chord(
         return vectors.scalar(value, params), gradients.value_and_grad(loss, params, params)[1]
 
     zeros = vectors.scalar(0, params), vectors.zeros(params)
-    if not squares.samples(objective.rows.count):
+    if squares.share(objective.rows.count) == 1:
         return objective.mean_over_chunks(of_chunk, zeros)
     of_draw = lambda draw: of_chunk(_draw(objective, turn, draw), squares.drawn, 0)
     add = lambda draw, total: vectors.add_scaled(total, 1 / squares.draws, of_draw(draw))

@@ -8,10 +8,10 @@ from jax import lax
 
 from spidersqn_jax.data import samplers
 from spidersqn_jax.data.rows import Batch
+from spidersqn_jax.newton.interfaces import Sketch
 from spidersqn_jax.problem.exponentials import mean_curvature
 from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.transforms import noise, vectors
-from spidersqn_jax.transforms.auto.oracle import Sketch
 from spidersqn_jax.transforms.gradients import hessian_times
 from spidersqn_jax.transforms.vectors import Tree
 
@@ -41,25 +41,6 @@ def draw(
     start = (zeros, zeros, zeros, zero, zero, zero), cursor
     (total, cursor), rows = lax.scan(add, start, length=objective.plan.count)
     return Sketch(rows, *total), cursor
-
-
-def scatter(objective: Objective, params: Tree, turn: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """For each parameter: the mean square of a row's gradient, and the groups that have any of it.
-
-    The square of a sum with random signs is, on average, the sum of the squares.
-    """
-    plan, seed = objective.plan, objective.seed + jnp.uint32(turn + 1)
-    zeros, count = vectors.ravel(vectors.zeros(params))[0], plan.count * plan.most_draws
-
-    def add(_: jax.Array, carry: Tree) -> Tree:
-        (total, cursor), number = carry, seed[0] ^ noise.mix(carry[1])
-        batch, following = samplers.sweep(objective.rows, seed, cursor, plan.size, runs=False)
-        pull = _pullback(lambda at: objective.by_row(at, batch, plan.size, number), params)
-        mixed = vectors.ravel(pull(noise.signs(jnp.zeros(plan.size, zeros.dtype), number)))[0]
-        terms = plan.size / count * mixed**2, (mixed != 0).astype(zeros.dtype)
-        return vectors.add(total, terms), following
-
-    return lax.fori_loop(0, count, add, ((zeros, zeros), jnp.uint32(0)))[0]
 
 
 def _through_scores(

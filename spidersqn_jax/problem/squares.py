@@ -2,10 +2,10 @@
 
 from collections.abc import Hashable
 
+from spidersqn_jax.newton.interfaces import Square
 from spidersqn_jax.problem import graph, identities
 from spidersqn_jax.problem.graph import Graph, Node, Slot
 from spidersqn_jax.problem.split import is_linear
-from spidersqn_jax.transforms.auto.oracle import Square
 
 
 def find(whole: Graph, param_leaves: int) -> list[Square]:

@@ -15,7 +15,7 @@ class Solve(NamedTuple):
     solution: Tree
     residual: Tree
     square: jax.Array  # of the residual
-    direction: Tree
+    direction: Tree  # the next, or the one that has ended the solve
     bend: jax.Array  # the curvature along the last direction, times its square
     products: jax.Array
 
@@ -41,6 +41,7 @@ def solve(
         residual = vectors.add_scaled(old.residual, -length, image)
         square = dot(residual, residual)
         direction = vectors.add_scaled(residual, vectors.ratio(square, old.square), old.direction)
+        direction = vectors.each(lambda a, b: xp.where(length != 0, a, b), direction, old.direction)
         solution = vectors.add_scaled(old.solution, length, old.direction)
         return Solve(solution, residual, square, direction, bend, old.products + 1)
 

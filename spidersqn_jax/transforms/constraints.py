@@ -117,15 +117,21 @@ def penalty_change(constraints: Constraints, old: Tree, new: Tree) -> jax.Array:
     return change
 
 
-def trapezoid(
+def slope_to(constraints: Constraints, old: Tree, grad: Tree, new: Tree) -> jax.Array:
+    """The objective's change if the loss had no curvature."""
+    return vectors.dot(grad, vectors.sub(new, old)) + penalty_change(constraints, old, new)
+
+
+def slopes_between(
     constraints: Constraints | None, old: Tree, old_grad: Tree, new: Tree, new_grad: Tree
-) -> jax.Array:
-    """Twice the objective's change by that rule, which has digits where its values have none."""
+) -> list[jax.Array]:
+    """The objective's at both ends. Their mean is its change, with digits that values lack."""
     if penalty_of(constraints):
         old_grad = subgradient(constraints, old, old_grad)
         new_grad, constraints = subgradient(constraints, new, new_grad), None
-    change = vectors.dot(vectors.sub(new, old), vectors.add(new_grad, old_grad))
-    return change + 2 * penalty_change(constraints, old, new) if constraints else change
+    move = vectors.sub(new, old)
+    slopes = vectors.dots((old_grad, move), (new_grad, move))
+    return [x + penalty_change(constraints, old, new) for x in slopes] if constraints else slopes
 
 
 def _penalty(constraints: Constraints, point: Tree) -> jax.Array:

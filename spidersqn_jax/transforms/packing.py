@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from spidersqn_jax.transforms import gradients, vectors
@@ -43,6 +44,22 @@ def is_packed(part: Tree, params: Tree) -> bool:
 def as_tree(part: Tree, params: Tree) -> Tree:
     """Such a part, packed or not, with the params' structure."""
     return vectors.Unravel.to(vectors.widen(params))(part) if is_packed(part, params) else part
+
+
+def is_alike(tree: Tree, other: Tree) -> bool:
+    """Whether they have one structure and the same shapes."""
+    if type(tree) is type(other) is np.ndarray:
+        return tree.shape == other.shape
+    layout = lambda x: (jax.tree.structure(x), vectors.shapes(x))
+    return layout(tree) == layout(other)
+
+
+def in_form(tree: Tree, like: Tree) -> Tree:
+    """Widened, and as a vector or as a tree: whichever `like` is."""
+    tree = vectors.widen(tree)
+    if is_alike(tree, like):
+        return tree
+    return vectors.Unravel.to(vectors.widen(like))(vectors.ravel(tree)[0])
 
 
 def on_vector(

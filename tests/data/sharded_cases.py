@@ -159,7 +159,7 @@ def test_a_weighted_mean_of_sharded_rows_compiles_once_and_resumes_on_one_device
     data, options = (*DATA, weights), {"chunk_size": 3000, "checkpoint": tmp_path}
     counts = []
     watch = lambda at: counts.append(len(compiles)) or len(counts) == 3
-    stopped = sq.minimize(loss, START, place(data), callback=watch, **options)
+    stopped = sq.minimize(loss, START, place(data), tol=0, callback=watch, **options)
     assert stopped.status is sq.Status.STOPPED
     assert counts[1] == counts[2]
     assert stopped.value == pytest.approx(float(loss(np.asarray(stopped.params), data)), rel=1e-5)

@@ -32,7 +32,7 @@ def test_a_plain_call_compiles_only_the_loss(rows, options, compiles, device):
     data = classification(rows, 7)
     result = sq.minimize(LOSS, START, data, max_passes=1000, **options)
     assert result.status == (sq.Status.STALLED if options.get("tol") == 0 else sq.Status.CONVERGED)
-    of_loss = {"value_and_grad", "draw", "_rest_hessian"}
+    of_loss = {"value_and_grad", "_of_rows", "sampled"}
     of_loss |= {"_batch_gradients"} if "batch_size" in options else set()
     assert sorted(seen["fun_name"] for seen in compiles) == sorted(f"jit({x})" for x in of_loss)
     compiles.clear()
@@ -70,7 +70,7 @@ def test_numpy_widens_no_array_of_a_float32_fit(size, l1):
     loss, widened = lambda w, batch: LOSS(w[:7] * (1 + w[7]), batch) + w @ w / 1000, set()
 
     def watch(frame, event, _):
-        if event == "return" and f"{os.sep}auto{os.sep}" in frame.f_code.co_filename:
+        if event == "return" and f"{os.sep}newton{os.sep}" in frame.f_code.co_filename:
             arrays = (x for x in frame.f_locals.values() if isinstance(x, np.ndarray))
             widened.update(frame.f_code.co_name for x in arrays if x.dtype == np.float64)
 

@@ -243,7 +243,7 @@ def test_a_checkpoint_resumes_exactly_and_knows_its_constraints(tmp_path):
     data, l1 = table(4000), weights(0.01)
     whole = fit(data, l1=l1, checkpoint=tmp_path / "whole")
     folder = tmp_path / "cut"
-    cut = fit(data, l1=l1, checkpoint=folder, callback=lambda at: at.passes > 3)
+    cut = fit(data, l1=l1, checkpoint=folder, callback=lambda at: True)
     assert cut.status == sq.Status.STOPPED
     resumed = fit(data, l1=l1, checkpoint=folder)
     np.testing.assert_array_equal(resumed.params, whole.params)

@@ -15,7 +15,8 @@ import spidersqn_jax as sq
 from spidersqn_jax.data import devices, meshes, samplers
 from spidersqn_jax.data.rows import rows_of
 from spidersqn_jax.drivers.solvers import batch_size
-from spidersqn_jax.problem import form, objective
+from spidersqn_jax.newton.kinds import dense
+from spidersqn_jax.problem import form, objective, plans
 from spidersqn_jax.problem.loss import bind
 from spidersqn_jax.transforms import backend
 
@@ -186,8 +187,9 @@ def test_one_s_own_step_reads_all_the_rows_at_once_on_an_accelerator(device):
 
 def test_an_accelerator_gets_exact_steps_or_few_large_batches_of_neighbours():
     cpu, gpu = (large(device, 10**6, 1000) for device in (devices.CPU, devices.ACCELERATOR))
-    assert batch_size.exact_is_quicker(gpu, 1000, False)
-    assert not batch_size.exact_is_quicker(cpu, 1000, False)
+    model = plans.Variables(((1000,),), kinds=(dense.KIND,), tested=False)
+    [on_cpu], [on_gpu] = (model.plans(dense.KIND, rows, 4000, 1, 250) for rows in (cpu, gpu))
+    assert on_cpu.stage > on_gpu.stage == 0
     size = batch_size.default(gpu, 1000)
     assert size > 3 * batch_size.default(cpu, 1000)
     positions = dataclasses.replace(rows_of(np.arange(10**6)), device=devices.ACCELERATOR)

@@ -42,7 +42,7 @@ def test_neither_watching_nor_slicing_changes_the_run(optimizer, monkeypatch):
     chex.assert_trees_all_equal(solve(), plain)
     programs.of_kind.cache_clear()
     jitted = jax.jit(solve)()
-    assert (jitted.status, jitted.passes) == (plain.status, plain.passes)
+    assert (jitted.status, jitted.passes) == (plain.status, pytest.approx(plain.passes))
     np.testing.assert_allclose(jitted.params, plain.params, atol=1e-4)
 
 

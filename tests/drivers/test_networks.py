@@ -16,6 +16,7 @@ from spidersqn_jax.drivers import tasks
 from spidersqn_jax.drivers.solvers import solver_for
 from spidersqn_jax.problem.evaluator import Evaluator
 from spidersqn_jax.problem.loss import bind
+from spidersqn_jax.problem.oracle import LossOracle
 from spidersqn_jax.transforms import backend
 
 slow = pytest.mark.slow
@@ -91,7 +92,7 @@ def test_the_matrix_and_the_chord_count_every_square(on_host, rows):
         )[0]
 
     task = task_of(loss, start, rows and (x, weights), (EDGES,))
-    oracle = Evaluator(task.objective.packed(start), 1.0, on_host)
+    oracle = LossOracle(Evaluator(task.objective.packed(start), on_host))
     with backend.on_host(on_host):
         matrix = oracle.gauss_newton(point, np.int32(0))
         value, slope = oracle.chord(point, 1.1 * point, np.int32(0))
@@ -122,7 +123,7 @@ def test_a_sum_of_squares_has_one_matrix_however_it_is_written(name):
     residuals = lambda layers, x: jax.nn.softplus(predict(layers, x)) - wave(x) - 1
     loss = lambda layers, x: SPELLINGS[name](lambda: residuals(layers, x))
     point, unravel = ravel_pytree(start)
-    oracle = Evaluator(task_of(loss, start, x).objective.packed(start), 1.0, False)
+    oracle = LossOracle(Evaluator(task_of(loss, start, x).objective.packed(start), False))
     flat = lambda point: residuals(unravel(point), x).ravel()
     jacobian, there = jax.jit(jax.jacfwd(flat))(point), flat(1.1 * point)
     matrix, (value, slope) = jax.jit(

@@ -11,9 +11,9 @@ from scipy.special import expit, softmax
 from sklearn.linear_model import MultiTaskLasso
 
 import spidersqn_jax as sq
+from spidersqn_jax.newton import linearisation
 from spidersqn_jax.penalties import group_l1, projection, proximal
 from spidersqn_jax.transforms import constraint_arguments
-from spidersqn_jax.transforms.auto import linearisation
 
 pytestmark = pytest.mark.usefixtures("optimized")
 slow = pytest.mark.slow

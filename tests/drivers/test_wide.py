@@ -14,8 +14,7 @@ from sklearn.metrics import log_loss
 from sklearn.preprocessing import normalize
 
 import spidersqn_jax as sq
-from spidersqn_jax.transforms.auto import forms
-from spidersqn_jax.transforms.auto.forms import diagonal, two_level
+from spidersqn_jax.newton.kinds import block, diagonal, fitting
 
 pytestmark = pytest.mark.usefixtures("optimized")
 CONVERGED = sq.Status.CONVERGED
@@ -309,7 +308,7 @@ def test_a_wrong_gradient_is_no_kink():
 
 
 @pytest.mark.slow
-def test_a_sketch_sees_the_noise_of_periodic_rows():
+def test_a_wide_fit_sees_the_noise_of_periodic_rows():
     """Its groups have 100 rows here, so their first rows would all be loud, or all quiet."""
     rng, noise = np.random.default_rng(0), np.where(np.arange(6400) % 4, 0.01, 1)[:, None]
     x = np.float32(rng.normal(size=(6400, 80)))
@@ -317,7 +316,7 @@ def test_a_sketch_sees_the_noise_of_periodic_rows():
     loss = lambda w, batch: jnp.mean(jnp.sum((batch[0] @ w - batch[1]) ** 2, 1)) / 2
     optimizer = sq.auto_spider_sqn(measure_curvature=True)
     fit = sq.minimize(loss, np.zeros((80, 15), "f"), (x, y), optimizer=optimizer)
-    variance = fit.state.test.schedule.measured.spread / fit.params.size
+    variance = 6400 * np.mean(fit.state.kinds["kronecker"][1].errors ** 2)
     assert 0.5 < variance / np.mean(noise**2) < 2
 
 
@@ -373,19 +372,19 @@ def test_an_l1_softmax_on_sparse_text():
 
 
 @slow
-@pytest.mark.parametrize("other", [two_level.FORM, diagonal.FORM], ids=lambda form: form.name)
+@pytest.mark.parametrize("other", [block.KIND, diagonal.KIND], ids=lambda kind: kind.name)
 @pytest.mark.parametrize("backwards", [False, True])
-def test_a_checkpoint_resumes_with_curvature_in_another_form(
+def test_a_checkpoint_resumes_with_curvature_of_another_kind(
     other, backwards, monkeypatch, tmp_path
 ):
     x, y = crowded_problem(1100)
     solve = lambda **more: sq.minimize(
         sq.losses.squared, np.zeros(1100), (x, y), bounds=(0, 0.5), checkpoint=tmp_path, **more
     )
-    orders = [(other, diagonal.FORM), forms.FORMS][:: -1 if backwards else 1]
-    monkeypatch.setattr(forms, "FORMS", orders[0])
+    orders = [lambda *_: (other, diagonal.KIND), fitting.kinds][:: -1 if backwards else 1]
+    monkeypatch.setattr(fitting, "kinds", orders[0])
     begun = solve(callback=lambda at: at.passes > 4)
-    monkeypatch.setattr(forms, "FORMS", orders[1])
+    monkeypatch.setattr(fitting, "kinds", orders[1])
     resumed = solve(max_passes=60)
     assert begun.status == sq.Status.STOPPED
     assert resumed.history.value[0] == begun.history.value[0]

@@ -1,4 +1,7 @@
-"""The quasi-Newton solver with dense curvature, against answers in float64, on both backends."""
+"""The quasi-Newton solver with dense curvature, against answers in float64."""
+
+import gzip
+import json
 
 import jax
 import jax.numpy as jnp
@@ -9,50 +12,21 @@ import scipy.optimize
 import scipy.sparse
 import unequal
 
-from spidersqn_jax.data.rows import rows_of
-from spidersqn_jax.newton.dense import Dense
-from spidersqn_jax.newton.solver import goes_on, quasi_newton
+import spidersqn_jax as sq
+from spidersqn_jax.newton import solver
+from spidersqn_jax.newton.interfaces import Goal
+from spidersqn_jax.newton.kinds import dense
 from spidersqn_jax.newton.stopping import Verdict
-from spidersqn_jax.problem import sampled
-from spidersqn_jax.problem.evaluator import Evaluator
-from spidersqn_jax.problem.loss import bind
-from spidersqn_jax.transforms import backend
 
 pytestmark = [pytest.mark.usefixtures("optimized"), pytest.mark.slow]
-SOLVER = quasi_newton(Dense.start)
-START = np.zeros(6, "f")
+CONVERGED, START = sq.Status.CONVERGED, np.zeros(6, "f")
 
 
-def run(objective, params, budget, on_host):
-    oracle = sampled.Sampled(Evaluator(objective, 1.0, on_host))
-
-    def step(carry):
-        updates, state = SOLVER.update(None, carry[1], carry[0], oracle=oracle, budget=budget)
-        return carry[0] + updates, state
-
-    with backend.on_host(on_host):
-        start = params, SOLVER.init(params)
-        return backend.while_loop(lambda carry: goes_on(carry[1], budget), step, start)[1]
-
-
-compiled = jax.jit(lambda objective, params, budget: run(objective, params, budget, False))
-
-
-def objective_of(loss, start, data):
-    return sampled.define(bind(loss, (), start), start, rows_of(data), jax.random.key(0))
-
-
-@pytest.fixture(params=["numpy", "compiled"])
-def solve(request):
-    def solve(loss, start, data, budget=200.0):
-        start = np.float32(start)
-        inputs = objective_of(loss, start, data), start.ravel(), budget
-        state = run(*inputs, True) if request.param == "numpy" else compiled(*inputs)
-        assert {x.dtype.name for x in jax.tree.leaves(state)} <= {"float32", "int32", "bool"}
-        params = np.float64(state.at.params).reshape(start.shape)
-        return Verdict(int(state.verdict)), params, float(state.passes)
-
-    return solve
+def solve(loss, start, data, budget=200.0, **options):
+    """The status or the cause of a stall, the params, and the passes."""
+    result = sq.minimize(loss, np.float32(start), data, max_passes=budget, **options)
+    cause = sq.diagnose(result.state) if result.status == sq.Status.STALLED else None
+    return cause or result.status, np.float64(result.params), result.passes
 
 
 def squares(w, batch):
@@ -81,121 +55,176 @@ def errors_off(x, y, predictions):
 
 
 @pytest.mark.parametrize("kind", unequal.KINDS)
-def test_each_parameter_ends_within_its_own_error(solve, kind):
+def test_each_parameter_ends_within_its_own_error(kind):
     for seed, ratio in (10, 1), (11, 1e5):
         model = unequal.draw(kind, seed, ratio)
         verdict, params, _ = solve(model.loss, np.zeros(model.best.shape), model.data)
-        assert verdict == Verdict.CONVERGED
+        assert verdict == CONVERGED
         assert model.miss(params) < 0.3
 
 
 @pytest.mark.parametrize("unit, shift", [(1, 0), (1e-21, 0), (1e21, 0), (1, 1e4), (1e-5, 3e3)])
-def test_a_column_s_units_change_nothing(solve, unit, shift):
+def test_a_column_s_units_change_nothing(unit, shift):
     x, y = table()
     raw = np.float32((x + shift * np.eye(6)[1]) * unit ** np.eye(6)[1])
     verdict, params, passes = solve(squares, START, (raw, y))
-    assert verdict == Verdict.CONVERGED and passes < 15
+    assert verdict == CONVERGED and passes < 15
     x[:, 1] = np.float64(raw[:, 1]) / unit - shift
     assert errors_off(x, y, raw @ params) < 0.3
 
 
-def test_a_column_beyond_float32_is_blamed_on_precision(solve):
+def test_a_column_beyond_float32_is_blamed_on_precision():
     x, y = table()
     for shift in (3e5, 2e6):
-        assert solve(squares, START, (x + shift * np.eye(6)[1], y))[0] == Verdict.PRECISION
+        assert "float64" in solve(squares, START, (x + shift * np.eye(6)[1], y))[0]
 
 
-def test_collinear_columns_and_an_empty_one_get_small_weights_also_on_sorted_rows(solve):
+def test_collinear_columns_and_an_empty_one_get_small_weights_also_on_sorted_rows():
     x, y = table()
     x[:, 2], x[:, 3], x[:, 4], x[:, 5] = 3.3 * x[:, 1] + 20, 0, x[:, 5] > 0, x[:, 5] <= 0
     for order in slice(None), np.argsort(y):
         verdict, params, _ = solve(squares, START, (x[order], y[order]))
-        assert verdict == Verdict.CONVERGED
+        assert verdict == CONVERGED
         assert errors_off(x, y, x @ params) < 0.3 and np.abs(params).max() < 5
 
 
-def test_an_exact_fit_converges(solve):
+def test_an_exact_fit_converges():
     x, true = table()[0], np.arange(6.0)
     verdict, params, _ = solve(squares, START, (x, x @ true))
-    assert verdict == Verdict.CONVERGED
+    assert verdict == CONVERGED
     np.testing.assert_allclose(params, true, atol=1e-5)
 
 
-def test_sparse_rows_with_a_category_that_the_first_samples_miss(solve):
+def test_sparse_rows_with_a_category_that_the_first_samples_miss():
     x, y = table(40_000)
     x[:, 5] = np.isin(np.arange(len(x)), [17, 20_001, 39_999])
     y += 5 * x[:, 5]
     verdict, params, passes = solve(squares, START, (scipy.sparse.csr_array(x), y))
-    assert verdict == Verdict.CONVERGED and passes < 20
+    assert verdict == CONVERGED and passes < 20
     assert errors_off(x, y, x @ params) < 0.3
 
 
-def test_a_softmax_of_intercepts_converges_also_with_an_absent_class(solve):
+def test_a_softmax_of_intercepts_converges_also_with_an_absent_class():
     for seed, classes in (0, 4), (1, 4), (2, 4), (3, 3):
         labels = np.random.default_rng(seed).integers(classes, size=200)
         verdict, logits, _ = solve(cross_entropy, np.zeros((1, 4)), (np.ones((200, 1)), labels))
-        assert verdict == Verdict.CONVERGED and np.abs(logits).max() < 30
+        assert verdict == CONVERGED and np.abs(logits).max() < 30
         shares = np.bincount(labels, minlength=4) / 200
         np.testing.assert_allclose(jax.nn.softmax(logits[0]), shares, atol=0.005)
 
 
-def test_separable_classes_have_no_minimum(solve):
+def test_separable_classes_have_no_minimum():
     x = table()[0]
-    assert solve(logistic, START, (x, 1.0 * (x[:, 1] > x[:, 2])))[0] != Verdict.CONVERGED
+    assert solve(logistic, START, (x, 1.0 * (x[:, 1] > x[:, 2])))[0] != CONVERGED
 
 
-def test_a_saturated_start_is_a_plateau(solve):
+def test_a_saturated_start_is_a_plateau():
     x, y = table()
     loss = lambda w, batch: jnp.mean((jnp.tanh(batch[0] @ w) - batch[1]) ** 2)
-    assert solve(loss, 100 * np.eye(6)[0], (x, np.tanh(y)))[0] == Verdict.PLATEAU
+    assert "plateau" in solve(loss, 100 * np.eye(6)[0], (x, np.tanh(y)))[0]
 
 
-def test_a_product_moves_off_its_saddle(solve):
+def test_a_product_moves_off_its_saddle():
     x, y = table()
     loss = lambda w, batch: jnp.mean((w[0] * w[1] * batch[0] - batch[1]) ** 2)
     verdict, params, _ = solve(loss, np.zeros(2), (x[:, 1], y))
-    assert verdict == Verdict.CONVERGED
+    assert verdict == CONVERGED
     assert errors_off(x[:, 1:2], y, params.prod() * x[:, 1]) < 0.3
 
 
-def test_a_curve_agrees_with_least_squares(solve):
+def test_a_curve_agrees_with_least_squares():
     t, start = np.linspace(0, 400, 40), np.array([10.0, 100, 30])
     model = lambda p, t: p[0] + p[1] * 2 ** (-t / p[2])
     y = model([80, 1e3, 140], t) + np.random.default_rng(0).normal(size=40)
     best = scipy.optimize.least_squares(lambda p: model(p, t) - y, start, x_scale="jac").x
     verdict, params, _ = solve(lambda p, b: jnp.mean((model(p, b[0]) - b[1]) ** 2), start, (t, y))
-    assert verdict == Verdict.CONVERGED
+    assert verdict == CONVERGED
     np.testing.assert_allclose(params, best, rtol=1e-3)
 
 
-def test_no_budget_is_exceeded_or_ends_converged_too_soon(solve):
+VALLEYS = {  # with NIST's certified sums of squares
+    "MGH10": (lambda b, x: b[0] * jnp.exp(b[1] / (x + b[2])), 87.945855171),
+    "MGH17": (lambda b, x: b[0] + jnp.exp(-x[:, None] * b[3:]) @ b[1:3], 5.4648946975e-05),
+}
+
+
+@pytest.mark.parametrize("name", VALLEYS)
+def test_a_curved_valley_is_not_called_a_minimum(name, shared):
+    case = json.loads(gzip.decompress((shared / "real" / "nist.json.gz").read_bytes()))[name]
+    (model, least), data = VALLEYS[name], (np.array(case["x"]), np.array(case["y"]))
+    loss = lambda b, rows: jnp.mean((model(b, rows[0]) - rows[1]) ** 2)
+    for change in 1, 0.98, 1.02:
+        verdict, params, _ = solve(loss, change * np.array(case["start1"]), data)
+        assert verdict != CONVERGED or len(data[0]) * loss(params, data) < 1.1 * least
+
+
+def test_no_budget_is_exceeded_or_ends_converged_too_soon():
     model, verdicts = unequal.draw("flows", 0, 1e5), set()
     for budget in (*range(4, 40, 3), 200):
         verdict, params, passes = solve(model.loss, 0 * model.best, model.data, float(budget))
         assert passes <= budget
-        assert verdict != Verdict.CONVERGED or model.miss(params) < 0.3
+        assert verdict != CONVERGED or model.miss(params) < 0.3
         verdicts.add(verdict)
-    assert {Verdict.FAR, Verdict.CONVERGED} <= verdicts
+    assert {sq.Status.MAX_PASSES, CONVERGED} <= verdicts
 
 
-def test_a_nan_in_the_data_is_named(solve):
+def test_a_nan_in_the_data_is_named():
     x, y = table()
     x[5, 2] = np.nan
-    assert solve(squares, START, (x, y))[0] == Verdict.NON_FINITE
+    assert solve(squares, START, (x, y))[0] == sq.Status.NON_FINITE
 
 
-def test_lanes_get_their_own_verdicts():
-    x, y = table()
-    fit = lambda y: run(objective_of(squares, START, (x, y)), START, 50.0, False)
-    states = jax.jit(jax.vmap(fit))(np.stack([y, np.nan * y]))
-    assert states.verdict.tolist() == [Verdict.CONVERGED, Verdict.NON_FINITE]
-    assert errors_off(x, y, x @ states.at.params[0]) < 0.3
+def test_class_weights_from_bincount():
+    x, y = table(20_000)
+    x[:, 1] = 10 * x[:, 1] + 50
+    group = np.random.default_rng(1).choice(5, len(y), p=[0.6, 0.2, 0.1, 0.07, 0.03])
+    loss = lambda w, b: jnp.mean((b[0] @ w - b[1]) ** 2 / jnp.bincount(b[2], length=5)[b[2]])
+    verdict, params, _ = solve(loss, START, (x, y + group, group))
+    weighted = x.T / np.bincount(group)[group]
+    best = np.linalg.solve(weighted @ x, weighted @ (y + group))
+    errors = np.linalg.norm(
+        np.linalg.solve(weighted @ x, weighted * (y + group - x @ best)), axis=1
+    )
+    assert verdict == CONVERGED and np.abs((params - best) / errors).max() < 0.3
 
 
-def test_all_the_draws_count_each_row_once():
-    x, y = table(2500)
-    x[:, 1] *= np.linspace(0, 9, 2500)
-    oracle = sampled.Sampled(Evaluator(objective_of(squares, START, (x, y)), 1.0, True))
-    found = oracle.hessian_times(START, np.eye(6, dtype="f"), np.int32(oracle.draws))
-    assert oracle.draws == 3
-    np.testing.assert_allclose(found, 2 * x.T @ x / 2500, rtol=1e-4, atol=1e-5)
+@pytest.mark.parametrize("constant", [0, 76, -1e3])
+def test_a_constant_changes_nothing_without_rows(constant, x64):
+    valley = lambda x, _: constant + 1e-5 * (100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+    result = sq.minimize(valley, np.array([-1.2, 1]), None)
+    assert result.status == CONVERGED
+    np.testing.assert_allclose(result.params, 1, atol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_alike_components_reach_their_minimum_on_a_simplex(seed):
+    """Some of these fits end in `STALLED` there, since splitting cannot solve their last step."""
+    rng = np.random.default_rng(seed)
+    y = np.r_[rng.normal(-1, 1, 1000), rng.normal(2, 1, 900)]
+    densities = np.exp(-((y[:, None] - np.linspace(-3, 4, 50)) ** 2) / 2)
+    simplex = sq.penalties.projection(optax.projections.projection_simplex)
+    loss = lambda w, f: -jnp.mean(jnp.log(f @ w))
+    w = solve(loss, np.ones(50) / 50, densities, penalty=simplex)[1]
+    duality_gap = (densities / (densities @ w)[:, None]).mean(0).max() - 1
+    assert duality_gap < 1e-3
+
+
+def test_it_is_a_gradient_transformation():
+    x, y = data = jax.device_put(table())
+
+    @jax.jit
+    def fit(params):
+        extra = sq.prepare_step(squares, params, (x[:64], y[:64]), data)[1]
+        opt = solver.quasi_newton(extra["full_value_fn"].oracle(params, None, (dense.KIND,)))
+
+        def step(carry):
+            value, grad = jax.value_and_grad(squares)(carry[0], data)
+            updates, state = opt.update(grad, carry[1], carry[0], value=value, goal=Goal())
+            return optax.apply_updates(carry[0], updates), state
+
+        going = lambda carry: ~carry[1].has_ended & (carry[1].evaluations < 20)
+        return jax.lax.while_loop(going, step, (params, opt.init(params)))
+
+    params, state = fit(START)
+    assert state.verdict == Verdict.CONVERGED
+    assert errors_off(np.float64(x), np.float64(y), np.float64(x) @ params) < 0.3

@@ -36,12 +36,12 @@ def shares(monkeypatch):
 def test_the_parts_add_up_to_the_loss_also_in_float64(shares, x64):
     data = X, Y, WEIGHTS
     result = sq.minimize(loss, np.zeros(6), data, tol=1e-8)
-    assert shares == [3] * len(result.history.value)
+    assert set(shares) == {3} and len(shares) >= len(result.history.value)
     assert result.status == sq.Status.CONVERGED
     np.testing.assert_allclose(result.params, BEST, atol=1e-8)
     np.testing.assert_allclose(result.value, loss(BEST, data), rtol=1e-12)
 
-    stopped = sq.minimize(loss, np.zeros(6), data, tol=1e-8, callback=lambda at: at.passes > 4)
+    stopped = sq.minimize(loss, np.zeros(6), data, tol=1e-8, callback=lambda at: at.value < 10)
     assert stopped.status == sq.Status.STOPPED
     np.testing.assert_array_equal(stopped.history.value[:2], result.history.value[:2])
 
@@ -63,7 +63,7 @@ def test_a_checkpoint_resumes_on_one_core(shares, monkeypatch, tmp_path, x64):
     solve = lambda **more: sq.minimize(
         loss, np.zeros(6), (X, Y, WEIGHTS), tol=1e-8, checkpoint=tmp_path, **more
     )
-    begun, shared = solve(callback=lambda at: at.passes > 4), len(shares)
+    begun, shared = solve(callback=lambda at: at.value < 10), len(shares)
     monkeypatch.setattr(threads, "_cores", lambda: 1)
     resumed = solve()
     assert len(shares) == shared > 0

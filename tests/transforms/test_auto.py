@@ -65,23 +65,22 @@ def test_a_saturating_loss_is_not_thrown_onto_its_plateau():
 
 
 @pytest.mark.parametrize(
-    ("shape", "tol", "batches", "matrix"),
+    ("shape", "tol", "batches"),
     [
-        ((3000, 8), 1e-4, False, True),  # a pass is cheap
-        ((100_000, 8), None, False, True),  # the test needs a matrix, and it is small
-        ((100_000, 8), 1e-6, True, True),  # batches, until a matrix pays
-        ((4200, 4100), 1e-2, True, False),  # there can be none
-        ((1100, 4100), 1e-2, False, False),  # more columns than rows
+        ((3000, 8), 1e-4, False),  # a pass is cheap
+        ((100_000, 8), None, False),  # the test needs a matrix, and it is small
+        ((100_000, 8), 1e-6, True),  # batches, until a matrix pays
+        ((4200, 4100), 1e-2, True),  # there can be none
+        ((1100, 4100), 1e-2, False),  # more columns than rows
     ],
 )
 @pytest.mark.slow
-def test_batch_steps_are_taken_only_where_they_save_time(shape, tol, batches, matrix):
+def test_batch_steps_are_taken_only_where_they_save_time(shape, tol, batches):
     x, y = classification(*shape)
     x[:, 1] += 10 * x[:, 0]
     result = sq.minimize(LOSS, np.zeros(shape[1], np.float32), (x, y), tol=tol)
     assert result.status is sq.Status.CONVERGED
     assert (result.state.estimator.count > len(result.history.passes)) == batches
-    assert result.state.refresh_rule.exact == matrix
 
 
 @pytest.mark.slow
@@ -100,4 +99,4 @@ def test_a_tree_of_params_gives_the_result_and_state_of_a_flat_vector():
     loss = lambda p, batch: LOSS(jnp.hstack([p["a"], p["b"][0].ravel(), p["b"][1]]), batch)
     tree, flat = sq.minimize(loss, split(START), DATA), sq.minimize(LOSS, START, DATA)
     chex.assert_trees_all_close(tree.params, split(flat.params), atol=1e-4)
-    chex.assert_trees_all_close(tree.state.memory.s, flat.state.memory.s, atol=1e-3)
+    chex.assert_trees_all_close(tree.state.safeguard.anchor, flat.params, atol=1e-4)

@@ -3,10 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from spidersqn_jax.newton.bases import Block
+from spidersqn_jax.stochastic import epochs, model, safeguard, scaling, step_size
 from spidersqn_jax.transforms import memory
-from spidersqn_jax.transforms.auto import model, refresh_rule, safeguard, scaling, step_size
-from spidersqn_jax.transforms.auto.bases import Block
-from spidersqn_jax.transforms.auto.quadratic import Quadratic
+from spidersqn_jax.transforms.proximal.quadratic import Quadratic
 
 ORIGIN, ONE, YES = jnp.zeros(2), jnp.float32(1), jnp.array(True)
 EAST = jnp.array([1.0, 0.0])
@@ -70,7 +70,7 @@ def test_step_size_is_a_share_of_the_inverse_smoothness():
 
 
 def test_a_large_batch_is_never_sampled():
-    for steps in (refresh_rule.sampled_steps, jax.jit(refresh_rule.sampled_steps)):
+    for steps in (epochs.sampled_steps, jax.jit(epochs.sampled_steps)):
         assert steps(0.5) == 0
         assert steps(0.025) == 15
 

@@ -13,9 +13,9 @@ from problems import classification, draw, logistic, train
 
 import spidersqn_jax as sq
 from spidersqn_jax.transforms import constraints
-from spidersqn_jax.transforms.auto import active_set
 from spidersqn_jax.transforms.constraint_arguments import define
 from spidersqn_jax.transforms.constraints import Constraints
+from spidersqn_jax.transforms.proximal import active_set
 
 PARAMS = {"layer": (np.zeros((2, 3), np.float32), np.zeros(3, np.float32)), "scale": np.float32(1)}
 

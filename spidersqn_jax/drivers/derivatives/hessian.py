@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
+from spidersqn_jax.newton.metric import Linear, Metric
 from spidersqn_jax.problem.objective import Objective
-from spidersqn_jax.transforms import conjugate_gradients, constraints, noise, vectors
-from spidersqn_jax.transforms.auto import feasible
-from spidersqn_jax.transforms.auto.curvature import Curvature
+from spidersqn_jax.transforms import conjugate_gradients, constraints, noise, packing, vectors
 from spidersqn_jax.transforms.vectors import Tree
 
 # In float32 a linear solve is right to this share, or else it gives NaN.
@@ -25,7 +24,7 @@ ROUNDINGS = 32
 
 
 def solve(
-    objective: Objective, point: optax.Params, axes: Curvature | None, most: chex.Numeric, b: Tree
+    objective: Objective, point: optax.Params, axes: Metric | None, most: chex.Numeric, b: Tree
 ) -> Tree:
     """H^-1 b among the free parameters, by conjugate gradients that the `axes` precondition."""
     free = objective.constraints and constraints.free(objective.constraints, point)
@@ -36,6 +35,18 @@ def solve(
         return vectors.scale(jnp.where(right, 1, jnp.nan), x)
 
     return lax.custom_linear_solve(_hessian(objective, point, free), b, checked, symmetric=True)
+
+
+def whitening(axes: Metric | None, point: optax.Params, free: Tree | None) -> tuple[Linear, Linear]:
+    """As `Metric.whitening`, for params of any form, and with no axis left out."""
+    if axes is None:
+        return (lambda x: constraints.only(free, x),) * 2
+    roots = vectors.each(lambda x: jnp.where(x < jnp.inf, x, 1), axes.roots)
+    inward = lambda tree: packing.in_form(tree, roots)
+    mask = None if free is None else vectors.each(lambda x: x > 0, inward(free))
+    whiten, unwhiten = axes._replace(roots=roots).whitening(mask)
+    outward = lambda tree: packing.in_form(tree, point)
+    return lambda x: outward(whiten(inward(x))), lambda x: outward(unwhiten(inward(x)))
 
 
 def _hessian(
@@ -49,14 +60,14 @@ def _hessian(
 def inverse(
     objective: Objective,
     point: optax.Params,
-    axes: Curvature | None,
+    axes: Metric | None,
     free: Tree | None,
     most: chex.Numeric,
 ) -> Callable[[Tree], tuple[Tree, jax.Array]]:
     """From b to an attempt at H^-1 b, and whether that is right."""
     eps = jnp.finfo(vectors.scalar_dtype(point)).eps
     accuracy = WIDE_ACCURACY if eps < 1e-10 else ACCURACY
-    hessian, (whiten, unwhiten) = _hessian(objective, point, free), feasible.whitening(axes, free)
+    hessian, (whiten, unwhiten) = _hessian(objective, point, free), whitening(axes, point, free)
     product = lambda x: whiten(hessian(unwhiten(x)))
 
     def attempt(b: Tree) -> tuple[Tree, jax.Array]:

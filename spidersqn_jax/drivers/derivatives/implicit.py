@@ -19,14 +19,14 @@ from spidersqn_jax.drivers.derivatives import hessian
 from spidersqn_jax.drivers.derivatives.polish import polish
 from spidersqn_jax.drivers.results import History, Result, Status
 from spidersqn_jax.drivers.run import Task
+from spidersqn_jax.newton.metric import Metric
 from spidersqn_jax.problem.full_value import moving_leaves, with_leaves
 from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.transforms import constraints, linalg, vectors
-from spidersqn_jax.transforms.auto.curvature import Curvature
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.vectors import Tree
 
-Solution = tuple[Result, Curvature | None]
+Solution = tuple[Result, Metric | None]
 Solve = Callable[[Task, optax.Params, optax.OptState | None], Solution]
 
 

@@ -10,15 +10,14 @@ from jax import lax
 
 from spidersqn_jax.drivers.derivatives import hessian
 from spidersqn_jax.drivers.results import Result
+from spidersqn_jax.newton.metric import Metric
 from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.transforms import constraints, vectors
-from spidersqn_jax.transforms.auto import curvature
-from spidersqn_jax.transforms.auto.curvature import Curvature
-from spidersqn_jax.transforms.auto.safeguard import NOISE_ROUNDINGS
+from spidersqn_jax.transforms.stalls import NOISE_ROUNDINGS
 
 
 def polish(
-    objective: Objective, result: Result, axes: Curvature | None, most: chex.Numeric
+    objective: Objective, result: Result, axes: Metric | None, most: chex.Numeric
 ) -> tuple[optax.Params, jax.Array]:
     """A point nearer the minimum, so that `tol` hardly shows in the derivative.
 
@@ -30,9 +29,8 @@ def polish(
     grad = objective.value_and_grad(params)[1]
     step = vectors.cast_like(hessian.solve(objective, params, axes, most, grad), params)
     new = optax.tree.sub(params, step)
-    before, after = (
-        vectors.norm(curvature.whiten(axes, x)) for x in (grad, objective.value_and_grad(new)[1])
-    )
+    whiten = hessian.whitening(axes, params, None)[0]
+    before, after = (vectors.norm(whiten(x)) for x in (grad, objective.value_and_grad(new)[1]))
     return optax.tree.where(after < before, new, params), jnp.array(True)
 
 
@@ -44,7 +42,7 @@ class _Search(NamedTuple):
 
 
 def _find_face(
-    objective: Objective, result: Result, axes: Curvature | None, most: chex.Numeric
+    objective: Objective, result: Result, axes: Metric | None, most: chex.Numeric
 ) -> tuple[optax.Params, jax.Array]:
     """A primal active-set method with Newton's steps, and whether it ended within `most` of them.
 

@@ -5,7 +5,7 @@ import optax
 from spidersqn_jax import methods
 from spidersqn_jax.drivers.solvers.auto import AutoSolver, DefaultSolver
 from spidersqn_jax.drivers.solvers.plain import PlainSolver
-from spidersqn_jax.transforms.auto.safeguard import SafeguardState
+from spidersqn_jax.stochastic.safeguard import SafeguardState
 
 
 def solver_for(

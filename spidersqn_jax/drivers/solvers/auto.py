@@ -2,15 +2,18 @@
 
 import functools
 import operator
+from typing import Any
 
 import jax
 import optax
 
+from spidersqn_jax import stages
 from spidersqn_jax.data import samplers
 from spidersqn_jax.data.rows import Rows
 from spidersqn_jax.drivers.adapter import Adapter
 from spidersqn_jax.drivers.results import Status
 from spidersqn_jax.drivers.run import (
+    Checked,
     Evaluation,
     Position,
     RunState,
@@ -18,19 +21,23 @@ from spidersqn_jax.drivers.run import (
     Verdict,
     Wants,
     affordable,
+    checked,
 )
 from spidersqn_jax.drivers.solvers import batch_size, shared
+from spidersqn_jax.inspection import find, outermost, replace
+from spidersqn_jax.newton import stopping
+from spidersqn_jax.newton.interfaces import Goal
+from spidersqn_jax.newton.kinds import fitting
+from spidersqn_jax.newton.solver import NewtonState
+from spidersqn_jax.stages import MeasuredAutoState, Stages
+from spidersqn_jax.stochastic import epochs, safeguard
+from spidersqn_jax.stochastic.optimizer import AutoState, with_trees
 from spidersqn_jax.transforms import linalg, packing, vectors
-from spidersqn_jax.transforms.auto import forms, refresh_rule, safeguard, transformation
-from spidersqn_jax.transforms.auto.convergence import ConvergenceState, Goal
-from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, checked
-from spidersqn_jax.transforms.auto.optimizer import AutoState, with_trees
-from spidersqn_jax.transforms.auto.transformation import MeasuredAutoState, Measuring
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints, penalty_of, subgradient
 from spidersqn_jax.transforms.gradients import Precomputed, ValueFn
-from spidersqn_jax.transforms.inspection import find, outermost, replace
 from spidersqn_jax.transforms.lanes import run_if
+from spidersqn_jax.transforms.stalls import Cause
 from spidersqn_jax.transforms.vectors import Tree
 
 # An epoch ends once its estimate of the gradient is this share of tol: what is left is error.
@@ -45,14 +52,22 @@ class AutoSolver(Adapter):
     def wants(
         self, rows: Rows, params: optax.Params, limits: Constraints | None, tested: bool
     ) -> Wants:
-        found, size = forms.fitting(params, limits), vectors.size(params)
+        kinds = fitting.kinds(params, limits)
         if not (tested or self.holds(MeasuredAutoState)):
-            found = tuple(form for form in found if form.saves_steps and self._steers)
-        exact = self._steers and batch_size.exact_is_quicker(rows, size, tested)
-        return Wants(batch_size.default(rows, size), found, mean=True, exact_with_matrix=exact)
+            kinds = tuple(kind for kind in kinds if kind in fitting.SAVE_STEPS and self._steers)
+        batch = batch_size.default(rows, vectors.size(params))
+        return Wants(batch, kinds, mean=True, hands_over=self._steers)
 
     def longest_epoch(self, task: Task) -> float:
-        return int(refresh_rule.sampled_steps(task.batch_fraction))
+        return 0 if self.solves_at_once(task) else int(epochs.sampled_steps(task.batch_fraction))
+
+    def solves_at_once(self, task: Task) -> bool:
+        plan = task.objective.form.plan
+        return self._steers and plan is not None and not stages.is_staged(plan, task.batch_fraction)
+
+    def start_newton(self, task: Task, params: optax.Params) -> NewtonState:
+        pairs = find(self.state_shapes, AutoState)[0].memory.table.shape[0] if self._steers else 1
+        return stages.solver_start(params, task.objective.plan.kind, pairs)
 
     def start(self, run: RunState) -> RunState:
         return run
@@ -65,31 +80,41 @@ class AutoSolver(Adapter):
         at = checked(task.objective.constraints, here.params, value, grad)
         known, both = Precomputed(full=(value, grad)), (value, vectors.cast_like(grad, here.params))
         value_fn = lambda point: shared.draw(task, here, samplers.sweep)[0](point)
-        goal = Goal(task.tol, shared.budget(task, run))
-        position, test = self._step(task, run, here, both, value_fn, known, here.cursor, goal)
-        parts = outermost(position.state, AutoState)
+        position, newton = self._step(task, run, here, both, value_fn, known, here.cursor)
+        parts = self._parts(position.state)
         guards = [part.safeguard for part in parts]
         accepted = functools.reduce(operator.and_, (guard.accepted for guard in guards))
         stalled = functools.reduce(operator.and_, map(safeguard.stalled, guards))
-        run = run._replace(position=position, test=test)
-        due = self.check_due(task, position) | ~affordable(task, run, position)
-        run = run._replace(best=vectors.where(accepted | first, at, before), due=due)
+        run = run._replace(position=position, newton=newton)
+        run = run._replace(due=self.check_due(task, position) | ~affordable(task, run, position))
         if last is not None:
             kept = vectors.where(accepted, Evaluation(value, grad, last.unused), last)
             run = run._replace(last=kept._replace(unused=xp.array(False)))
-        if run.test and not self._steers:
-            run = shared.test_apart(task, run, before, at, grad, (accepted, stalled), True)
-        if run.test and task.tol is None:
-            converged = run.test.converged
-        else:
-            converged = accepted & (at.grad_norm <= (PLAIN_TOL if task.tol is None else task.tol))
+        tol = stopping.PLAIN_TOL if task.tol is None else task.tol
+        converged, best = (
+            accepted & (at.grad_norm <= tol),
+            vectors.where(accepted | first, at, before),
+        )
         failed = first & ~(xp.isfinite(at.value) & xp.isfinite(at.grad_norm))
         if penalty_of(task.objective.constraints):  # its prox gave NaN
             failed = failed | xp.isnan(vectors.norm(here.params))
+        if run.newton and not self._steers:
+            run = shared.test_apart(task, run, at, grad, accepted)
+        if run.newton:
+            passed, stuck = shared.verdicts(run)
+            converged, stalled = passed if task.tol is None else converged, stalled | stuck
+            failed |= run.newton.verdict == stopping.Verdict.NON_FINITE.value
+        if run.newton and self._steers:
+            # Rounding may put the solver's best point above the start.
+            guard, start = guards[0], xp.where(first, at.value, run.history[0, 1])
+            anchor = vectors.cast_like(packing.in_form(guard.anchor, at.params), at.params)
+            own = Checked(anchor, guard.anchor_value, guard.anchor_norm)
+            best = vectors.where((accepted & (at.value <= start)) | first, at, before)
+            best = vectors.where(converged, own, best)
         # The checks know nothing of what a transform adds to the gradient.
-        adds = functools.reduce(operator.or_, (part.front.adds for part in parts))
-        stalled = run.test.cause > 0 if run.test else stalled
-        return run, at, Verdict(converged & ~adds, stalled | (converged & adds), failed)
+        adds = functools.reduce(operator.or_, (x.front.adds for x in parts if x.front))
+        verdict = Verdict(converged & ~adds, stalled | (converged & adds), failed)
+        return run._replace(best=best), at, verdict
 
     def begin_epoch(self, task: Task, run: RunState) -> RunState:
         return run
@@ -98,43 +123,47 @@ class AutoSolver(Adapter):
         value_fn, cursor = shared.draw(task, at, samplers.sweep)
         with linalg.full_precision():
             both = jax.value_and_grad(value_fn)(at.params)
-        return self._step(task, run, at, both, value_fn, Precomputed(), cursor, Goal())[0]
+        return self._step(task, run, at, both, value_fn, Precomputed(), cursor)[0]
 
     def check_due(self, task: Task, at: Position) -> jax.Array:
         due, limits = self.refresh_due(at.state), task.objective.constraints
         assert due is not None
         if task.tol is None or not self.longest_epoch(task):
             return due
-        parts = [part.estimator for part in outermost(at.state, AutoState)]
+        parts = [part.estimator for part in self._parts(at.state)]
         norms = (vectors.norm(subgradient(limits, x.point, x.estimate)) for x in parts)
         return due | (functools.reduce(xp.hypot, norms) < EARLY_CHECK * task.tol)
 
     def report(self, task: Task, run: RunState) -> optax.OptState:
-        at, test, converged = run.position, run.test, run.status == Status.CONVERGED.value
-        cause = xp.where(run.status == Status.STALLED.value, test.cause if test else 0, xp.int32(0))
+        stalled, params = run.status == Status.STALLED.value, run.best.params
 
         def report(own: Tree, steps: Tree) -> Tree:
-            if isinstance(own, AutoState):
-                why = xp.where(steps.front.adds, safeguard.Cause.CHAINED.value, cause)
-                guard = safeguard.with_cause(steps.safeguard, why, converged)
-                return steps._replace(safeguard=guard)
-            if not isinstance(own, MeasuredAutoState):
+            if not isinstance(own, AutoState | MeasuredAutoState):
                 return steps
-            limits, params = task.objective.constraints, run.best.params
-            if not (test and self._steers):
-                seen = steps.safeguard.anchor  # without any leaves that are masked out
-                return transformation.with_room(steps, packing.as_tree(seen, params), limits)
-            whole = Measuring(steps, test._replace(cause=cause), at.face)
-            return transformation.with_test(whole, params, limits, task.objective.plan.form)
+            guard = steps.safeguard
+            cause = stages.cause(run.newton) if run.newton else guard.cause
+            cause = xp.where(steps.front.adds, Cause.CHAINED.value, cause * stalled)
+            guard = guard._replace(cause=cause, idle_passes=guard.idle_passes * stalled)
+            steps = steps._replace(safeguard=guard)
+            if isinstance(own, AutoState):
+                return steps
+            # The anchor is without any leaves that are masked out.
+            rooms = stages.with_room(steps, packing.as_tree(guard.anchor, params))
+            if not (run.newton and self._steers):
+                return rooms
+            return rooms.holding(task.objective.plan.kind, Stages(steps, run.newton))
 
         is_auto = lambda node: isinstance(node, AutoState | MeasuredAutoState)
-        return jax.tree.map(report, self.state_shapes, at.state, is_leaf=is_auto)
+        return jax.tree.map(report, self.state_shapes, run.position.state, is_leaf=is_auto)
 
     @functools.cached_property
     def _steers(self) -> bool:
         """Whether it can measure the curvature over all the params, step by it and test by it."""
         parts = find(self.state_shapes, AutoState)
         return len(parts) == 1 and not find(parts[0].safeguard.anchor, optax.MaskedNode)
+
+    def _parts(self, state: optax.OptState) -> list[AutoState]:
+        return outermost(state, AutoState)
 
     def _step(
         self,
@@ -145,20 +174,19 @@ class AutoSolver(Adapter):
         value_fn: ValueFn,
         known: Precomputed,
         cursor: jax.Array,
-        goal: Goal,
-    ) -> tuple[Position, ConvergenceState | None]:
-        """A run holds the test and the face apart from the state, so this puts them together."""
-        state, test, face = at.state, run.test, at.face
-        if (joined := test if self._steers else None) is not None:
-            state = replace(state, AutoState, lambda steps: Measuring(steps, joined, face))
-        ours = shared.our_arguments(task, at, known)
-        ours |= {"limits": task.objective.constraints, "oracle": task.evaluator, "goal": goal}
+    ) -> tuple[Position, NewtonState | None]:
+        """A run holds the solver's state apart from the optimizer's, so a check joins them."""
+        state, newton = at.state, run.newton
+        ours: dict[str, Any] = {"limits": task.objective.constraints}
+        ours |= shared.our_arguments(task, at, known)
+        if (joined := newton if self._steers and known.full else None) is not None:
+            state = replace(state, AutoState, lambda steps: Stages(steps, joined))
+            ours |= {"oracle": task.oracle, "goal": Goal(task.tol, shared.budget(task, run) - 1)}
         updates, state = self.update(at.params, state, *value_and_grad, value_fn, **ours)
         if joined:
-            [(_, test, face)] = outermost(state, Measuring)
-            state = transformation.without_measurements(state)
+            [(_, newton)], state = outermost(state, Stages), stages.without_measurements(state)
         cost = (known.full is None) + self.evaluations(state)
-        return shared.moved(at._replace(face=face), updates, state, cursor, cost), test
+        return shared.moved(at, updates, state, cursor, cost), newton
 
 
 class DefaultSolver(AutoSolver):
@@ -176,7 +204,7 @@ class DefaultSolver(AutoSolver):
         value, grad, previous, cursor = task.evaluator.batch_gradients(*inputs)
         known, both = Precomputed(previous), (value, vectors.cast_like(grad, at.params))
         value_fn = lambda point: shared.draw(task, at, samplers.sweep)[0](point)
-        return self._step(task, run, at, both, value_fn, known, cursor, Goal())[0]
+        return self._step(task, run, at, both, value_fn, known, cursor)[0]
 
     def update(
         self,

@@ -5,11 +5,13 @@ import math
 import jax
 import optax
 
+from spidersqn_jax import stages
 from spidersqn_jax.data import samplers
 from spidersqn_jax.data.rows import Rows
 from spidersqn_jax.drivers.adapter import LINE_SEARCHES, Adapter
 from spidersqn_jax.drivers.run import (
     RUNNING,
+    Checked,
     Evaluation,
     Position,
     RunState,
@@ -17,15 +19,17 @@ from spidersqn_jax.drivers.run import (
     Verdict,
     Wants,
     affordable,
+    checked,
 )
 from spidersqn_jax.drivers.solvers import shared
+from spidersqn_jax.inspection import find
+from spidersqn_jax.newton.kinds import fitting
+from spidersqn_jax.newton.solver import NewtonState
+from spidersqn_jax.newton.stopping import PLAIN_TOL
 from spidersqn_jax.transforms import linalg, vectors
-from spidersqn_jax.transforms.auto import forms
-from spidersqn_jax.transforms.auto.distance import PLAIN_TOL, Checked, checked
 from spidersqn_jax.transforms.backend import xp
 from spidersqn_jax.transforms.constraints import Constraints
 from spidersqn_jax.transforms.gradients import Precomputed
-from spidersqn_jax.transforms.inspection import find
 from spidersqn_jax.transforms.lanes import run_if
 
 # The paper's batch size.
@@ -43,10 +47,16 @@ class PlainSolver(Adapter):
         self, rows: Rows, params: optax.Params, limits: Constraints | None, tested: bool
     ) -> Wants:
         size = rows.count if self.holds(LINE_SEARCHES) else BATCH_SIZE
-        return Wants(size, forms.fitting(params, limits) if tested else ())
+        return Wants(size, fitting.kinds(params, limits) if tested else ())
 
     def longest_epoch(self, task: Task) -> float:
         return math.inf
+
+    def start_newton(self, task: Task, params: optax.Params) -> NewtonState:
+        return stages.solver_start(params, task.objective.plan.kind, 1)
+
+    def solves_at_once(self, task: Task) -> bool:
+        return False
 
     def start(self, run: RunState) -> RunState:
         zeros = vectors.zeros(run.position.params)
@@ -68,10 +78,10 @@ class PlainSolver(Adapter):
             last=Evaluation(value, grad, xp.array(True)),
         )
         converged, stalled = flat & better, flat & ~better
-        if run.test:
-            run = shared.test_apart(task, run, before, at, grad, (better, xp.array(False)), False)
-            assert run.test is not None
-            converged, stalled = run.test.converged, stalled | (run.test.cause > 0)
+        if run.newton:
+            run = shared.test_apart(task, run, at, grad, better)
+            converged, stuck = shared.verdicts(run)
+            stalled |= stuck
         return run, at, Verdict(converged, stalled, ~finite)
 
     def begin_epoch(self, task: Task, run: RunState) -> RunState:

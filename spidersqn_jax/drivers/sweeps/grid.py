@@ -1,5 +1,6 @@
 """`penalty_grid`: the weights of an L1 or group penalty that are worth trying."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -25,6 +26,8 @@ from spidersqn_jax.transforms.vectors import Tree
 
 # The first weight is larger by this share, so that rounding frees no parameter there.
 MARGIN = 5e-4
+# The fit from which it follows goes on for so many passes after it has converged.
+POLISH_PASSES = 8
 
 
 def penalty_grid(
@@ -81,11 +84,16 @@ def penalty_grid(
     if not penalised.any():
         name = "l1" if penalty is None else "The weight of group_l1"
         raise ValueError(f"{name} is 0 for every parameter, so no multiple leaves only zeros.")
-    fit = minimize(loss_fn, params, data, args=args, bounds=(lower, upper), has_aux=has_aux)
+    solve = functools.partial(
+        minimize, loss_fn, data=data, args=args, bounds=(lower, upper), has_aux=has_aux
+    )
+    fit = solve(params)
     if (status := Status(int(fit.status))) != Status.CONVERGED:
         raise ValueError(
             f"The fit with all penalised params at 0 ended in {status.name}. {status.message}"
         )
+    # What is left of an intercept's gradient shows in those of uncentred columns.
+    fit = solve(fit.params, tol=0, max_passes=POLISH_PASSES)
     with backend.on_host():
         grad = vectors.ravel(jax.device_get(fit.state.safeguard.anchor_grad))[0] * penalised
         most = (1 + MARGIN) * _least_multiple(flat, grad)

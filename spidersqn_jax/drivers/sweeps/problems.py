@@ -93,7 +93,7 @@ class Scores:
         else:
             rows = folds.copied(self._rows, self._labels == label)
             problem = self._define(self._score, params, rows, whole=True)
-        return float(Evaluator(problem, 1, on_host=True).run(_value, params))
+        return float(Evaluator(problem, on_host=True).run(_value, params))
 
     def _define(
         self, score: Loss, params: optax.Params, rows: Rows, whole: bool = False

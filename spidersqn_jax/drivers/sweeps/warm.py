@@ -11,9 +11,9 @@ import optax
 from spidersqn_jax.drivers.fitting import Fit
 from spidersqn_jax.drivers.results import Status
 from spidersqn_jax.drivers.run import Evaluation, RunState, Task, passes
+from spidersqn_jax.newton import solver
+from spidersqn_jax.newton.solver import NewtonState
 from spidersqn_jax.transforms import backend, constraints, vectors
-from spidersqn_jax.transforms.auto import schedule
-from spidersqn_jax.transforms.auto.schedule import ScheduleState
 from spidersqn_jax.transforms.backend import xp
 
 
@@ -21,7 +21,7 @@ class Start(NamedTuple):
     """What a fit takes over from the last."""
 
     params: optax.Params
-    schedule: ScheduleState | None = None  # with its measured curvature
+    newton: NewtonState | None = None  # with its measured curvature
     evaluation: Evaluation | None = None  # at the params, if the loss is the same
 
 
@@ -77,7 +77,7 @@ class WarmFit(Fit):
             params = unpack(run.best.params) if unpack else run.best.params
         used = self._call(self._steps_on_host, _passes, self._packed, run)
         value, used = map(float, backend.to_host((run.best.value, used)))
-        start = Start(params, run.test and run.test.schedule, run.last)
+        start = Start(params, run.newton, run.last)
         return End(params, value, Status(self._now.status), used), start
 
 
@@ -89,13 +89,13 @@ def _is_outside(task: Task, params: optax.Params) -> bool:
 
 
 def _warmed(
-    task: Task, run: RunState, old: ScheduleState | None, known: Evaluation | None
+    task: Task, run: RunState, old: NewtonState | None, known: Evaluation | None
 ) -> RunState:
     params = run.position.params
     blank = vectors.scalar(0, params), vectors.zeros(params)
     last = Evaluation(*(blank if known is None else known[:2]), xp.array(known is not None))
-    if run.test and old:
-        run = run._replace(test=run.test._replace(schedule=schedule.carried(old)))
+    if run.newton and old:
+        run = run._replace(newton=solver.carried(run.newton, old, same_loss=known is not None))
     return run._replace(last=last)
 
 

@@ -1,0 +1,1 @@
+"""The kinds of curvature. `problem/plans.py` chooses among those in `fitting.py`."""

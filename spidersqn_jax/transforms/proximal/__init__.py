@@ -1,0 +1,1 @@
+"""The minimum of a quadratic model under bounds, L1 or a penalty. The params are one vector."""
