@@ -52,6 +52,7 @@ class Minimum(NamedTuple):
     weak: jax.Array  # whether any is weak
     doubtful: jax.Array  # the params that the unsettled ones move
     undetermined: jax.Array
+    shaken: jax.Array  # those whose own variance has not settled
     decrement: jax.Array  # the greatest g.H^-1 g on the way
     sure_decrement: jax.Array  # the same, with little weight on axes that had not settled
     iterations: jax.Array
@@ -75,6 +76,7 @@ def find(evaluator: Evaluator, start: Point, free: jax.Array, eps: jax.Array) ->
         weak=no,
         doubtful=free,
         undetermined=free,
+        shaken=free,
         decrement=xp.zeros_like(start.value),
         sure_decrement=xp.zeros_like(start.value),
         iterations=xp.int32(0),
@@ -119,11 +121,15 @@ def _iterate(evaluator: Evaluator, start: Point, old: Minimum) -> Minimum:
     accuracy = xp.where(eps < 1e-10, WIDE_ACCURACY, ACCURACY)
     done = ~first & (flat | (xp.abs(sizes - 1) <= accuracy)).all()
     # Rounding noise may settle once by chance, so where it may be at work it must do so twice.
-    undetermined = doubtful | (old.doubtful & (any_weak | (old.iterations > 1)))
+    remembered = old.doubtful & (any_weak | (old.iterations > 1))
     # Only rounding unsettles an axis late in the run, or in a good basis at the minimum itself.
     good_basis = (old.iterations > 1) & ~(any_weak | old.weak)
     at_rest = good_basis & (decrement > REST_SHARE * old.decrement)
-    undetermined |= old.undetermined & (at_rest | (old.iterations > MOST_ITERATIONS // 2))
+    remembered |= old.undetermined & (at_rest | (old.iterations > MOST_ITERATIONS // 2))
+    undetermined = doubtful | (remembered & old.shaken)
+    # An axis of mere rounding may lean on any param by chance, and yet leave its variance as it is.
+    change = vectors.ratio(xp.sum(axes**2, 0), xp.sum(basis**2, 0))
+    shaken = (old.shaken & undetermined) | (xp.abs(change - 1) > SETTLED)
     done &= (undetermined == doubtful).all()
     return Minimum(
         at,
@@ -135,6 +141,7 @@ def _iterate(evaluator: Evaluator, start: Point, old: Minimum) -> Minimum:
         weak=any_weak,
         doubtful=doubtful,
         undetermined=undetermined,
+        shaken=shaken,
         decrement=xp.maximum(old.decrement, decrement),
         sure_decrement=xp.maximum(old.sure_decrement, sure_decrement),
         iterations=old.iterations + 1,
