@@ -172,6 +172,6 @@ def least_logistic():
 def rows_seen(sizes, sample):
     """The rows in batches of these `sizes`, as a callback in the loss reports them.
 
-    A sample for curvature is vmapped, and reports one row for each of its two evaluations.
+    A sample for curvature is vmapped, and may report one row.
     """
     return sum(sample if size == 1 else size for size in sizes)

@@ -35,14 +35,14 @@ def may_have(objective: Objective) -> bool:
 
 
 def mean_curvature(
-    seconds_at: Callable[[jax.Array], jax.Array], slopes: jax.Array
+    seconds_at: Callable[[jax.Array], jax.Array], slopes: jax.Array, here: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """That of rows with these `slopes`, given their second derivatives at a shift of the scores.
 
     It is the second derivative itself for any other loss, near the row's minimum, and for a row
     that has none, such as a count of 0. Also gives the share of the rows for which it is not.
     """
-    below, here, above = jax.vmap(seconds_at)(jnp.array([-1, 0, 1], slopes.dtype))
+    below, above = jax.vmap(seconds_at)(jnp.array([-1, 1], slopes.dtype))
     rate = jnp.log(above / here)
     exponential = (here > 0) & (jnp.abs(jnp.log(here / below) - rate) < SAME_RATE * jnp.abs(rate))
     newton = rate * slopes / here  # Newton's step, in which the curvature would fall by so many e

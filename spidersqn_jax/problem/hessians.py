@@ -114,15 +114,20 @@ def _by_scores(
 ) -> Products:
     """The rows' part is J^T D J, for the scores' Jacobian J and their second derivatives D."""
     zeros = jnp.zeros(size, params.dtype)
-    both = lambda at, shifts: vectors.widen(objective.through_scores(at, batch, index, shifts))
-    (value, scores), pull = jax.vjp(both, params, zeros)
-    slopes, loss = (
-        pull((jnp.ones_like(value), jnp.zeros_like(scores)))[1],
-        lambda x: both(params, x)[0],
-    )
-    seconds_at = lambda x: gradients.hessian_times(loss, zeros + x, zeros + 1)
-    own, far = seconds_at(0), vectors.scalar(0, params)
-    mean, far = mean_curvature(seconds_at, slopes) if may_have(objective) else (own, far)
+
+    def at_shift(at: jax.Array, shift: chex.Numeric) -> tuple[jax.Array, Tree]:
+        def gradient(shifts: jax.Array) -> tuple[jax.Array, Tree]:
+            both = lambda x: vectors.widen(objective.through_scores(at, batch, index, x))
+            (value, scores), slopes = jax.value_and_grad(both, has_aux=True)(shifts)
+            return slopes, (scores, value, slopes)
+
+        seconds, (scores, value, slopes) = gradients.change_of(gradient, zeros + shift, zeros + 1)
+        return scores, (value, slopes, seconds)
+
+    scores, pull, (value, slopes, own) = jax.vjp(lambda at: at_shift(at, 0), params, has_aux=True)
+    mean, far = own, vectors.scalar(0, params)
+    if may_have(objective):
+        mean, far = mean_curvature(lambda x: at_shift(params, x)[1][2], slopes, own)
     bends = jnp.where(jnp.isfinite(mean), jnp.abs(mean), 0)
     # A row that turns, or is on a straight stretch, gets a share of the mean curvature. Where none
     # bends, as on a sigmoid's middle, the loss's size gives the units.
@@ -134,7 +139,7 @@ def _by_scores(
     )
     bends = weights * jnp.where(exact, own, jnp.maximum(bends, least))
 
-    transposed = lambda x: pull((jnp.zeros_like(value), x.astype(scores.dtype)))[0]
+    transposed = lambda x: pull(x.astype(scores.dtype))[0]
     push = jax.vjp(transposed, zeros)[1]  # reverse mode goes through a sparse product's rule
     product = lambda step: transposed(bends * push(step)[0])
     turned = (concave | (usual == 0)) & ~exact

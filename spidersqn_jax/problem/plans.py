@@ -72,7 +72,8 @@ class Variables(NamedTuple):
             return 0 if cheap else time
         if plan.kind is dense.KIND:
             few = self.size <= FEW_PARAMETERS and (self.tested or rows.pass_time > CHEAP_PASS**2)
-            return 0 if few or rows.pass_time < CHEAP_PASS else min(time, STAGE_PASSES)
+            stage = min(max(time, STAGE_PASSES / 3), STAGE_PASSES)
+            return 0 if few or rows.pass_time < CHEAP_PASS else stage
         at_once = self.tested and (
             3 * time < STAGE_PASSES or plan.kind is matrix.KIND or self.constrained
         )

@@ -113,10 +113,25 @@ def hessian_times(
     fn: ValueFn, params: Tree, step: Tree, constraints: Constraints | None = None
 ) -> Tree:
     """In reverse mode, which goes through a `custom_vjp`, or failing that by a difference."""
-    point, gradient = vectors.widen(params), lambda at: value_and_grad(fn, at, params)[1]
+    gradient = lambda at: (value_and_grad(fn, at, params)[1], None)
+    return change_of(gradient, vectors.widen(params), step, constraints)[0]
+
+
+def change_of(
+    gradient: Callable[[Tree], tuple[Tree, Tree]],
+    point: Tree,
+    step: Tree,
+    constraints: Constraints | None = None,
+) -> tuple[Tree, Tree]:
+    """Likewise given the `gradient`, with whatever else that returns."""
+
+    def exact(step: Tree) -> tuple[Tree, Tree]:
+        _, pull, aux = jax.vjp(gradient, point, has_aux=True)
+        return pull(step)[0], aux
+
     try:
         with linalg.full_precision():
-            return jax.jit(lambda step: jax.vjp(gradient, point)[1](step)[0], inline=True)(step)
+            return jax.jit(exact, inline=True)(step)
     except Exception:  # JAX has no one kind for what it cannot differentiate twice
         reach = jnp.maximum(1, vectors.ratio(vectors.norm(point), vectors.norm(step)))
         length = reach * jnp.finfo(reach.dtype).eps ** 0.5
@@ -124,7 +139,8 @@ def hessian_times(
         # What the bounds cut off the step is taken backwards from the point instead.
         ahead = project(constraints, wanted)
         behind = project(constraints, optax.tree.add(point, optax.tree.sub(ahead, wanted)))
-        return vectors.scale(1 / length, optax.tree.sub(gradient(ahead), gradient(behind)))
+        (after, _), (before, aux) = gradient(ahead), gradient(behind)
+        return vectors.scale(1 / length, optax.tree.sub(after, before)), aux
 
 
 def row_slopes(

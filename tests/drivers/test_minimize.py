@@ -64,7 +64,7 @@ def test_passes_are_the_rows_that_the_loss_saw(optimizer):
     sizes = {"chunk_size": 1700, "batch_size": 96 if optimizer is None else None}
     result = sq.minimize(counting, START, data, optimizer=optimizer, tol=0, max_passes=14, **sizes)
     jax.effects_barrier()
-    assert result.passes == pytest.approx(rows_seen(seen, 1024) / 3000, rel=1e-3)
+    assert result.passes == pytest.approx(rows_seen(seen, 2048) / 3000, rel=1e-3)
     assert result.status is sq.Status.MAX_PASSES
     assert 11 < result.passes <= 14
     assert result.value < np.log(2)

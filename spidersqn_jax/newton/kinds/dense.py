@@ -1,4 +1,4 @@
-"""The whole Hessian, from a sample that doubles at each measurement.
+"""The whole Hessian, from a sample that grows at each measurement.
 
 It is measured along the axes of the last one, each as long as makes its curvature 1. So its error
 grows only with the root of the condition number, which is what lets float32 take raw columns.
@@ -31,7 +31,9 @@ from spidersqn_jax.transforms.linalg import matmul
 # The most params for which it is measured.
 MOST = 1024
 # The first sample has so many rows, or so many for each param if that is more.
-LEAST_ROWS, PARAM_ROWS = 1024, 4
+LEAST_ROWS, PARAM_ROWS = 2048, 4
+# Each later one is so many times as large.
+GROWTH = 4
 # On a CPU, a Hessian takes as long as (params + ROW_PARAMS) / PASS_PARAMS passes over its rows.
 ROW_PARAMS, PASS_PARAMS = 64, 10
 # The error of a long sum, in roundings.
@@ -84,9 +86,7 @@ def measure(oracle: Oracle, old: Curvature, asked: Request) -> Curvature:
     draws = xp.maximum(own.draws, _first_draws(plan, oracle.traits))
     units = xp.where(old.turns == 0, _first_units(asked, oracle.traits), own.units)
     basis = own.turn / own.roots[:, None]
-    (images, far, turned), felt, passes = _products(
-        oracle, asked, basis, units, draws, old.turns == 0
-    )
+    (images, far, turned), felt, passes = _products(oracle, asked, basis, units, draws)
     # Each entry is there twice. That from the longer axis's product has more digits.
     white, longer = matmul(images, basis.T), own.roots[:, None] < own.roots
     factor, down, sharp = _factor(xp.where(longer, white, white.T))
@@ -102,16 +102,18 @@ def measure(oracle: Oracle, old: Curvature, asked: Request) -> Curvature:
     )
     new = _with_metric(new, oracle, asked)
     hilltop = (turned > 0) & (old.turns == 0)  # only a start can be one, if the scores are linear
-    # A basis that was too poor to resolve it is used on the same rows again, at once.
-    draws = xp.minimum(xp.where(sharp, 2 * draws, draws), plan.draws)
+    whole = new.whole & sharp & ~hilltop
+    # The first sample is measured again at once, until a basis is good enough to resolve it.
+    sharp |= draws > _first_draws(plan, oracle.traits)
+    draws = xp.minimum(xp.where(sharp, GROWTH * draws, draws), plan.draws)
     # So is one for rows far out on an exponential, until no param's curvature changes much.
-    changing = (old.turns == 0) | (xp.abs(xp.log(growth)) > 0.7).any()
+    changing = (old.turns == 0) | ((growth > 2) | (growth < 1 / 2)).any()
     brief = ~sharp | ((far > 0) & changing)
     time = _time(plan, oracle.traits, draws.astype(units.dtype))
     # A rough matrix gets no better, nor one that is too stiff on a face. The pairs must correct it.
     poor = new.rough | (oracle.traits.linear and oracle.constraints is not None)
     cost = xp.where(~brief, xp.maximum(time, 2 * poor * old.turns.astype(units.dtype)), 0)
-    new = new._replace(own=new.own._replace(draws=draws), whole=new.whole & sharp & ~hilltop)
+    new = new._replace(own=new.own._replace(draws=draws), whole=whole)
     new = new._replace(cost=vectors.scalar(cost, units), passes=passes)
     # Where the loss has no second derivative, the steps go on with what was known before.
     return vectors.where(xp.isfinite(roots).all(), new, old._replace(passes=passes))
@@ -164,8 +166,7 @@ def _first_draws(plan: Plan, traits: Traits) -> int:
 
 
 def _passes(plan: Plan, traits: Traits, draws: chex.Numeric) -> chex.Numeric:
-    """A row's score and its second derivative are evaluated apart."""
-    return (1 + traits.linear) * (draws * (plan.size / traits.rows) if plan.draws > 1 else 1)
+    return draws * (plan.size / traits.rows) if plan.draws > 1 else 1
 
 
 def _time(plan: Plan, traits: Traits, draws: chex.Numeric) -> chex.Numeric:
@@ -197,18 +198,17 @@ def _products(
     basis: jax.Array,
     units: jax.Array,
     draws: jax.Array,
-    first: jax.Array,
 ) -> tuple[Products, jax.Array, jax.Array]:
     """The Hessian times the `basis`, which params have any curvature, and the passes.
 
-    Those that the sample has missed get theirs from one product on all the rows. Any that still
-    have none keep their units.
+    Those that the sample has missed keep their units. For the test, and where curvature changes
+    exponentially, they get theirs from one product on all the rows.
     """
     params, most, rare = asked.at.params, oracle.plan.draws, xp.zeros_like(units)
     found = oracle.sampled_hessian(params, basis / units, xp.int32(draws), asked.tested)
     images, seen = found.images / units, (found.images != 0).any(0)
     missed = ~seen & (draws < most) & (asked.noise.errors != 0)
-    anew = missed.any() & (first | asked.tested | (found.far > 0))
+    anew = missed.any() & (asked.tested | (found.far > 0))
     if most > 1:
         on_all = lambda: xp.abs(oracle.hessian_times(params, missed / units) / units)
         rare = missed * run_if(anew, on_all, rare + 1)
