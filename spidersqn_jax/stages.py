@@ -35,6 +35,8 @@ from spidersqn_jax.transforms.vectors import Tree
 
 # The solver's pairs hold no more numbers than these, unless they are very few.
 PAIR_ENTRIES = 2**26
+# The stochastic optimizer goes on past its time while each epoch divides the gradient by this.
+BRISK = 10
 _CAUSES = [Cause.__members__.get(x.name, 0) for x in Verdict if x >= 0]
 
 
@@ -226,7 +228,8 @@ def _hands_over(old: AutoState, new: AutoState, run: NewtonState, oracle: Oracle
     if plan.stage == math.inf:
         return done
     passes = (1 + epochs.BATCH_PASSES) * (new.estimator.audit.refreshes - 1)
-    due = (passes >= plan.stage) | (run.curvature.turns > 0)
+    brisk = BRISK * guard.anchor_norm < old.safeguard.anchor_norm
+    due = ((passes >= plan.stage) & ~brisk) | (run.curvature.turns > 0)
     if plan.squares and plan.squares.share(rows) < 1:  # a sample's step would only fit its noise
         due &= guard.anchor_value < guard.start_value / 100
     return done | due

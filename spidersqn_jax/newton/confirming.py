@@ -77,7 +77,7 @@ def verdict(
     # A matrix for linear scores changes too little to hide anything.
     near = xp.where(run.waited == 0, fresh & far.near, progress.holds)
     progress = progress._replace(
-        holds=xp.array(oracle.traits.linear) if kind.complete else near,
+        holds=oracle.traits.linear & ~found.own.pinned.any() if kind.complete else near,
         after_newton=solved | (progress.after_newton & unsure),
         saddle_value=xp.where(saddle & ~cut, at.value, progress.saddle_value),
     )

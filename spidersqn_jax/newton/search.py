@@ -77,7 +77,10 @@ def judge(
 
     steep = ~first & (search.trial >= 1) & (after < left * before) & (before < 0) & (growth <= 0.5)
     steep &= not constraints.penalty_of(limits)  # it may be infinite beyond the end
-    cut = xp.fmin(xp.fmax(-before / (2 * (rise - before)), 1 / MOST_CUT), 0.5)  # to a parabola's
+    # To the minimum of a parabola or, if that is nearer, to where a convex loss's tangents meet.
+    cut, meet = -before / (2 * (rise - before)), (after - rise) / (after - before)
+    cut = xp.where((meet > 0) & (after > 0), xp.minimum(cut, meet), cut)
+    cut = xp.fmin(xp.fmax(cut, 1 / MOST_CUT), 0.5)
     cut = xp.where(thrown & (rise <= 0), 0.9 / xp.maximum(growth, 1), cut)
     futile = (before >= 0) & (rise <= rounding)
     longer, shorter = (2 * steep.astype(cut.dtype), xp.where((search.length > 0) | futile, 0, cut))

@@ -72,8 +72,7 @@ class Variables(NamedTuple):
             return 0 if cheap else time
         if plan.kind is dense.KIND:
             few = self.size <= FEW_PARAMETERS and (self.tested or rows.pass_time > CHEAP_PASS**2)
-            stage = min(max(time, STAGE_PASSES / 3), STAGE_PASSES)
-            return 0 if few or rows.pass_time < CHEAP_PASS else stage
+            return 0 if few or rows.pass_time < CHEAP_PASS else min(time, STAGE_PASSES)
         at_once = self.tested and (
             3 * time < STAGE_PASSES or plan.kind is matrix.KIND or self.constrained
         )

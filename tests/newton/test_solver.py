@@ -198,15 +198,14 @@ def test_a_constant_changes_nothing_without_rows(constant, x64):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_alike_components_reach_their_minimum_on_a_simplex(seed):
-    """Some of these fits end in `STALLED` there, since splitting cannot solve their last step."""
     rng = np.random.default_rng(seed)
     y = np.r_[rng.normal(-1, 1, 1000), rng.normal(2, 1, 900)]
     densities = np.exp(-((y[:, None] - np.linspace(-3, 4, 50)) ** 2) / 2)
     simplex = sq.penalties.projection(optax.projections.projection_simplex)
     loss = lambda w, f: -jnp.mean(jnp.log(f @ w))
-    w = solve(loss, np.ones(50) / 50, densities, penalty=simplex)[1]
+    status, w, _ = solve(loss, np.ones(50) / 50, densities, penalty=simplex)
     duality_gap = (densities / (densities @ w)[:, None]).mean(0).max() - 1
-    assert duality_gap < 1e-3
+    assert status == CONVERGED and duality_gap < 1e-3
 
 
 def test_it_is_a_gradient_transformation():

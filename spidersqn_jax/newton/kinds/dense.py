@@ -62,12 +62,14 @@ class Hessian(NamedTuple):
     slack: jax.Array  # the roots of the diagonal of the metric's inverse
     downhill: jax.Array  # a step along which the curvature is -1, or else zeros
     flat: jax.Array  # the step along the axes that seem to be flat
+    pinned: jax.Array  # the params that the metric takes to stay at 0
     draws: jax.Array  # for the next measurement
 
 
 def start(params: jax.Array, shapes: Shapes) -> Curvature:
     eye, zeros = lambda: xp.eye(len(params), dtype=params.dtype), lambda: xp.zeros_like(params)
-    own = Hessian(zeros() + 1, eye(), zeros() + 1, eye(), zeros(), zeros(), zeros(), xp.int32(0))
+    ways = zeros(), zeros(), zeros() != 0
+    own = Hessian(zeros() + 1, eye(), zeros() + 1, eye(), zeros(), *ways, xp.int32(0))
     return Curvature.unknown(params, Metric.identity(params, Block(eye())), own)
 
 
@@ -96,7 +98,9 @@ def measure(oracle: Oracle, old: Curvature, asked: Request) -> Curvature:
     roots, turn = linalg.svd(root)
     down = xp.where(vectors.norm(down * units) < eps**-0.25, down, 0)  # less may be rounding
 
-    own = Hessian(units, turn, roots, xp.abs(matmul(root.T, root)), units, down, down, draws)
+    coupling = xp.abs(matmul(root.T, root))
+    own = own._replace(units=units, turn=turn, roots=roots, coupling=coupling)
+    own = own._replace(downhill=down, draws=draws)
     new = old.with_scales(xp.where(felt, units, 0))._replace(
         own=own, convex=~down.any() & (turned == 0), rough=turned > 0
     )
@@ -148,15 +152,19 @@ def _with_metric(new: Curvature, oracle: Oracle, asked: Request) -> Curvature:
     # Constraints may keep the step far shorter than that, and the test must see all of it.
     damped = down.any() | (long & ~(asked.tested & bool(limits)))
     scales = xp.maximum(xp.maximum(new.peak, units), FAINT * faint * down.any())
-    if penalty := constraints.penalty_of(limits):
-        scales = penalty.even(scales)
     root = (used if limits else xp.where(held, 1, used))[:, None] * turn * units
+    pinned = xp.zeros_like(flat)
+    if penalty := constraints.penalty_of(limits):
+        # Splitting cannot solve along a narrow valley, even if the params held at 0 block it. So
+        # those get more curvature, which changes no step that leaves them there.
+        pinned = (at.params == 0) & (slope == 0) & ((used < eps**0.25) & ~flat).any()
+        root, scales = linalg.triangle(root, xp.diag(pinned * units)), penalty.even(scales)
     shorter = lambda: _damped(root, slope, scales, xp.where(damped, asked.radius, xp.inf), down)
     metric = shorter() if penalty else run_if(damped, shorter, metric)
     assert metric.block is not None
     slack = vectors.column_norms(metric.block.rotation.T / metric.roots[:, None]) / metric.scales
     across = matmul(xp.where(flat, -slopes / roots**2, 0), turn) / units
-    own = new.own._replace(roots=roots, slack=slack, flat=across)
+    own = new.own._replace(roots=roots, slack=slack, flat=across, pinned=pinned)
     return new._replace(metric=metric, whole=~damped & ~lifted & (held == flat).all(), own=own)
 
 
