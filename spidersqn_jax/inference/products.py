@@ -15,7 +15,7 @@ from jax import lax
 from spidersqn_jax.data.rows import Batch
 from spidersqn_jax.inference.clusters import Clusters
 from spidersqn_jax.inference.totals import Chunk, Totals
-from spidersqn_jax.problem import form
+from spidersqn_jax.problem import form, hessians
 from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.transforms import gradients, vectors
 
@@ -171,11 +171,9 @@ def _codes(objective: Objective, clusters: Clusters, chunk: Chunk) -> jax.Array:
 def _each(
     objective: Objective, product: Callable[[jax.Array], T], steps: jax.Array, least_bytes: int = 0
 ) -> T:
-    """In blocks of one size, since a last and smaller one would be compiled by itself."""
-    (count, size), step_bytes = steps.shape, max(_step_bytes(objective), least_bytes)
-    blocks = -(-count // max(1, BLOCK_BYTES * objective.rows.shards // step_bytes))
-    padded = jnp.pad(steps, ((0, -count % blocks), (0, 0)), "edge").reshape(blocks, -1, size)
-    return jax.tree.map(lambda x: lax.collapse(x, 0, 2)[:count], lax.map(jax.vmap(product), padded))
+    step_bytes = max(_step_bytes(objective), least_bytes)
+    blocks = -(-len(steps) // max(1, BLOCK_BYTES * objective.rows.shards // step_bytes))
+    return hessians.in_stacks(product, steps, blocks)
 
 
 def _step_bytes(objective: Objective) -> int:

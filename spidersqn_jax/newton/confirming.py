@@ -21,6 +21,8 @@ QUIET_SHARE = 1e-3
 RESERVE = 3
 # A loss without a minimum is no higher at so many times the params.
 BEYOND = 32
+# Newton's step may take as many passes as the run so far, or so many. No callback comes meanwhile.
+SOLVE_PASSES = 200
 # What the metric does not see may gain so many times as much as the step.
 LAST = (stopping.LAST_ACCURACY / stopping.ACCURACY) ** 2
 
@@ -102,7 +104,8 @@ def _across_valleys(
     proven = there & (run.progress.after_newton | (step.gain <= run.curvature.share * limit))
 
     def solve() -> tuple[jax.Array, Step, jax.Array, jax.Array]:
-        found = truncated.step(oracle, run.at, run.curvature, limit, budget)
+        most = xp.minimum(budget, xp.maximum(SOLVE_PASSES, run.passes + run.evaluations))
+        found = truncated.step(oracle, run.at, run.curvature, limit, most)
         short = (
             there & found.solved & (found.gain <= xp.maximum(quiet * far.negligible, stuck * limit))
         )

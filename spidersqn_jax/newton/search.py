@@ -30,14 +30,8 @@ class Search(NamedTuple):
 
     @classmethod
     def towards(cls, start: Point, end: Tree, trial: chex.Numeric = 1) -> Self:
-        return cls(
-            start,
-            end,
-            vectors.scalar(0, end),
-            vectors.scalar(trial, end),
-            xp.array(False),
-            xp.array(False),
-        )
+        lengths = vectors.scalar(0, end), vectors.scalar(trial, end)
+        return cls(start, end, *lengths, xp.array(False), xp.array(False))
 
     def point(self, limits: Constraints | None) -> Tree:
         """That to try next. A param that ends on a corner lands on it exactly, and stays."""

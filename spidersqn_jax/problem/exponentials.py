@@ -5,14 +5,13 @@ the other. With the mean curvature on the way there it is right, as is the first
 generalized linear model that starts from its labels.
 """
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 
 from spidersqn_jax.problem import split
 from spidersqn_jax.problem.objective import Objective
 
+SHIFTS = 0, -1, 1
 # A curvature is exponential if it grows at one rate on both sides of the score, to this share.
 SAME_RATE = 1e-3
 # Newton's steps do well on a row whose curvature is within so many e of that at its minimum.
@@ -34,15 +33,13 @@ def may_have(objective: Objective) -> bool:
     return False
 
 
-def mean_curvature(
-    seconds_at: Callable[[jax.Array], jax.Array], slopes: jax.Array, here: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """That of rows with these `slopes`, given their second derivatives at a shift of the scores.
+def mean_curvature(seconds: jax.Array, slopes: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """That of rows with these `slopes`, given their second derivatives at the scores' `SHIFTS`.
 
     It is the second derivative itself for any other loss, near the row's minimum, and for a row
     that has none, such as a count of 0. Also gives the share of the rows for which it is not.
     """
-    below, above = jax.vmap(seconds_at)(jnp.array([-1, 1], slopes.dtype))
+    here, below, above = seconds
     rate = jnp.log(above / here)
     exponential = (here > 0) & (jnp.abs(jnp.log(here / below) - rate) < SAME_RATE * jnp.abs(rate))
     newton = rate * slopes / here  # Newton's step, in which the curvature would fall by so many e

@@ -13,7 +13,7 @@ from spidersqn_jax.data import samplers
 from spidersqn_jax.data.rows import Batch
 from spidersqn_jax.newton.interfaces import STRAIGHT_SHARE, Products
 from spidersqn_jax.problem import form, rowwise
-from spidersqn_jax.problem.exponentials import may_have, mean_curvature
+from spidersqn_jax.problem.exponentials import SHIFTS, may_have, mean_curvature
 from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.transforms import gradients, vectors
 from spidersqn_jax.transforms.vectors import Tree
@@ -40,21 +40,10 @@ def sampled(
     objective: Objective, params: jax.Array, steps: jax.Array, draws: jax.Array, exact: jax.Array
 ) -> Products:
     """See `Oracle.sampled_hessian`."""
+    mean = functools.partial(_mean, objective, params, steps, draws)
     if not (objective.is_linear and objective.scores_per_row == 1):
-        return _mean(
-            objective,
-            params,
-            steps,
-            draws,
-            functools.partial(_by_derivatives, objective, params, steps),
-        )
-    found = _mean(
-        objective,
-        params,
-        steps,
-        draws,
-        functools.partial(_by_scores, objective, params, steps, exact),
-    )
+        return mean(functools.partial(_by_derivatives, objective, params, steps))
+    found = mean(functools.partial(_by_scores, objective, params, steps, exact))
     # Two probes that agree show the diagonal of a penalty on each param by itself.
     probes = np.random.default_rng(0).uniform(1, 2, (2, len(params))).astype(params.dtype)
     rest = of_rest(objective, params, jnp.concatenate([steps, probes]))
@@ -124,10 +113,11 @@ def _by_scores(
         seconds, (scores, value, slopes) = gradients.change_of(gradient, zeros + shift, zeros + 1)
         return scores, (value, slopes, seconds)
 
-    scores, pull, (value, slopes, own) = jax.vjp(lambda at: at_shift(at, 0), params, has_aux=True)
-    mean, far = own, vectors.scalar(0, params)
-    if may_have(objective):
-        mean, far = mean_curvature(lambda x: at_shift(params, x)[1][2], slopes, own)
+    shifts = jnp.array(SHIFTS if may_have(objective) else [0], params.dtype)
+    evaluate = lambda at: jax.vmap(at_shift, (None, 0), (None, 0))(at, shifts)
+    scores, pull, (values, slopes, seconds) = jax.vjp(evaluate, params, has_aux=True)
+    value, slopes, own, far = values[0], slopes[0], seconds[0], vectors.scalar(0, params)
+    mean, far = mean_curvature(seconds, slopes) if len(shifts) > 1 else (own, far)
     bends = jnp.where(jnp.isfinite(mean), jnp.abs(mean), 0)
     # A row that turns, or is on a straight stretch, gets a share of the mean curvature. Where none
     # bends, as on a sigmoid's middle, the loss's size gives the units.
@@ -155,9 +145,13 @@ def _each(
     stacks = -(-len(steps) * made * rows // objective.rows.count // STACK_BYTES)
     if any(map(rowwise.has_effects, whole.nodes)):  # JAX cannot batch the derivative of a `Ref`
         return lax.map(product, steps)
+    return in_stacks(product, steps, stacks)
+
+
+def in_stacks(fn: Callable[[jax.Array], Tree], steps: jax.Array, stacks: int) -> Tree:
+    """`vmap(fn)(steps)`, in so many stacks of one size. A smaller one would be compiled too."""
     if stacks <= 1:
-        return jax.vmap(product)(steps)
-    # A last stack of another size would be compiled by itself.
+        return jax.vmap(fn)(steps)
     width = -(-len(steps) // stacks)
     padded = jnp.pad(steps, ((0, -len(steps) % width), (0, 0)), mode="edge")
-    return lax.map(product, padded, batch_size=width)[: len(steps)]
+    return jax.tree.map(lambda x: x[: len(steps)], lax.map(fn, padded, batch_size=width))

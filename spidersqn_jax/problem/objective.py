@@ -310,11 +310,8 @@ def sizes_for(
     cores: int = 1,
 ) -> form.Sizes:
     """With all the rows as the batch. `exact` is for a gradient that is right along every axis."""
-    parameters, chunk, quick_chunk = (
-        vectors.size(params),
-        chunk_rows(params, rows, chunk_size),
-        None,
-    )
+    parameters, quick_chunk = vectors.size(params), None
+    chunk = chunk_rows(params, rows, chunk_size)
     # Each chunk has a key of its own, so other chunks would make another objective.
     free = chunk_size is None and not loss.takes_key
     if free and not (rows.device.is_host or rows.on_host):

@@ -9,7 +9,7 @@ from jax import lax
 from spidersqn_jax.data import samplers
 from spidersqn_jax.data.rows import Batch
 from spidersqn_jax.newton.interfaces import Sketch
-from spidersqn_jax.problem.exponentials import mean_curvature
+from spidersqn_jax.problem.exponentials import SHIFTS, mean_curvature
 from spidersqn_jax.problem.objective import Objective
 from spidersqn_jax.transforms import noise, vectors
 from spidersqn_jax.transforms.gradients import hessian_times
@@ -50,7 +50,7 @@ def _through_scores(
     zeros = jnp.zeros((len(signs), objective.scores_per_row), signs.dtype)
     loss = lambda shifts: objective.through_scores(params, batch, index, shifts)[0]
     slopes, seconds_at = jax.grad(loss)(zeros), lambda x: hessian_times(loss, zeros + x, zeros + 1)
-    seconds, far = mean_curvature(seconds_at, slopes)
+    seconds, far = mean_curvature(jax.vmap(seconds_at)(jnp.array(SHIFTS, zeros.dtype)), slopes)
     seconds = _finite(seconds)
     pull = _pullback(lambda at: objective.through_scores(at, batch, index, zeros)[1], params)
     row = pull(noise.signs(zeros, index) * jnp.sqrt(jnp.abs(seconds)))

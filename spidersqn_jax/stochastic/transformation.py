@@ -37,9 +37,8 @@ def watch(updates: Tree, state: AutoState, params: Tree, **extra: Tree) -> AutoS
         given = extra["value_fn"], None, extra.get("grad")
         return updates, state._replace(front=front.observe(state.front, updates, params, *given)[1])
 
-    return packing.on_vector(observe, lambda x: x.estimator.point)(updates, state, params, **extra)[
-        1
-    ]
+    on_vector = packing.on_vector(observe, lambda x: x.estimator.point)
+    return on_vector(updates, state, params, **extra)[1]
 
 
 def _behind(

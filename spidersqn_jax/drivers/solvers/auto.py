@@ -81,7 +81,7 @@ class AutoSolver(Adapter):
         known, both = Precomputed(full=(value, grad)), (value, vectors.cast_like(grad, here.params))
         value_fn = lambda point: shared.draw(task, here, samplers.sweep)[0](point)
         position, newton = self._step(task, run, here, both, value_fn, known, here.cursor)
-        parts = self._parts(position.state)
+        parts = outermost(position.state, AutoState)
         guards = [part.safeguard for part in parts]
         accepted = functools.reduce(operator.and_, (guard.accepted for guard in guards))
         stalled = functools.reduce(operator.and_, map(safeguard.stalled, guards))
@@ -91,10 +91,7 @@ class AutoSolver(Adapter):
             kept = vectors.where(accepted, Evaluation(value, grad, last.unused), last)
             run = run._replace(last=kept._replace(unused=xp.array(False)))
         tol = stopping.PLAIN_TOL if task.tol is None else task.tol
-        converged, best = (
-            accepted & (at.grad_norm <= tol),
-            vectors.where(accepted | first, at, before),
-        )
+        converged = accepted & (at.grad_norm <= tol)
         failed = first & ~(xp.isfinite(at.value) & xp.isfinite(at.grad_norm))
         if penalty_of(task.objective.constraints):  # its prox gave NaN
             failed = failed | xp.isnan(vectors.norm(here.params))
@@ -104,12 +101,13 @@ class AutoSolver(Adapter):
             passed, stuck = shared.verdicts(run)
             converged, stalled = passed if task.tol is None else converged, stalled | stuck
             failed |= run.newton.verdict == stopping.Verdict.NON_FINITE.value
-        if run.newton and self._steers:
-            # Rounding may put the solver's best point above the start.
-            guard, start = guards[0], xp.where(first, at.value, run.history[0, 1])
+        # Rounding may put the solver's best point above the start.
+        steered, guard = run.newton is not None and self._steers, guards[0]
+        better = accepted & (at.value <= run.history[0, 1]) if steered else accepted
+        best = vectors.where(better | first, at, before)
+        if steered:
             anchor = vectors.cast_like(packing.in_form(guard.anchor, at.params), at.params)
             own = Checked(anchor, guard.anchor_value, guard.anchor_norm)
-            best = vectors.where((accepted & (at.value <= start)) | first, at, before)
             best = vectors.where(converged, own, best)
         # The checks know nothing of what a transform adds to the gradient.
         adds = functools.reduce(operator.or_, (x.front.adds for x in parts if x.front))
@@ -130,7 +128,7 @@ class AutoSolver(Adapter):
         assert due is not None
         if task.tol is None or not self.longest_epoch(task):
             return due
-        parts = [part.estimator for part in self._parts(at.state)]
+        parts = [part.estimator for part in outermost(at.state, AutoState)]
         norms = (vectors.norm(subgradient(limits, x.point, x.estimate)) for x in parts)
         return due | (functools.reduce(xp.hypot, norms) < EARLY_CHECK * task.tol)
 
@@ -161,9 +159,6 @@ class AutoSolver(Adapter):
         """Whether it can measure the curvature over all the params, step by it and test by it."""
         parts = find(self.state_shapes, AutoState)
         return len(parts) == 1 and not find(parts[0].safeguard.anchor, optax.MaskedNode)
-
-    def _parts(self, state: optax.OptState) -> list[AutoState]:
-        return outermost(state, AutoState)
 
     def _step(
         self,

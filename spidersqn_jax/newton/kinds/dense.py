@@ -78,9 +78,8 @@ def sample_rows(size: int) -> int:
 
 
 def price(plan: Plan, traits: Traits) -> tuple[float, float]:
-    return _passes(plan, traits, plan.draws) + (plan.draws > 1), float(
-        _time(plan, traits, _first_draws(plan, traits))
-    )
+    time = _time(plan, traits, _first_draws(plan, traits))
+    return _passes(plan, traits, plan.draws) + (plan.draws > 1), float(time)
 
 
 def measure(oracle: Oracle, old: Curvature, asked: Request) -> Curvature:

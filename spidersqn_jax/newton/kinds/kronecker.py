@@ -87,11 +87,8 @@ def measure(oracle: Oracle, old: Curvature, asked: Request) -> Curvature:
     units, kept = _units(diagonal, seen, basis.units), sketch.KEPT_SHARE**0.5 * diagonal
     even = _evening(oracle, basis)
     units = even(units)[0] if even else units
-    turn_inputs, back, share = (
-        None,
-        None,
-        xp.minimum(found.penalty_share(outputs), sketch.TRUSTED_SHARE),
-    )
+    share = xp.minimum(found.penalty_share(outputs), sketch.TRUSTED_SHARE)
+    turn_inputs = back = None
     if left is None:
         left = (diagonal / units) ** 2
     else:
