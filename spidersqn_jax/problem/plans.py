@@ -21,7 +21,7 @@ SQUARES_PARAMETERS = 32
 GROUPS = 32
 # A group has no more rows than these, and a Gauss-Newton matrix no fewer residuals.
 MOST_ROWS = 8192
-# Batch steps come first for up to so many passes, if a measurement takes a third as long.
+# Batch steps come first for up to so many passes, or less if a measurement is quick.
 STAGE_PASSES = 16
 # They save no time if a pass takes less than so many steps do,
 CHEAP_PASS = 10
@@ -73,10 +73,11 @@ class Variables(NamedTuple):
         if plan.kind is dense.KIND:
             few = self.size <= FEW_PARAMETERS and (self.tested or rows.pass_time > CHEAP_PASS**2)
             return 0 if few or rows.pass_time < CHEAP_PASS else min(time, STAGE_PASSES)
-        at_once = self.tested and (
-            3 * time < STAGE_PASSES or plan.kind is matrix.KIND or self.constrained
-        )
-        return 0 if at_once else STAGE_PASSES
+        if not self.tested:
+            return STAGE_PASSES
+        tall = rows.pass_time > CHEAP_PASS and rows.count > dense.sample_rows(self.size)
+        pays = plan.kind is kronecker.KIND and tall and not self.constrained
+        return min(3 * time, STAGE_PASSES) if pays else 0
 
 
 def to_try(
