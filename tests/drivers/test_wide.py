@@ -279,14 +279,14 @@ def raw_network():
         guess = jnp.tanh(batch[0] @ hidden + biases) @ weights + bias
         return optax.l2_loss(guess, batch[1]).mean() + 1e-4 * optax.tree.norm(params, squared=True)
 
-    start = rng.normal(0, 0.35, (8, 10)), np.zeros(10), rng.normal(0, 0.3, 10), 0.0
+    start = lambda: (rng.normal(0, 0.35, (8, 10)), np.zeros(10), rng.normal(0, 0.3, 10), 0.0)
     return loss, start, (x, y + rng.normal(size=1200))
 
 
 @slow
 def test_a_smooth_network_on_raw_columns_is_fitted_and_has_no_kink():
     loss, start, (x, y) = raw_network()
-    results = [sq.minimize(loss, start, (x, y), key=jax.random.key(seed)) for seed in range(9)]
+    results = [sq.minimize(loss, start(), (x, y)) for _ in range(15)]
     assert not any("kink" in sq.diagnose(result.state) for result in results)
     line = np.c_[x, np.ones(len(x))]
     linear = np.mean((line @ np.linalg.lstsq(line, y)[0] - y) ** 2) / 2

@@ -360,13 +360,13 @@ class TestUndetermined:
         np.testing.assert_allclose(found, [*roots(expected), np.inf], rtol=1e-2)
 
     @pytest.mark.slow
-    @pytest.mark.filterwarnings("ignore:The data does not determine")
     def test_the_rounding_of_such_an_intercept_seldom_takes_another_param_along(self):
         x, seen, _ = survival(14)
         data = np.c_[x - [2005, 0, 0, 0, 0], np.ones(ROWS)].astype(np.float32), seen
         slopes = sq.minimize(cox, np.zeros(6), data).params[:5]
         points = [np.r_[slopes, b].astype(np.float32) for b in np.linspace(-30, 30, 200)]
-        infinite = np.isinf([sq.standard_errors(cox, w, data, robust=False) for w in points])
+        with pytest.warns(UserWarning, match="does not determine"):
+            infinite = np.isinf([sq.standard_errors(cox, w, data, robust=False) for w in points])
         assert infinite[:, 5].all()
         assert infinite[:, :5].any(1).mean() <= 0.025
 

@@ -208,6 +208,24 @@ def test_alike_components_reach_their_minimum_on_a_simplex(seed):
     assert status == CONVERGED and duality_gap < 1e-3
 
 
+def test_a_long_solve_leaves_the_callback_its_turns():
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(600, 600)))[0]
+    valleys = np.float32(rotation * np.geomspace(1e-3, 1, 600))
+    loss = lambda w, _: jnp.sum(jnp.cosh((w - 1) @ valleys))
+    result = sq.minimize(loss, np.zeros(600), None, max_passes=20_000)
+    passes = result.history.passes
+    assert result.status == CONVERGED and passes[-1] > 1000
+    assert (np.diff(passes) <= np.maximum(passes[:-1], 200) + 30).all()
+
+
+def test_a_step_far_past_a_kink_is_soon_cut_back():
+    """Beyond it the loss is nearly straight, so that a parabola would only halve the step."""
+    loss = lambda w, _: jnp.sum(jax.nn.softplus(w) + jax.nn.softplus(-w))
+    result = sq.minimize(loss, np.array([12.0]), None)
+    assert result.status == CONVERGED and abs(result.params[0]) < 1e-2
+    assert np.argmax(result.history.value < result.history.value[0]) <= 6
+
+
 def test_it_is_a_gradient_transformation():
     x, y = data = jax.device_put(table())
 

@@ -153,11 +153,13 @@ def _with_metric(new: Curvature, oracle: Oracle, asked: Request) -> Curvature:
     scales = xp.maximum(xp.maximum(new.peak, units), FAINT * faint * down.any())
     root = (used if limits else xp.where(held, 1, used))[:, None] * turn * units
     pinned = xp.zeros_like(flat)
-    if penalty := constraints.penalty_of(limits):
+    if (penalty := constraints.penalty_of(limits)) and limits:
         # Splitting cannot solve along a narrow valley, even if the params held at 0 block it. So
         # those get more curvature, which changes no step that leaves them there.
-        pinned = (at.params == 0) & (slope == 0) & ((used < eps**0.25) & ~flat).any()
-        root, scales = linalg.triangle(root, xp.diag(pinned * units)), penalty.even(scales)
+        scales = penalty.even(scales)
+        nearest = constraints.prox(limits, at.params - at.grad / scales**2, scales**-2)
+        pinned = (nearest == 0) & ((used < eps**0.25) & ~flat).any()
+        root = linalg.triangle(root, xp.diag(pinned * units))
     shorter = lambda: _damped(root, slope, scales, xp.where(damped, asked.radius, xp.inf), down)
     metric = shorter() if penalty else run_if(damped, shorter, metric)
     assert metric.block is not None
