@@ -153,9 +153,10 @@ def _measured(state: NewtonState, oracle: Oracle, goal: Goal, tested: jax.Array)
     due, noisy = due & (left >= 0), noisy & (left >= 1)
     noise = run_if(noisy, lambda: oracle.noise(at.params), state.noise)
     passes = state.passes + noisy
-    request = Request(
-        at, noise, state.radius, tested, state.progress.convex, state.waited, goal.budget - passes
-    )
+    # A kind damps for the step without constraints, which may be far longer. The test needs none.
+    radius = xp.where(tested & bool(oracle.constraints), xp.inf, state.radius)
+    left = goal.budget - passes
+    request = Request(at, noise, radius, tested, state.progress.convex, state.waited, left)
 
     def measure() -> Curvature:
         with jax.numpy_rank_promotion("allow"):

@@ -147,9 +147,7 @@ def _with_metric(new: Curvature, oracle: Oracle, asked: Request) -> Curvature:
     metric = Metric(units, Block(turn.T), used if limits else xp.where(held, xp.inf, used))
 
     slope = constraints.subgradient(limits, at.params, at.grad)
-    long = vectors.norm(new.peak * metric.solve(slope)) > asked.radius
-    # Constraints may keep the step far shorter than that, and the test must see all of it.
-    damped = down.any() | (long & ~(asked.tested & bool(limits)))
+    damped = down.any() | (vectors.norm(new.peak * metric.solve(slope)) > asked.radius)
     scales = xp.maximum(xp.maximum(new.peak, units), FAINT * faint * down.any())
     root = (used if limits else xp.where(held, 1, used))[:, None] * turn * units
     pinned = xp.zeros_like(flat)
