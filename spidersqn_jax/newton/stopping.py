@@ -190,15 +190,17 @@ def distance(run: Run, step: Step, oracle: Oracle, goal: Goal) -> Distance:
 
     own = (xp.abs(move) <= accuracy * errors + ulps) | exact
     own &= xp.abs(slope) <= accuracy * noises + slope_blur
+    silent = exempt | (noises == 0)
     if limits:  # the last digits decide which params are held, and an update may fall short by one
         free = vectors.ravel(constraints.free(limits, step.end))[0] != 0
         own |= ~free & (move != 0) & (xp.abs(move) <= ulps)
+        silent |= ~free
         plain &= ~_changes_face(limits, at.params, step) | (step.gain <= EXACT**2 * negligible)
     short = (step.gain <= negligible) & (own | exempt).all() & (plain | slow)
     if not goal.steps:
         noiseless = variance * traits.rows + step.gain < (EXACT / 10 * explained) ** 2
         short |= noiseless & (norm <= PLAIN_TOL)
-    quietest = xp.where(exempt | (noises == 0), xp.inf, own_variances).min()
+    quietest = xp.where(silent, xp.inf, own_variances).min()
     return Distance(
         level=(step.gain <= negligible) & (goal.tol is None),
         short=short & (goal.tol is None),

@@ -226,6 +226,29 @@ def test_a_step_far_past_a_kink_is_soon_cut_back():
     assert np.argmax(result.history.value < result.history.value[0]) <= 6
 
 
+def test_a_word_that_l1_holds_at_zero_need_not_be_resolved():
+    """Its slope has next to no noise, which must not set the accuracy of the others."""
+    rng = np.random.default_rng(0)
+    x = 1e-16 * scipy.sparse.random(2000, 20_000, 0.002, "csr", random_state=rng)
+    common = rng.normal(size=(2000, 10))
+    x = scipy.sparse.hstack([common, x], "csr", np.float32)
+    y = common @ np.arange(10) / 10 + rng.normal(size=2000)
+    status, w, _ = solve(squares, np.zeros(20_010), (x, y), l1=1e-4)
+    assert status == CONVERGED and not w[10:].any()
+    assert errors_off(common, y, common @ w[:10]) < 0.3
+
+
+def test_a_wide_lasso_is_tested_by_undamped_curvature():
+    rng = np.random.default_rng(0)
+    x = np.cumsum(rng.normal(size=(900, 1100)), 1) / np.sqrt(np.arange(1, 1101))
+    x = 0.5 * x + rng.normal(size=x.shape)
+    y = (x @ rng.normal(size=1100) > 0).astype(float)
+    status, w, passes = solve(logistic, np.zeros(1100), (x, y), l1=5e-4)
+    slopes = x.T @ (1 / (1 + np.exp(-x @ w)) - y) / len(y)
+    assert status == CONVERGED and passes < 100
+    assert np.abs(slopes + 5e-4 * np.sign(w))[w != 0].max() < 5e-5 and np.abs(slopes).max() < 6e-4
+
+
 def test_it_is_a_gradient_transformation():
     x, y = data = jax.device_put(table())
 
