@@ -122,9 +122,12 @@ def _slopes(run: Run, oracle: Oracle, least: jax.Array) -> jax.Array:
     at, step, traits = run.at, run.curvature.own.flat, oracle.traits
     slope, error = oracle.slope(at.params, step, run.noise)
     if oracle.constraints:  # the slope that they hold back leaks into a flat axis
-        leak = run.curvature.metric.solve(oracle.hessian_times(at.params, step))
-        leaked = vectors.dot(at.grad, leak)  # it is known only roughly
-        slope, error = slope - leaked, error + stopping.ACCURACY * xp.abs(leaked)
+        pull, leak = map(
+            run.curvature.metric.whiten, (at.grad, oracle.hessian_times(at.params, step))
+        )
+        # Their product is known only to a share of their norms, since the metric is a sample's.
+        slope -= vectors.dot(pull, leak)
+        error += stopping.ACCURACY * vectors.norm(pull) * vectors.norm(leak)
     terms = vectors.dot(xp.abs(step), run.noise.errors) * traits.rows**0.5
     bias = 0 if traits.linear else traits.eps * terms * xp.where(run.progress.convex, 0.25, 1)
     return -slope > xp.maximum(SIGNIFICANT * error + bias, least)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from spidersqn_jax.problem import split
 from spidersqn_jax.problem.objective import Objective
 
+# Of the scores, at which the second derivatives are compared.
 SHIFTS = 0, -1, 1
 # A curvature is exponential if it grows at one rate on both sides of the score, to this share.
 SAME_RATE = 1e-3

@@ -73,11 +73,8 @@ class Variables(NamedTuple):
         if plan.kind is dense.KIND:
             few = self.size <= FEW_PARAMETERS and (self.tested or rows.pass_time > CHEAP_PASS**2)
             return 0 if few or rows.pass_time < CHEAP_PASS else min(time, STAGE_PASSES)
-        if not self.tested:
-            return STAGE_PASSES
-        tall = rows.pass_time > CHEAP_PASS and rows.count > dense.sample_rows(self.size)
-        pays = plan.kind is kronecker.KIND and tall and not self.constrained
-        return min(3 * time, STAGE_PASSES) if pays else 0
+        pays = not self.tested or (plan.kind is kronecker.KIND and not self.constrained)
+        return STAGE_PASSES if pays else 0
 
 
 def to_try(

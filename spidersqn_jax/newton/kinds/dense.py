@@ -109,7 +109,7 @@ def measure(oracle: Oracle, old: Curvature, asked: Request) -> Curvature:
     # The first sample is measured again at once, until a basis is good enough to resolve it.
     sharp |= draws > _first_draws(plan, oracle.traits)
     draws = xp.minimum(xp.where(sharp, GROWTH * draws, draws), plan.draws)
-    # So is one for rows far out on an exponential, until no param's curvature changes much.
+    # So is any with rows far out on an exponential, until no param's curvature changes much.
     changing = (old.turns == 0) | ((growth > 2) | (growth < 1 / 2)).any()
     brief = ~sharp | ((far > 0) & changing)
     time = _time(plan, oracle.traits, draws.astype(units.dtype))
