@@ -48,7 +48,8 @@ def verdict(
     )
     doubted = hidden = no
     if kind.complete:
-        doubted = there & found.own.flat.any()
+        # Constraints that hold back every slope also hold back that of a flat axis.
+        doubted = there & found.own.flat.any() & (not oracle.constraints or step.slope.any())
         hidden = run_if(doubted, lambda: _slopes(run, oracle, LAST * far.negligible), no)
         hidden |= doubted & ~(progress.convex | oracle.traits.linear) & _cancels(run)
     # Where the curvature has died away, the classes may be separable.

@@ -249,15 +249,13 @@ def test_a_wide_lasso_is_tested_by_undamped_curvature():
     assert np.abs(slopes + 5e-4 * np.sign(w))[w != 0].max() < 5e-5 and np.abs(slopes).max() < 6e-4
 
 
-def test_a_strong_lasso_on_every_level_of_many_categories_converges():
+def test_a_strong_lasso_on_every_level_of_many_categories_converges(shared):
     """Each category makes a flat axis, into which the slopes that L1 holds back leak."""
-    rng = np.random.default_rng(0)
-    shares = rng.dirichlet(np.full(9, 0.5), 12)
-    x = np.hstack([np.eye(9)[rng.choice(9, 30_000, p=p)] for p in shares])
-    y = (x @ rng.normal(0, 0.5, 108) + rng.logistic(size=len(x)) > 2).astype(float)
+    x, signs = sq.datasets.load(shared / "data" / "a9a.bz2", sparse=False)
+    x, y = np.float64(x), np.float64(signs > 0)
     top = np.abs(x.T @ (0.5 - y)).max() / len(y)
-    settings = [{"l1": top * share} for share in np.geomspace(0.99, 0.1, 12)]
-    fits = sq.sweep(logistic, np.zeros(108), (x, y), settings, folds=5, score=logistic)
+    settings = [{"l1": top * share} for share in np.geomspace(1.1, 0.2, 10)]
+    fits = sq.sweep(logistic, np.zeros(123), (x, y), settings, folds=5, score=logistic)
     assert (fits.status == CONVERGED).all()
     for setting, w in zip(settings, np.float64(fits.params), strict=True):
         slopes = x.T @ (1 / (1 + np.exp(-x @ w)) - y) / len(y)
