@@ -172,6 +172,9 @@ def distance(run: Run, step: Step, oracle: Oracle, goal: Goal) -> Distance:
         # excuse several standard errors along nearly collinear columns.
         spread = xp.maximum(errors * traits.rows**0.5, xp.abs(move))
         exact = spread <= slope_blur / units * found.own.slack
+        # A column that is orthogonal to the large ones still gets their rounding, through the rows.
+        blurred = stuck & (variance * traits.rows <= grain**2)
+        exact |= blurred & (xp.abs(move) <= slope_blur / units * found.own.slack)
         exact &= grain < EXACT * explained
     faded &= (scales * (x - origin)) ** 2 <= EXACT * variance * traits.rows
     exempt = faded | lone | (penalty > scales / 2**0.5)  # they have too little noise of their own
